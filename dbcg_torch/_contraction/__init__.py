@@ -1,0 +1,1 @@
+"""Tensors only: run a plan forwards, draw from it, and read beliefs off it."""

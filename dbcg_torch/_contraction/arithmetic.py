@@ -1,0 +1,128 @@
+"""Two ways to multiply large tables: fast while the range allows it, and always right."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array
+from .cells import expand_runs, reduce_runs
+
+_RANGE = 690.0  # float64 holds e^-708 to e^709
+
+
+class OutOfRange(Exception):
+    """A product could lose entries in linear space."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers with the models first. Linear ones are worth `values * exp(shift)`.
+
+    The logs of their positive entries provably lie in [low, high], so no entry is ever lost.
+    """
+
+    values: Tensor
+    shift: Tensor  # (models,)
+    low: float = 0.0
+    high: float = 0.0
+
+    def holding(self, values: Tensor) -> "Table":
+        return replace(self, values=values)
+
+
+class Linear:
+    """Matrix products in float64."""
+
+    def leaves(self, log_values: Tensor, sizes: Array) -> list[Table]:
+        """Splits (cells, models) log values into tables."""
+        plain = log_values.detach()
+        peak = reduce_runs(plain, sizes, "amax")
+        floor = reduce_runs(plain.where(plain > IMPOSSIBLE, -LOG_ZERO), sizes, "amin")
+        shift = ((peak + floor) / 2).where(peak > IMPOSSIBLE, 0)
+        spreads = (peak - shift).clamp(min=0).amax(1).tolist()
+        if max(spreads) > _RANGE:
+            raise OutOfRange
+        parts = (log_values - expand_runs(shift, sizes)).exp().T.split(sizes.tolist(), 1)
+        return [Table(v, s, -r, r) for v, s, r in zip(parts, shift, spreads, strict=True)]
+
+    def product(self, a: Table, b: Table, batch_last: bool) -> Table:
+        """(models, batch, i, k) times (models, batch, k, j)."""
+        terms = a.values.shape[3]
+        a, b = self._in_range(a, b, terms)
+        if batch_last:
+            x, y = a.values.permute(3, 0, 2, 1)[:, :, :, None], b.values.permute(2, 0, 3, 1)
+            values = x[0] * y[0, :, None]
+            for term in range(1, terms):
+                values.addcmul_(x[term], y[term, :, None])
+            values = values.permute(0, 3, 1, 2)
+        else:
+            values = a.values * b.values if terms == 1 else a.values @ b.values
+        return Table(values, a.shift + b.shift, a.low + b.low, a.high + b.high + math.log(terms))
+
+    def normalised(self, a: Table, b: Table) -> Tensor:
+        """The elementwise product, scaled to sum to 1 along the last axis where it can."""
+        a, b = self._in_range(a, b, a.values.shape[-1])
+        weights = a.values * b.values
+        total = weights.sum(-1, keepdim=True)
+        return weights / total.where(total > 0, 1)
+
+    def log(self, table: Table) -> Tensor:
+        values = table.values.flatten()
+        return (values.where(values > 0, 1).log() + table.shift).where(values > 0, LOG_ZERO)
+
+    def one(self, like: Table) -> Table:
+        return Table(torch.ones_like(like.values), torch.zeros_like(like.shift))
+
+    def _in_range(self, a: Table, b: Table, terms: int) -> tuple[Table, Table]:
+        for attempt in range(3):
+            if a.low + b.low > -_RANGE and a.high + b.high + math.log(terms) < _RANGE:
+                return a, b
+            # The bounds grow looser with every product; measuring tightens them.
+            if (attempt == 0) == (a.high - a.low > b.high - b.low):
+                a = _centred(a)
+            else:
+                b = _centred(b)
+        a, b = _centred(a), _centred(b)
+        if a.high + b.high + math.log(terms) >= _RANGE:
+            raise OutOfRange
+        return a, b
+
+
+def _centred(table: Table) -> Table:
+    plain = table.values.detach()
+    axes = tuple(range(1, plain.dim()))
+    high = plain.amax(axes).log()
+    low = plain.where(plain > 0, math.inf).amin(axes).log()
+    centre = ((high + low) / 2).nan_to_num(0.0)  # NaN where a table is all zeros
+    spread = float((high - centre).clamp(min=0).max())
+    scale = (-centre).exp().view(-1, *[1] * len(axes))
+    return Table(table.values * scale, table.shift + centre, -spread, spread)
+
+
+class Logarithmic:
+    """Log-sum-exp. Several times slower, with no limit on range."""
+
+    def leaves(self, log_values: Tensor, sizes: Array) -> list[Table]:
+        unused = log_values.new_zeros(log_values.shape[1])
+        return [Table(part, unused) for part in log_values.T.split(sizes.tolist(), 1)]
+
+    def product(self, a: Table, b: Table, batch_last: bool) -> Table:
+        x, y = a.values[..., None], b.values[:, :, None]
+        terms = max(1, 2**20 // (x[:, :, :, 0].numel() * y.shape[4]))  # bounds the temporary
+        total = None
+        for some_x, some_y in zip(x.split(terms, 3), y.split(terms, 3), strict=True):
+            part = (some_x + some_y).logsumexp(3) if some_x.shape[3] > 1 else (some_x + some_y)[:, :, :, 0]
+            total = part if total is None else torch.logaddexp(total, part)
+        assert total is not None
+        return a.holding(total)
+
+    def normalised(self, a: Table, b: Table) -> Tensor:
+        return (a.values + b.values).softmax(-1)
+
+    def log(self, table: Table) -> Tensor:
+        return table.values.flatten().clamp(min=LOG_ZERO)
+
+    def one(self, like: Table) -> Table:
+        return like.holding(torch.zeros_like(like.values))

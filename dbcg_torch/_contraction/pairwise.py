@@ -1,0 +1,182 @@
+"""Runs a tree of large contractions as matrix products, forwards and backwards."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from .._arrays import index_on, integers, owners
+from .._planning.network import Scope, Walks
+from .._planning.tree import Pair, Tree
+from .arithmetic import Linear, Logarithmic, OutOfRange, Table
+from .levels import categorical
+
+T = TypeVar("T")
+
+_MOST_AXES = 24  # CUDA kernels take 25, and one is the models'
+
+
+class Pairwise:
+    """A tree on a device. `pulse` is called before every product, and may raise to stop."""
+
+    def __init__(self, tree: Tree, device: torch.device) -> None:
+        self._tree = tree
+        network = tree.network
+        walks = Walks(network.cardinalities)
+        layouts = [network.strides(scope) for scope in network.scopes]
+        for start, leaf, layout in zip(network.starts.tolist(), tree.leaves, layouts, strict=False):
+            walks.add(start, leaf, layout)
+        self._sizes = integers([network.cells(leaf) for leaf in tree.leaves])
+        self._cells = index_on(device, walks.enumerate())
+        strides = integers([[layout.get(v, 0) for layout in layouts] for v in tree.sliced])
+        self._slice_strides = [index_on(device, row[owners(self._sizes)]) for row in strides]
+
+    def beliefs(self, values: Tensor, pulse: Callable[[], None]) -> tuple[Tensor, Tensor]:
+        """log Z, (models,), and each table's marginal, (cells, models)."""
+        log_z, beliefs = values.new_full(values.shape[1:], -math.inf), torch.zeros_like(values)
+        for _, cells in self._slices():
+            part_log_z, part = self._safely(values[cells], _Pass.beliefs, pulse)
+            total = torch.logaddexp(log_z, part_log_z)
+            beliefs = beliefs * (log_z - total).exp()
+            beliefs = beliefs.index_add(0, cells, part * (part_log_z - total).exp())
+            log_z = total
+        return log_z, beliefs
+
+    def draw(self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Callable[[], None]) -> Tensor:
+        """Draws the tree's variables into `states`, (variables, models, draws). Returns log Z."""
+        log_z = values.new_full(values.shape[1:], -math.inf)
+        for assignment, cells in self._slices():
+            drawn = states.clone()
+            for variable, state in assignment:
+                drawn[variable] = state
+            part_log_z = self._safely(values[cells], lambda p, d=drawn: p.draw(d, generator), pulse)
+            log_z = torch.logaddexp(log_z, part_log_z)
+            # Each draw keeps this slice with its share of the weight so far.
+            coin = torch.rand(states.shape[1:], generator=generator, device=states.device)
+            states.copy_(drawn.where(coin < (part_log_z - log_z).exp()[:, None], states))
+        return log_z
+
+    def _slices(self) -> Iterator[tuple[list[tuple[int, int]], Tensor]]:
+        sliced, sizes = self._tree.sliced, self._tree.network.cardinalities
+        for states in itertools.product(*(range(sizes[variable]) for variable in sliced)):
+            shifts = (stride * s for stride, s in zip(self._slice_strides, states, strict=True))
+            yield list(zip(sliced, states, strict=True)), sum(shifts, self._cells)
+
+    def _safely(self, values: Tensor, query: Callable[..., T], pulse: Callable[[], None]) -> T:
+        try:
+            return query(_Pass(self._tree, Linear(), Linear().leaves(values, self._sizes), pulse))
+        except OutOfRange:
+            pass  # leaving the handler frees the failed pass
+        leaves = Logarithmic().leaves(values, self._sizes)
+        return query(_Pass(self._tree, Logarithmic(), leaves, pulse))
+
+
+class _Pass:
+    """One forward pass, kept for one backward pass."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        arithmetic: Linear | Logarithmic,
+        leaves: list[Table],
+        pulse: Callable[[], None],
+    ) -> None:
+        self._tree, self._arithmetic, self._leaves, self._pulse = tree, arithmetic, leaves, pulse
+        self._scopes = [*tree.leaves, *tree.results]
+        self._operands: list[tuple[Table, Table]] = []
+        tables = dict(enumerate(leaves))
+        for result, pair in enumerate(tree.pairs, len(leaves)):
+            pulse()
+            small = self._matrices(tables.pop(pair.small), pair.small, pair, pair.summed, pair.left)
+            large = self._matrices(tables.pop(pair.large), pair.large, pair, pair.summed, pair.right)
+            self._operands.append((small, large))
+            product = arithmetic.product(_transposed(small), large, pair.batch_last)
+            tables[result] = self._flat(product, result, pair, pair.left, pair.right)
+        (root,) = tables.values()
+        self._log_z, self._one = arithmetic.log(root), arithmetic.one(root)
+
+    def beliefs(self) -> tuple[Tensor, Tensor]:
+        """A table's marginal is the table times the contraction of all the others."""
+        product = self._arithmetic.product
+        others = {len(self._scopes) - 1: self._one}
+        for result, pair in reversed(list(enumerate(self._tree.pairs, len(self._leaves)))):
+            self._pulse()
+            small, large = self._operands.pop()
+            above = self._matrices(others.pop(result), result, pair, pair.left, pair.right)
+            for_small = product(large, _transposed(above), pair.batch_last)
+            del large
+            others[pair.small] = self._flat(for_small, pair.small, pair, pair.summed, pair.left)
+            for_large = product(small, above, pair.batch_last)
+            del above, for_small
+            others[pair.large] = self._flat(for_large, pair.large, pair, pair.summed, pair.right)
+            del for_large
+        parts = [self._arithmetic.normalised(t, others[i]) for i, t in enumerate(self._leaves)]
+        return self._log_z, torch.cat(parts, 1).T
+
+    def draw(self, states: Tensor, generator: torch.Generator) -> Tensor:
+        """Draws each product's summed variables from the slices at what is already drawn."""
+        network = self._tree.network
+        models = torch.arange(states.shape[1], device=states.device)[:, None]
+        for pair, operands in zip(self._tree.pairs[::-1], self._operands[::-1], strict=True):
+            self._pulse()
+            piece = max(1, 2**21 // (network.cells(pair.summed) * len(models)))
+            for some in states.split(piece, 2) if pair.summed else ():
+                batch, left, right = (
+                    sum(
+                        (some[v].long() * stride for v, stride in network.strides(scope).items()),
+                        torch.zeros_like(some[0], dtype=torch.int64),
+                    )
+                    for scope in (pair.batch, pair.left, pair.right)
+                )
+                small, large = (
+                    table.holding(table.values[models, batch, :, own])
+                    for table, own in zip(operands, (left, right), strict=True)
+                )
+                joint = categorical(self._arithmetic.normalised(small, large).mT, generator).long()
+                for variable, stride in network.strides(pair.summed).items():
+                    some[variable] = joint // stride % network.cardinalities[variable]
+        return self._log_z
+
+    def _matrices(self, table: Table, node: int, pair: Pair, rows: Scope, columns: Scope) -> Table:
+        """A node's flat table as (models, batch, rows, columns)."""
+        network = self._tree.network
+        target = pair.layout(rows, columns)
+        values = _reorder(table.values, self._scopes[node], target, network.cardinalities)
+        matrix = network.cells(rows), network.cells(columns)
+        if pair.batch_last:
+            return table.holding(values.reshape(len(values), *matrix, -1).permute(0, 3, 1, 2))
+        return table.holding(values.reshape(len(values), -1, *matrix))
+
+    def _flat(self, table: Table, node: int, pair: Pair, rows: Scope, columns: Scope) -> Table:
+        """The inverse of `_matrices`."""
+        values = table.values.permute(0, 2, 3, 1) if pair.batch_last else table.values
+        layout, sizes = pair.layout(rows, columns), self._tree.network.cardinalities
+        return table.holding(_reorder(values.flatten(1), layout, self._scopes[node], sizes))
+
+
+def _transposed(table: Table) -> Table:
+    return table.holding(table.values.mT)
+
+
+def _reorder(values: Tensor, scope: Scope, target: Scope, sizes: Sequence[int]) -> Tensor:
+    """Permutes the variables of (models, cells). Those that stay adjacent move as one axis."""
+    if scope == target:
+        return values
+    place = {variable: number for number, variable in enumerate(scope)}
+    runs: list[list[int]] = []
+    for variable in target:
+        if runs and place[runs[-1][-1]] + 1 == place[variable]:
+            runs[-1].append(variable)
+        else:
+            runs.append([variable])
+    if len(runs) > _MOST_AXES:
+        ready = [v for run in runs[: _MOST_AXES // 2 - 1] for v in run]
+        halfway = (*ready, *(v for v in scope if v not in ready))
+        if halfway != scope:
+            return _reorder(_reorder(values, scope, halfway, sizes), halfway, target, sizes)
+    stored = sorted(runs, key=lambda run: place[run[0]])
+    values = values.reshape(len(values), *(math.prod(sizes[v] for v in run) for run in stored))
+    return values.permute(0, *(1 + stored.index(run) for run in runs)).flatten(1)

@@ -1,0 +1,96 @@
+"""Every form of evidence becomes one thing: a log likelihood for each state of each variable."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import index_on, integers, ranks
+from .._errors import InputError
+from .factors import as_floats
+from .model import Model, broadcast
+
+Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | None
+
+
+def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
+    """Shape (*batch, states), in float64 on the model's device."""
+    if evidence is None or isinstance(evidence, Mapping):
+        return _from_mapping(model, evidence or {})
+    if isinstance(evidence, Tensor | np.ndarray):
+        return _from_rows(model, torch.as_tensor(evidence, device=model.device))
+    if isinstance(evidence, Sequence) and all(isinstance(row, Mapping) for row in evidence):
+        rows = [_from_mapping(model, row) for row in evidence]
+        if not rows or any(row.dim() > 1 for row in rows):
+            raise InputError("a list of evidence needs at least one row, and no batch in a row")
+        return torch.stack(rows)
+    raise InputError(
+        "evidence is a mapping from variables to states, a list of those, or an integer tensor, "
+        f"not a {type(evidence).__name__}; dbcg.load_evidence reads a file"
+    )
+
+
+def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
+    starts = model._state_starts
+    hard = np.zeros(starts[-1])
+    tensors: dict[int, Tensor] = {}
+    batch = torch.Size()
+    for key, value in evidence.items():
+        variable = model._names.index(key)
+        if isinstance(value, Tensor | np.ndarray | list | tuple):
+            what = f"the evidence on variable {model.variables[variable]!r}"
+            if variable in tensors:
+                raise InputError(f"{what} is given twice")
+            tensors[variable] = _from_tensor(value, model.cardinalities[variable], what)
+            batch = broadcast(tensors[variable].shape[:-1], batch, what)
+        else:
+            others = np.arange(model.cardinalities[variable])
+            others = others[others != model._states_of(variable).index(value)]
+            hard[starts[variable] + others] = -np.inf
+    total = torch.from_numpy(hard).to(model.device)
+    if not tensors:
+        return total
+    cells = np.concatenate([np.arange(starts[v], starts[v + 1]) for v in tensors])
+    parts = torch.cat([part.to(model.device).expand(*batch, -1) for part in tensors.values()], -1)
+    return total.expand(*batch, -1).index_add(-1, index_on(model.device, cells), parts)
+
+
+def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
+    """Floats are likelihoods, (*batch, states); integers are states, (*batch), or -1 for none."""
+    numbers = as_floats(value, what).double()
+    if value.is_floating_point() if isinstance(value, Tensor) else np.array(value).dtype.kind == "f":
+        if numbers.shape[-1:] != (cardinality,):
+            raise InputError(f"{what} needs a likelihood for each of its {cardinality} states")
+        if not (numbers.isfinite() & (numbers >= 0)).all():
+            raise InputError(f"{what} has a negative, infinite or NaN likelihood")
+        # The inner `where` keeps the gradient at a zero from being NaN.
+        return torch.where(numbers > 0, torch.where(numbers > 0, numbers, 1).log(), -torch.inf)
+    if isinstance(value, list | tuple) and numbers.shape[-1:] == (cardinality,):
+        raise InputError(
+            f"{what} is ambiguous: write floats for likelihoods, or a tensor for a batch of states"
+        )
+    if ((numbers < -1) | (numbers >= cardinality)).any():
+        raise InputError(f"{what} must be states 0 to {cardinality - 1}, or -1 for unobserved")
+    return _observed(numbers[..., None], torch.arange(cardinality, device=numbers.device))
+
+
+def _from_rows(model: Model, rows: Tensor) -> Tensor:
+    count = len(model.variables)
+    if rows.is_floating_point() or rows.shape[-1:] != (count,):
+        raise InputError(f"a tensor of evidence must be integers of shape (..., {count})")
+    rows = rows.long()
+    wrong = (rows < -1) | (rows >= index_on(model.device, integers(model.cardinalities)))
+    if wrong.any():
+        variable = int(wrong.nonzero()[0, -1])
+        raise InputError(
+            f"the evidence on variable {model.variables[variable]!r} must be states 0 to "
+            f"{model.cardinalities[variable] - 1}, or -1 for unobserved"
+        )
+    seen = rows[..., index_on(model.device, model._state_owners)]
+    return _observed(seen, index_on(model.device, ranks(model.cardinalities)))
+
+
+def _observed(seen: Tensor, states: Tensor) -> Tensor:
+    return ((seen == states) | (seen < 0)).double().log()

@@ -1,0 +1,70 @@
+"""Log potentials: one table, or many of one shape."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import Array
+from .._errors import InputError
+
+
+class Factor:
+    """A log potential over the variables at the indices in `scope`.
+
+    `log_values` has shape (*batch, *cardinalities of the scope); -inf is a hard zero. The tensor
+    is kept, not copied, so gradients reach it and in-place updates show in later calls.
+    """
+
+    __slots__ = ("log_values", "scope")
+
+    def __init__(self, scope: Iterable[int], log_values: Any) -> None:
+        try:
+            self.scope = tuple(map(operator.index, scope))
+        except TypeError:
+            raise InputError(f"a scope is a sequence of variable indices, not {scope!r}") from None
+        self.log_values = as_floats(log_values, "log_values")
+
+    def __repr__(self) -> str:
+        return f"Factor(scope={self.scope}, shape={tuple(self.log_values.shape)})"
+
+
+class FactorStack:
+    """Many factors of one shape, such as all the edges of a grid.
+
+    `scopes` has shape (factors, arity), or (factors,) for unary factors. `log_values` has shape
+    (*batch, factors, *cardinalities); a factor axis of size 1, or none, shares one table.
+    """
+
+    __slots__ = ("log_values", "scopes")
+
+    def __init__(self, scopes: Any, log_values: Any) -> None:
+        try:
+            indices = np.array(scopes.cpu().numpy() if isinstance(scopes, Tensor) else scopes)
+        except ValueError:
+            raise InputError("the scopes of a FactorStack must all have one length") from None
+        if indices.ndim not in (1, 2) or (indices.size and indices.dtype.kind not in "iu"):
+            raise InputError("the scopes of a FactorStack are integers of shape (factors, arity)")
+        self.scopes: Array = (indices[:, None] if indices.ndim == 1 else indices).astype(np.int64)
+        self.log_values = as_floats(log_values, "log_values")
+
+    def __repr__(self) -> str:
+        return f"FactorStack(scopes={self.scopes.shape}, shape={tuple(self.log_values.shape)})"
+
+
+def as_floats(values: Any, what: str) -> Tensor:
+    """A floating tensor as it is; anything else that holds real numbers as a new one."""
+    if isinstance(values, Tensor) and values.is_floating_point():
+        return values
+    try:
+        if isinstance(values, Tensor) and not values.is_complex():
+            return values.to(torch.float64)
+        array = np.array(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError
+        return torch.from_numpy(array if array.dtype == np.float32 else array.astype(np.float64))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{what} must be a tensor or a regular array of real numbers") from None

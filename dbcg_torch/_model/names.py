@@ -1,0 +1,70 @@
+"""Finding variables and states by name or index."""
+
+import difflib
+import operator
+from collections import Counter
+from collections.abc import Sequence
+
+from .._errors import InputError
+
+Key = int | str
+
+_LISTED = 12
+
+
+class Names:
+    """The names of a model's variables, or of one variable's states.
+
+    A string is always a name and an int always an index. An int that spells the name of another
+    entry could be meant either way, and is refused.
+    """
+
+    def __init__(self, kind: str, count: int, labels: Sequence[str] | None, owner: str) -> None:
+        self._kind, self._owner = kind, owner
+        if isinstance(labels, str):
+            raise InputError(f"{owner} needs a sequence of {kind} names, not one string")
+        self.labels = tuple(map(str, range(count) if labels is None else labels))
+        if len(self.labels) != count:
+            raise InputError(f"{owner} has {count} {kind}s but {len(self.labels)} {kind} names")
+        self._indices = {label: index for index, label in enumerate(self.labels)}
+        if len(self._indices) != count:
+            repeated = Counter(self.labels).most_common(1)[0][0]
+            raise InputError(f"{owner} has two {kind}s named {repeated!r}")
+
+    def index(self, key: Key) -> int:
+        if isinstance(key, str):
+            if key not in self._indices:
+                raise InputError(f"{self._owner} has no {self._kind} {key!r}; {self._hint(key)}")
+            return self._indices[key]
+        if isinstance(key, bool) and str(key) in self._indices:
+            raise InputError(f"{key} is ambiguous for {self._owner}: write the name {str(key)!r}")
+        try:
+            index = operator.index(key)
+        except TypeError:
+            raise InputError(
+                f"a {self._kind} of {self._owner} is a name or an index, not {key!r}"
+            ) from None
+        if self._indices.get(str(index), index) != index:
+            raise InputError(
+                f"{index} is ambiguous for {self._owner}, where another {self._kind} than that at "
+                f"index {index} is named '{index}': give the name as a string"
+            )
+        if not 0 <= index < len(self.labels):
+            raise InputError(
+                f"{self._owner} has no {self._kind} at index {index}; {self._hint(str(index))}"
+            )
+        return index
+
+    def _hint(self, wrong: str) -> str:
+        if len(self.labels) <= _LISTED:
+            return f"valid names: {quoted(self.labels)}"
+        if self.labels == tuple(map(str, range(len(self.labels)))):
+            return f"valid are 0 to {len(self.labels) - 1}"
+        by_lower = {label.lower(): label for label in self.labels}
+        nearest = difflib.get_close_matches(wrong.lower()[:200], by_lower, n=3, cutoff=0)
+        return f"nearest names: {quoted([by_lower[label] for label in nearest])}"
+
+
+def quoted(labels: Sequence[str], most: int = _LISTED) -> str:
+    rest = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return ", ".join(map(repr, labels[:most])) + rest

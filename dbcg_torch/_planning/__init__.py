@@ -1,0 +1,1 @@
+"""Graphs and shapes only: what to contract, in which order, and what that costs."""

@@ -1,0 +1,194 @@
+"""Plans an exact contraction, searching for as long as that can pay."""
+
+import math
+import random
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .elimination import EliminationGraph, Limit, Step, min_fill
+from .network import CellMap, Network, merge_nested
+from .paths import MinFill, bucket_path, numbered
+from .stage import Reduction, plan_reduction
+from .tree import Tree
+
+_SMALL_STEP = 2**12  # cells; larger steps are faster as matrix products
+_WIDEST = 2**64  # no search brings a step of this many cells within reach
+_LARGEST_SEARCH = 6000  # tables
+_SECONDS_PER_SMALL_CELL = 4e-8, 2e-7  # for each model, and once
+_BYTES_PER_SMALL_CELL = 60, 150
+# What one table adds to each kind of trial.
+_MIN_FILL_SECONDS, _GREEDY_SECONDS, _ANNEAL_SECONDS = 1e-4, 6e-4, 1.5e-3
+
+
+@dataclass(frozen=True)
+class Allowance:
+    seconds: float  # for the search and the contraction together
+    memory: float
+    models: int
+    timed: bool  # whether the search reads the clock, or counts its trials and so is repeatable
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPlan:
+    """Small steps run level by level; the wide core that they leave runs as a tree."""
+
+    reduction: Reduction
+    core_map: CellMap
+    tree: Tree
+
+
+@dataclass(frozen=True, eq=False)
+class ExactCost:
+    seconds: float
+    bytes: float
+    unsliced_bytes: float
+    plan: ExactPlan | None  # None unless it fits the allowance
+    lower_bound: bool = False  # no complete order was found, so the figures are too low
+
+
+def plan_exact(
+    network: Network, allowance: Allowance, rng: random.Random, pulse: Callable[[], None]
+) -> ExactCost:
+    started = time.monotonic()
+    sizes = network.cardinalities
+    graph = EliminationGraph(network.graph)
+    small = Limit(sizes, cells=_SMALL_STEP)
+    # Steps that add at most one edge are as good as free; a search could not place them better.
+    safe = list(min_fill(graph, small, max_fill=1))
+    cheap = list(min_fill(graph, small))
+    wide = []
+    for step in min_fill(graph, Limit(sizes, width=64, cells=_WIDEST)):
+        wide.append(step)
+        pulse()
+    if graph.neighbours:
+        return ExactCost(_WIDEST * 1e-9, 8.0 * _WIDEST, 8.0 * _WIDEST, None, lower_bound=True)
+
+    cost = _Split(network, safe + cheap, allowance).along([variable for variable, _ in wide])
+    tables = len(network.scopes) - len(sizes) - len(safe)
+    first_round = 0.3 + 4 * _ANNEAL_SECONDS * tables
+    if not wide or tables > _LARGEST_SEARCH or (cost.plan and cost.seconds < first_round):
+        return _within(cost, allowance.seconds)
+
+    split = _Split(network, safe, allowance)
+    spent = 0.0
+    for tree, effort in _trials(split.core, rng):
+        spent = time.monotonic() - started if allowance.timed else spent + effort
+        found = split.cost(tree)
+        cost = min(cost, found, key=lambda c: (c.plan is None, c.seconds))
+        if spent + _ANNEAL_SECONDS * tables > _patience(cost, allowance):
+            break
+        pulse()
+    return _within(cost, allowance.seconds - spent)
+
+
+def _patience(cost: ExactCost, allowance: Allowance) -> float:
+    """The seconds that a search deserves: many when it is close, few when it is hopeless."""
+    overshoot = max(cost.seconds / allowance.seconds, cost.bytes / allowance.memory)
+    share = 0.5 if overshoot < 2 else 0.3 if overshoot < 8 else 0.15 if overshoot < 2**14 else 0
+    return min(share * allowance.seconds, cost.seconds if cost.plan else math.inf)
+
+
+def _within(cost: ExactCost, seconds: float) -> ExactCost:
+    if cost.seconds <= seconds:
+        return cost
+    return ExactCost(cost.seconds, cost.bytes, cost.unsliced_bytes, None)
+
+
+class _Split:
+    """Some small steps, and the core that they leave."""
+
+    def __init__(self, network: Network, steps: list[Step], allowance: Allowance) -> None:
+        self._allowance = allowance
+        cells = Limit(network.cardinalities).total(steps) + network.size
+
+        def for_batch(each: float, once: float) -> float:
+            return cells * (each * allowance.models + once)
+
+        self._bytes = for_batch(*_BYTES_PER_SMALL_CELL)
+        self._seconds = for_batch(*_SECONDS_PER_SMALL_CELL)
+        self._reduction = plan_reduction(network, [variable for variable, _ in steps])
+        left = self._reduction.network
+        core, cell_map = merge_nested(left, np.arange(left.size), left.size, keep_unaries=False)
+        # A product sums only shared variables, so a variable in one table gets a partner of ones.
+        lonely = [(v,) for v, tables in core.tables_of.items() if len(tables) == 1]
+        self.core = Network(core.cardinalities, [*core.scopes, *lonely])
+        self._core_map = CellMap(cell_map.source, cell_map.target, left.size, self.core.size)
+
+    def along(self, order: list[int]) -> ExactCost:
+        inputs = list(map(frozenset, self.core.scopes))
+        return self.cost(Tree(self.core, bucket_path(inputs, order)))
+
+    def cost(self, whole: Tree) -> ExactCost:
+        allowance, models = self._allowance, self._allowance.models
+        room = allowance.memory - self._bytes
+        tree = whole.sliced_to_fit(room, allowance.seconds, models) if room > 0 else whole
+        plan = ExactPlan(self._reduction, self._core_map, tree)
+        return ExactCost(
+            self._seconds + tree.seconds(models),
+            self._bytes + tree.bytes(models),
+            self._bytes + whole.bytes(models),
+            plan if tree.bytes(models) <= room else None,
+        )
+
+
+def _trials(core: Network, rng: random.Random) -> Iterator[tuple[Tree, float]]:
+    """Ever more trees, each with the seconds that it should have taken to find.
+
+    No one heuristic wins, so starts come from min-fill and from greedy pairing. The best of each
+    kind is refined by cotengra's simulated annealing, and so, more often, is the best of all.
+    """
+    import cotengra  # slow to import, and small models never get here
+
+    inputs = list(map(frozenset, core.scopes))
+    sizes = {variable: core.cardinalities[variable] for variable in core.variables}
+    labelled = (
+        [tuple(map(cotengra.get_symbol, scope)) for scope in core.scopes],
+        (),
+        {cotengra.get_symbol(variable): size for variable, size in sizes.items()},
+    )
+
+    def seconds(tree: Tree) -> float:
+        return tree.seconds(1)
+
+    def by_min_fill() -> Tree:
+        path = MinFill(rng, noise=2 * rng.random())(inputs, (), sizes)
+        return Tree(core, numbered(path, len(inputs)))
+
+    def by_greedy() -> Tree:
+        optimizer = cotengra.RandomGreedyOptimizer(
+            max_repeats=1, seed=rng.getrandbits(32), accel=False, parallel=False
+        )
+        return Tree(core, numbered(optimizer(*labelled), len(inputs)))
+
+    def refined(tree: Tree) -> Tree:
+        annealer = cotengra.ContractionTree.from_path(*labelled, ssa_path=tree.path)
+        annealer.simulated_anneal_(
+            tstart=rng.uniform(0.3, 1.0),
+            tsteps=20,
+            numiter=5,
+            minimize="combo-64",
+            seed=rng.getrandbits(32),
+        )
+        return Tree(core, list(annealer.get_ssa_path()))
+
+    best: list[Tree] = []
+    while True:
+        for start, count, effort in (
+            (by_min_fill, 10, _MIN_FILL_SECONDS),
+            (by_greedy, max(1, min(4, 1000 // len(inputs))), _GREEDY_SECONDS),
+        ):
+            starts = []
+            for _ in range(count):
+                starts.append(start())
+                yield starts[-1], effort * len(inputs)
+            fresh = min(starts, key=seconds)
+            if not best or seconds(fresh) < 64 * seconds(best[0]):
+                fresh = refined(fresh)
+                best = [min([*best, fresh], key=seconds)]
+                yield fresh, _ANNEAL_SECONDS * len(inputs)
+        for _ in range(3):
+            best = [min([*best, refined(best[0])], key=seconds)]
+            yield best[0], _ANNEAL_SECONDS * len(inputs)

@@ -1,0 +1,106 @@
+"""A tree of pairwise contractions, each a batch of matrix products, and its cost."""
+
+import functools
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .network import Network, Scope
+from .paths import Path
+
+# Measured for a forward and a backward pass in float64 on two CPU cores.
+_SECONDS_PER_PAIR = 3e-4
+_SECONDS_PER_CELL = 1.2e-8
+_SECONDS_PER_PRODUCT = 1.5e-10
+
+
+class Pair(NamedTuple):
+    """result[batch, left, right] = sum of small[batch, summed, left] * large[batch, summed, right]"""
+
+    small: int
+    large: int
+    batch: Scope
+    summed: Scope
+    left: Scope
+    right: Scope
+    batch_last: bool  # many tiny products run faster elementwise, with the batch innermost
+
+    def layout(self, first: Scope, second: Scope) -> Scope:
+        return first + second + self.batch if self.batch_last else self.batch + first + second
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Contracts all tables of `network`, once for each joint state of the `sliced` variables.
+
+    Every variable must be in two tables or more.
+    """
+
+    network: Network
+    path: Path
+    sliced: Scope = ()
+
+    @functools.cached_property
+    def leaves(self) -> list[Scope]:
+        return [tuple(v for v in scope if v not in self.sliced) for scope in self.network.scopes]
+
+    @functools.cached_property
+    def pairs(self) -> list[Pair]:
+        cells = self.network.cells
+        scopes = list(self.leaves)
+        holders = Counter(variable for scope in scopes for variable in scope)
+        pairs = []
+        for operands in self.path:
+            small, large = sorted(operands, key=lambda operand: cells(scopes[operand]))
+            shared = set(scopes[small]).intersection(scopes[large])
+            holders.subtract(shared)
+            # Variables keep their order in the larger operand, whose copy then has long runs.
+            batch = tuple(v for v in scopes[large] if v in shared and holders[v] > 1)
+            summed = tuple(v for v in scopes[large] if v in shared and holders[v] == 1)
+            left = tuple(v for v in scopes[small] if v not in shared)
+            right = tuple(v for v in scopes[large] if v not in shared)
+            batch_last = cells(summed + left + right) <= min(cells(batch), 256)
+            pairs.append(Pair(small, large, batch, summed, left, right, batch_last))
+            scopes.append(pairs[-1].layout(left, right))
+        return pairs
+
+    @functools.cached_property
+    def results(self) -> list[Scope]:
+        return [pair.layout(pair.left, pair.right) for pair in self.pairs]
+
+    @functools.cached_property
+    def _sizes(self) -> list[float]:
+        return [self._size(scope) for scope in (*self.leaves, *self.results)]
+
+    def _size(self, scope: Scope) -> float:
+        return float(min(self.network.cells(scope), 10**100))
+
+    def seconds(self, models: int) -> float:
+        products = sum(self._size(p.batch + p.summed + p.left + p.right) for p in self.pairs)
+        work = _SECONDS_PER_CELL * sum(self._sizes) + _SECONDS_PER_PRODUCT * products
+        return self._size(self.sliced) * (models * work + _SECONDS_PER_PAIR * len(self.path))
+
+    def bytes(self, models: int) -> float:
+        """Every operand is kept for the backward pass, and a step holds a few temporaries."""
+        return 8 * models * (1.15 * sum(self._sizes) + 3 * max(self._sizes))
+
+    def sliced_to_fit(self, memory: float, seconds: float, models: int) -> "Tree":
+        """Slices until the tree fits in `memory`, or stops once it takes more than `seconds`."""
+        tree = self
+        while tree.bytes(models) > memory and tree.seconds(models) <= seconds:
+            held: dict[int, float] = {}
+            for scope in tree.results:
+                for variable in scope:
+                    held[variable] = held.get(variable, 0.0) + tree._size(scope)
+            if not held:
+                break
+            total = sum(tree._sizes)
+
+            def gain(v: int, held: dict[int, float] = held, total: float = total) -> float:
+                """Memory saved for each factor by which the number of slices grows."""
+                size = self.network.cardinalities[v]
+                return -math.log1p(-held[v] * (1 - 1 / size) / total) / math.log(size)
+
+            tree = Tree(self.network, self.path, (*tree.sliced, max(held, key=gain)))
+        return tree
