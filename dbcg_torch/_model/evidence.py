@@ -60,7 +60,11 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
 def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
     """Floats are likelihoods, (*batch, states); integers are states, (*batch), or -1 for none."""
     numbers = as_floats(value, what).double()
-    if value.is_floating_point() if isinstance(value, Tensor) else np.array(value).dtype.kind == "f":
+    if (
+        value.is_floating_point()
+        if isinstance(value, Tensor)
+        else np.array(value).dtype.kind == "f"
+    ):
         if numbers.shape[-1:] != (cardinality,):
             raise InputError(f"{what} needs a likelihood for each of its {cardinality} states")
         if not (numbers.isfinite() & (numbers >= 0)).all():

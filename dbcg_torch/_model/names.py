@@ -36,8 +36,8 @@ class Names:
             if key not in self._indices:
                 raise InputError(f"{self._owner} has no {self._kind} {key!r}; {self._hint(key)}")
             return self._indices[key]
-        if isinstance(key, bool) and str(key) in self._indices:
-            raise InputError(f"{key} is ambiguous for {self._owner}: write the name {str(key)!r}")
+        if isinstance(key, bool) and self.labels != ("0", "1"):
+            raise InputError(f"{key} is ambiguous for {self._owner}; {self._hint(str(key))}")
         try:
             index = operator.index(key)
         except TypeError:

@@ -1,0 +1,105 @@
+"""What BIF, XMLBIF and Hugin NET share: named variables, each with one conditional table."""
+
+import graphlib
+import math
+from collections import Counter
+
+import numpy as np
+
+from .._arrays import Array
+from .._model.factors import Factor
+from .._model.model import Model
+from .._model.names import quoted
+from .source import MAX_CELLS, BadEntry, Source, log_entries
+
+_MAX_PARENTS = 10_000
+
+
+class NetworkBuilder:
+    """Every method takes the position in the source that an error should point at."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.states: dict[str, list[str]] = {}
+        self._declared_at: dict[str, int] = {}
+        self._tables: dict[str, tuple[list[str], Array]] = {}
+        self._cells = 0
+        self._warned = False
+
+    def declare(self, at: int, name: str, states: list[str]) -> None:
+        if name in self.states:
+            raise self._source.error(at, f"variable {name!r} is declared twice")
+        if not name or not states:
+            raise self._source.error(at, f"variable {name!r} needs a name and states")
+        if len(set(states)) < len(states):
+            repeated = Counter(states).most_common(1)[0][0]
+            raise self._source.error(at, f"variable {name!r} has two states named {repeated!r}")
+        self.states[name], self._declared_at[name] = states, at
+
+    def shape(self, at: int, child: str, parents: list[str]) -> tuple[int, int]:
+        """Checks a family before anything is allocated for it. Returns its rows and columns."""
+        for name in (child, *parents):
+            if name not in self.states:
+                raise self._source.error(at, f"variable {name!r} is not declared")
+        if child in self._tables:
+            raise self._source.error(at, f"variable {child!r} has two tables")
+        if len({child, *parents}) <= len(parents):
+            raise self._source.error(at, f"the table of {child!r} repeats a variable")
+        rows = math.prod(len(self.states[parent]) for parent in parents[:_MAX_PARENTS])
+        self._cells += rows * len(self.states[child])
+        if self._cells > MAX_CELLS or len(parents) > _MAX_PARENTS:
+            raise self._source.error(
+                at,
+                f"the table of {child!r} is past the limit of {MAX_CELLS:,} cells in a model "
+                f"or {_MAX_PARENTS:,} parents",
+            )
+        return rows, len(self.states[child])
+
+    def check_count(self, at: int, child: str, words: list[str], count: int) -> None:
+        if len(words) != count:
+            found = f"{len(words)} numbers where {count} are needed"
+            raise self._source.error(at, f"the table of {child!r} has {found}")
+
+    def logs(self, at: int, child: str, words: list[str]) -> Array:
+        try:
+            return log_entries(words)
+        except BadEntry as bad:
+            word = max(at, self._source.text.find(words[bad.index], at))
+            raise self._source.error(word, f"the table of {child!r}: {bad.cause}") from None
+
+    def add_flat(self, at: int, child: str, parents: list[str], words: list[str]) -> None:
+        """A table with the child fastest, then the last parent."""
+        shape = self.shape(at, child, parents)
+        self.check_count(at, child, words, math.prod(shape))
+        self.add(at, child, parents, self.logs(at, child, words).reshape(shape))
+
+    def add(self, at: int, child: str, parents: list[str], logs: Array) -> None:
+        """`logs` has the shape that `shape` returned. Rows are never renormalised."""
+        if logs.max() == -np.inf:
+            raise self._source.error(at, f"the table of {child!r} is all zeros")
+        if not self._warned and np.abs(np.exp(logs.clip(max=1)).sum(1) - 1).max() > 0.01:
+            self._source.warn(at, f"a row of {child!r} does not sum to 1; it is used as written")
+            self._warned = True
+        self._tables[child] = parents, logs
+
+    def build(self) -> Model:
+        if not self.states:
+            raise self._source.error(0, "the network has no variables")
+        for name, at in self._declared_at.items():
+            if name not in self._tables:
+                raise self._source.error(at, f"variable {name!r} has no table")
+        try:
+            graphlib.TopologicalSorter({c: t[0] for c, t in self._tables.items()}).prepare()
+        except graphlib.CycleError as error:
+            cycle = error.args[1]
+            cause = f"the parents form a cycle: {quoted(cycle)}"
+            raise self._source.error(self._declared_at[cycle[0]], cause) from None
+        index = {name: number for number, name in enumerate(self.states)}
+        sizes = [len(states) for states in self.states.values()]
+        factors = []
+        for name in self.states:
+            parents, logs = self._tables[name]
+            scope = [index[member] for member in (*parents, name)]
+            table = Factor((), logs).log_values.reshape([sizes[variable] for variable in scope])
+            factors.append(Factor(scope, table))
+        return Model(sizes, factors, variables=list(self.states), states=list(self.states.values()))

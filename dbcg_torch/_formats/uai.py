@@ -1,0 +1,136 @@
+"""UAI models. The last variable of a scope changes fastest."""
+
+import math
+import re
+from decimal import Decimal
+
+import numpy as np
+import torch
+
+from .._arrays import IMPOSSIBLE, Array, boundaries
+from .._errors import InputError
+from .._model.factors import Factor
+from .._model.model import MAX_STATES, Model
+from .source import MAX_CELLS, BadEntry, Source, log_entries
+from .words import Words
+
+_MAX_SCOPE = 10_000
+
+
+def read_uai(source: Source) -> Model:
+    words = Words(source)
+    bayes = words.take(1, "the header")[0].upper() == "BAYES"
+    sizes = words.counts(words.count("the number of variables"), "a variable's number of states")
+    if not sizes or min(sizes) < 1 or sum(sizes) > MAX_STATES:
+        raise words.error(f"a model needs variables of 1 state or more, and {MAX_STATES:,} at most")
+    count = words.count("the number of factors")
+    first_scope = words.at
+    scopes = [_scope(words, number, sizes) for number in range(count)]
+    last_scope = words.at - 1
+    shapes = [[sizes[variable] for variable in scope] for scope in scopes]
+
+    entries: list[str] = []
+    firsts = []
+    for number, shape in enumerate(shapes):
+        cells = words.count(f"the table size of factor {number}")
+        if len(entries) + cells > MAX_CELLS:
+            raise words.error(
+                f"factor {number} takes the model past {MAX_CELLS:,} cells, the limit"
+            )
+        if cells != math.prod(shape):
+            needed = min(math.prod(shape), 10**18)
+            raise words.error(f"factor {number} has {cells} entries, but its scope needs {needed}")
+        firsts.append(words.at)
+        entries += words.take(cells, f"the table of factor {number}")
+    lengths = [math.prod(shape) for shape in shapes]
+    starts = boundaries(lengths)
+    try:
+        logs = log_entries(entries)
+    except BadEntry as bad:
+        number = int(np.searchsorted(starts, bad.index, side="right")) - 1
+        index = firsts[number] + bad.index - int(starts[number])
+        raise words.error(f"factor {number}: {bad.cause}", index) from None
+    if count and (empty := np.maximum.reduceat(logs, starts[:-1]) == -np.inf).any():
+        raise words.error(f"factor {empty.argmax()} is all zeros", firsts[empty.argmax()])
+    if words.left:
+        source.warn(words.position(words.at), f"ignoring {words.left} words after the last table")
+
+    if _from_pyagrum(words, first_scope, last_scope, shapes, bayes):
+        raise words.error(
+            "a '# name' after each scope marks a file written by pyAgrum, which orders tables "
+            "differently from the UAI format; use dbcg.from_pyagrum, or save it as BIF "
+            "(if the order is the specified one, delete those comments)",
+            first_scope,
+        )
+    if bayes and _from_pgmpy(np.split(logs, starts[1:-1]), shapes):
+        raise words.error(
+            "these BAYES tables sum to 1 over their slowest axis, as pgmpy writes them, and not "
+            "over the fastest, as the UAI format has it; use dbcg.from_pgmpy, or save it as BIF "
+            "(if the order is the specified one, change BAYES to MARKOV)",
+            firsts[0],
+        )
+    tables = torch.from_numpy(logs).split(lengths) if count else ()
+    return Model(sizes, map(Factor, scopes, map(torch.Tensor.view, tables, shapes)))
+
+
+def _scope(words: Words, number: int, sizes: list[int]) -> list[int]:
+    length = words.count(f"the scope size of factor {number}")
+    if length > _MAX_SCOPE:
+        raise words.error(f"factor {number} has {length:,} variables; the limit is {_MAX_SCOPE:,}")
+    scope = words.counts(length, f"a variable of factor {number}")
+    if max(scope, default=0) >= len(sizes):
+        raise words.error(
+            f"factor {number} names variable {max(scope)}; valid are 0 to {len(sizes) - 1}"
+        )
+    if len(set(scope)) < length:
+        raise words.error(f"factor {number} repeats a variable")
+    return scope
+
+
+def _from_pyagrum(
+    words: Words, first: int, last: int, shapes: list[list[int]], bayes: bool
+) -> bool:
+    """Whether the file bears pyAgrum's mark, and its other order would change a table."""
+    text = words.source.text
+    reversed_axes = (shape[:-1] if bayes else shape for shape in shapes)
+    if "#" not in text or all(sum(size > 1 for size in axes) < 2 for axes in reversed_axes):
+        return False
+    start = words.position(first)
+    lines = text[start:].split("\n", text.count("\n", start, words.position(last)) + 1)
+    scopes = [line for line in lines[:-1] if line.strip()]
+    # A person who comments every scope line tends to comment the header too.
+    return not re.search(r"\d[ \t]*#", text[:start]) and all(
+        re.search(r"\d[ \t]+#[ \t]*\S", line) for line in scopes
+    )
+
+
+def _from_pgmpy(tables: list[Array], shapes: list[list[int]]) -> bool:
+    def normalised(child_slowest: bool) -> bool:
+        for table, shape in zip(tables, shapes, strict=False):
+            states, values = (shape or [1])[-1], np.exp(table.clip(max=1))
+            rows = values.reshape(states, -1).T if child_slowest else values.reshape(-1, states)
+            if np.abs(rows.sum(1) - 1).max() > 1e-3:
+                return False
+        return True
+
+    return normalised(child_slowest=True) and not normalised(child_slowest=False)
+
+
+def write_uai(model: Model) -> str:
+    if model.batch_shape:
+        raise InputError("a UAI file holds one model, not a batch")
+    logs = model._log_values().detach().double().cpu().numpy()
+    lines = ["MARKOV", str(len(model.variables)), " ".join(map(str, model.cardinalities))]
+    lines.append(str(len(model._scopes)))
+    lines += [" ".join(map(str, (len(scope), *scope))) for scope in model._scopes]
+    for table in np.split(logs, model._table_starts[1:])[:-1]:
+        lines += ["", str(len(table)), " ".join(map(_entry, table.tolist()))]
+    return "\n".join(lines) + "\n"
+
+
+def _entry(log: float) -> str:
+    if log < IMPOSSIBLE:
+        return "0"
+    if abs(log) > 2e6:
+        raise InputError(f"a log value of {log:g} cannot be written as a UAI table entry")
+    return repr(math.exp(log)) if abs(log) < 700 else f"{Decimal(log).exp():.16e}"
