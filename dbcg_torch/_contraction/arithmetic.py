@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array
-from .cells import expand_runs, reduce_runs
+from .._arrays import LOG_ZERO, Array
+from .cells import expand_runs, positive_range
 
 _RANGE = 690.0  # float64 holds e^-708 to e^709
 
@@ -37,11 +37,9 @@ class Linear:
 
     def leaves(self, log_values: Tensor, sizes: Array) -> list[Table]:
         """Splits (cells, models) log values into tables."""
-        plain = log_values.detach()
-        peak = reduce_runs(plain, sizes, "amax")
-        floor = reduce_runs(plain.where(plain > IMPOSSIBLE, -LOG_ZERO), sizes, "amin")
-        shift = ((peak + floor) / 2).where(peak > IMPOSSIBLE, 0)
-        spreads = (peak - shift).clamp(min=0).amax(1).tolist()
+        low, high = positive_range(log_values.detach(), sizes)
+        shift = (low + high) / 2
+        spreads = (high - shift).amax(1).tolist()
         if max(spreads) > _RANGE:
             raise OutOfRange
         parts = (log_values - expand_runs(shift, sizes)).exp().T.split(sizes.tolist(), 1)
@@ -76,16 +74,13 @@ class Linear:
         return Table(torch.ones_like(like.values), torch.zeros_like(like.shift))
 
     def _in_range(self, a: Table, b: Table, terms: int) -> tuple[Table, Table]:
-        for attempt in range(3):
-            if a.low + b.low > -_RANGE and a.high + b.high + math.log(terms) < _RANGE:
-                return a, b
-            # The bounds grow looser with every product; measuring tightens them.
-            if (attempt == 0) == (a.high - a.low > b.high - b.low):
-                a = _centred(a)
-            else:
-                b = _centred(b)
-        a, b = _centred(a), _centred(b)
-        if a.high + b.high + math.log(terms) >= _RANGE:
+        def fits(a: Table, b: Table) -> bool:
+            return a.low + b.low > -_RANGE and a.high + b.high + math.log(terms) < _RANGE
+
+        # The bounds grow looser with every product; measuring tightens them.
+        if not fits(a, b):
+            a, b = _centred(a), _centred(b)
+        if not fits(a, b):
             raise OutOfRange
         return a, b
 
@@ -113,7 +108,11 @@ class Logarithmic:
         terms = max(1, 2**20 // (x[:, :, :, 0].numel() * y.shape[4]))  # bounds the temporary
         total = None
         for some_x, some_y in zip(x.split(terms, 3), y.split(terms, 3), strict=True):
-            part = (some_x + some_y).logsumexp(3) if some_x.shape[3] > 1 else (some_x + some_y)[:, :, :, 0]
+            part = (
+                (some_x + some_y).logsumexp(3)
+                if some_x.shape[3] > 1
+                else (some_x + some_y)[:, :, :, 0]
+            )
             total = part if total is None else torch.logaddexp(total, part)
         assert total is not None
         return a.holding(total)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._arrays import LOG_ZERO, Array, boundaries, index_on, integers, ranges
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, integers, ranges
 from .._planning.network import CellMap, Network
 
 
@@ -35,6 +35,14 @@ def reduce_runs(values: Tensor, sizes: Array, how: str) -> Tensor:
     owner = owner.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
     empty = values.new_zeros(len(sizes), *values.shape[1:])
     return empty.scatter_reduce(0, owner, values, how, include_self=False)
+
+
+def positive_range(log_values: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
+    """The smallest and largest log of each table's positive entries; 0 where it has none."""
+    possible = log_values > IMPOSSIBLE
+    low = reduce_runs(log_values.where(possible, -LOG_ZERO), sizes, "amin")
+    high = reduce_runs(log_values, sizes, "amax")
+    return low.where(high > IMPOSSIBLE, 0), high.where(high > IMPOSSIBLE, 0)
 
 
 def expand_runs(values: Tensor, sizes: Array) -> Tensor:

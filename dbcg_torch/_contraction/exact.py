@@ -20,7 +20,7 @@ class Exact:
     """
 
     def __init__(self, plan: ExactPlan, device: torch.device) -> None:
-        self._plan = plan
+        self.plan = plan
         self._reducer = Reducer(plan.reduction, device)
         self._core = Pairwise(plan.tree, device)
 
@@ -28,20 +28,20 @@ class Exact:
         """log Z, and the marginal of every table. Both are differentiable."""
         log_z, beliefs = self._core.beliefs(self._core_values(values), pulse)
         _check_possible(log_z)
-        return log_z, self._reducer.backward(pull(self._plan.core_map, beliefs))
+        return log_z, self._reducer.backward(pull(self.plan.core_map, beliefs))
 
     def draw(
         self, values: Tensor, count: int, generator: torch.Generator, pulse: Callable[[], None]
     ) -> Tensor:
         """Independent joint states, (variables, models × count)."""
-        shape = len(self._plan.tree.network.cardinalities), values.shape[1], count
+        shape = len(self.plan.tree.network.cardinalities), values.shape[1], count
         states = torch.zeros(shape, dtype=torch.int32, device=values.device)
         if len(states):
             _check_possible(self._core.draw(self._core_values(values), states, generator, pulse))
         return self._reducer.draw(states.flatten(1), generator)
 
     def _core_values(self, values: Tensor) -> Tensor:
-        return push(self._plan.core_map, self._reducer.forward(values))
+        return push(self.plan.core_map, self._reducer.forward(values))
 
 
 def _check_possible(log_z: Tensor) -> None:

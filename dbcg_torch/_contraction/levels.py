@@ -121,7 +121,9 @@ def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _level(stage: Stage, steps: Array, device: torch.device) -> _Level:
-    part = Stage(stage.steps[steps], stage.leaves, stage.index, stage.leaf_cells, stage.strides, 0, [])
+    part = Stage(
+        stage.steps[steps], stage.leaves, stage.index, stage.leaf_cells, stage.strides, 0, []
+    )
     field = part.step_field
     cardinality = int(field("cardinality")[0])
     cells = field("separator_cells")

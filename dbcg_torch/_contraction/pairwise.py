@@ -45,7 +45,9 @@ class Pairwise:
             log_z = total
         return log_z, beliefs
 
-    def draw(self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Callable[[], None]) -> Tensor:
+    def draw(
+        self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Callable[[], None]
+    ) -> Tensor:
         """Draws the tree's variables into `states`, (variables, models, draws). Returns log Z."""
         log_z = values.new_full(values.shape[1:], -math.inf)
         for assignment, cells in self._slices():
@@ -91,7 +93,9 @@ class _Pass:
         for result, pair in enumerate(tree.pairs, len(leaves)):
             pulse()
             small = self._matrices(tables.pop(pair.small), pair.small, pair, pair.summed, pair.left)
-            large = self._matrices(tables.pop(pair.large), pair.large, pair, pair.summed, pair.right)
+            large = self._matrices(
+                tables.pop(pair.large), pair.large, pair, pair.summed, pair.right
+            )
             self._operands.append((small, large))
             product = arithmetic.product(_transposed(small), large, pair.batch_last)
             tables[result] = self._flat(product, result, pair, pair.left, pair.right)

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .dependence import Dependence
 from .elimination import Limit
@@ -15,12 +15,17 @@ MAX_BLOCK = 1024
 
 
 def greedy_block(
-    graph: Graph, beta: Limit, dependence: Dependence, rng: random.Random
+    graph: Graph,
+    beta: Limit,
+    dependence: Dependence,
+    rng: random.Random,
+    hurry: Callable[[], bool] = lambda: False,
 ) -> list[list[int]]:
     """Blocks, each in an elimination order within the limit, largest first.
 
     Every merge leaves as many blocks, so the one that maximises ω (Eq. 1) joins the adjacent pair
     with the most dependence across it. Ties, as in the first round, break at random.
+    Merging stops early once `hurry` says so.
     """
     if beta.width == 0:
         return [[variable] for variable in graph]
@@ -37,7 +42,7 @@ def greedy_block(
 
     heap = [entry(a, b) for a in graph for b in graph[a] if a < b]
     heapq.heapify(heap)
-    while heap:
+    while heap and not hurry():
         # Sums only grow, so a pair's newest entry surfaces before its stale ones.
         *_, a, b = heapq.heappop(heap)
         if a not in blocks or b not in open_pairs[a]:

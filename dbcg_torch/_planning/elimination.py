@@ -71,6 +71,14 @@ class EliminationGraph:
         touched.discard(vertex)
         return touched
 
+    def remove(self, vertex: int) -> None:
+        """Deletes the vertex without joining its neighbours, as conditioning on it does."""
+        own = self.neighbours.pop(vertex)
+        del self.fill[vertex]
+        for a in own:
+            self.neighbours[a].remove(vertex)
+            self.fill[a] -= len(self.neighbours[a]) - len(self.neighbours[a] & own)
+
 
 def min_fill(
     graph: EliminationGraph,

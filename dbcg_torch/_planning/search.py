@@ -1,10 +1,12 @@
 """Plans an exact contraction, searching for as long as that can pay."""
 
+import bisect
+import itertools
 import math
 import random
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +28,7 @@ _MIN_FILL_SECONDS, _GREEDY_SECONDS, _ANNEAL_SECONDS = 1e-4, 6e-4, 1.5e-3
 @dataclass(frozen=True)
 class Allowance:
     seconds: float  # for the search and the contraction together
+    searching: float  # the seconds of which the search takes a share
     memory: float
     models: int
     timed: bool  # whether the search reads the clock, or counts its trials and so is repeatable
@@ -44,14 +47,13 @@ class ExactPlan:
 class ExactCost:
     seconds: float
     bytes: float
-    unsliced_bytes: float
+    whole_seconds: float  # these two without slicing
+    whole_bytes: float
     plan: ExactPlan | None  # None unless it fits the allowance
     lower_bound: bool = False  # no complete order was found, so the figures are too low
 
 
-def plan_exact(
-    network: Network, allowance: Allowance, rng: random.Random, pulse: Callable[[], None]
-) -> ExactCost:
+def plan_exact(network: Network, allowance: Allowance, rng: random.Random) -> ExactCost:
     started = time.monotonic()
     sizes = network.cardinalities
     graph = EliminationGraph(network.graph)
@@ -59,17 +61,21 @@ def plan_exact(
     # Steps that add at most one edge are as good as free; a search could not place them better.
     safe = list(min_fill(graph, small, max_fill=1))
     cheap = list(min_fill(graph, small))
-    wide = []
-    for step in min_fill(graph, Limit(sizes, width=64, cells=_WIDEST)):
-        wide.append(step)
-        pulse()
+    wide = list(min_fill(graph, Limit(sizes, width=64, cells=_WIDEST)))
     if graph.neighbours:
-        return ExactCost(_WIDEST * 1e-9, 8.0 * _WIDEST, 8.0 * _WIDEST, None, lower_bound=True)
+        figures = _WIDEST * 1e-9, _WIDEST * 8.0
+        return ExactCost(*figures, *figures, plan=None, lower_bound=True)
 
-    cost = _Split(network, safe + cheap, allowance).along([variable for variable, _ in wide])
+    # The small steps take memory too, and cannot be sliced: the tree takes over any excess.
+    room = allowance.memory / 3 / _for_batch(1, allowance, _BYTES_PER_SMALL_CELL)
+    steps = safe + cheap
+    fitting = bisect.bisect(list(itertools.accumulate(small.size(*step) for step in steps)), room)
+    safe, wide = safe[:fitting], steps[fitting:] + wide
+    cost = _Split(network, steps[:fitting], allowance).along([variable for variable, _ in wide])
     tables = len(network.scopes) - len(sizes) - len(safe)
-    first_round = 0.3 + 4 * _ANNEAL_SECONDS * tables
-    if not wide or tables > _LARGEST_SEARCH or (cost.plan and cost.seconds < first_round):
+    first_round = 0.3 + 1.5 * _ANNEAL_SECONDS * tables
+    cheap_enough = cost.plan and cost.seconds < min(first_round, allowance.seconds)
+    if not wide or tables > _LARGEST_SEARCH or cheap_enough or not _patience(cost, allowance):
         return _within(cost, allowance.seconds)
 
     split = _Split(network, safe, allowance)
@@ -77,24 +83,26 @@ def plan_exact(
     for tree, effort in _trials(split.core, rng):
         spent = time.monotonic() - started if allowance.timed else spent + effort
         found = split.cost(tree)
-        cost = min(cost, found, key=lambda c: (c.plan is None, c.seconds))
+        cost = min(cost, found, key=lambda c: c.seconds if c.plan else 1e9 * c.whole_seconds)
         if spent + _ANNEAL_SECONDS * tables > _patience(cost, allowance):
             break
-        pulse()
     return _within(cost, allowance.seconds - spent)
 
 
 def _patience(cost: ExactCost, allowance: Allowance) -> float:
     """The seconds that a search deserves: many when it is close, few when it is hopeless."""
-    overshoot = max(cost.seconds / allowance.seconds, cost.bytes / allowance.memory)
-    share = 0.5 if overshoot < 2 else 0.3 if overshoot < 8 else 0.15 if overshoot < 2**14 else 0
-    return min(share * allowance.seconds, cost.seconds if cost.plan else math.inf)
+    overshoot = cost.whole_seconds / allowance.seconds
+    overshoot *= 1 if cost.plan else math.sqrt(max(1, cost.whole_bytes / allowance.memory))
+    share = 0.5 if overshoot < 2 else 0.3 if overshoot < 8 else 0.15 if overshoot < 2**18 else 0
+    return min(share * allowance.searching, cost.seconds if cost.plan else math.inf)
 
 
 def _within(cost: ExactCost, seconds: float) -> ExactCost:
-    if cost.seconds <= seconds:
-        return cost
-    return ExactCost(cost.seconds, cost.bytes, cost.unsliced_bytes, None)
+    return cost if cost.seconds <= seconds else replace(cost, plan=None)
+
+
+def _for_batch(cells: int, allowance: Allowance, rates: tuple[float, float]) -> float:
+    return cells * (rates[0] * allowance.models + rates[1])
 
 
 class _Split:
@@ -103,12 +111,8 @@ class _Split:
     def __init__(self, network: Network, steps: list[Step], allowance: Allowance) -> None:
         self._allowance = allowance
         cells = Limit(network.cardinalities).total(steps) + network.size
-
-        def for_batch(each: float, once: float) -> float:
-            return cells * (each * allowance.models + once)
-
-        self._bytes = for_batch(*_BYTES_PER_SMALL_CELL)
-        self._seconds = for_batch(*_SECONDS_PER_SMALL_CELL)
+        self._bytes = _for_batch(cells, allowance, _BYTES_PER_SMALL_CELL)
+        self._seconds = _for_batch(cells, allowance, _SECONDS_PER_SMALL_CELL)
         self._reduction = plan_reduction(network, [variable for variable, _ in steps])
         left = self._reduction.network
         core, cell_map = merge_nested(left, np.arange(left.size), left.size, keep_unaries=False)
@@ -129,6 +133,7 @@ class _Split:
         return ExactCost(
             self._seconds + tree.seconds(models),
             self._bytes + tree.bytes(models),
+            self._seconds + whole.seconds(models),
             self._bytes + whole.bytes(models),
             plan if tree.bytes(models) <= room else None,
         )

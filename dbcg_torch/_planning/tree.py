@@ -11,8 +11,8 @@ from .paths import Path
 
 # Measured for a forward and a backward pass in float64 on two CPU cores.
 _SECONDS_PER_PAIR = 3e-4
-_SECONDS_PER_CELL = 1.2e-8
-_SECONDS_PER_PRODUCT = 1.5e-10
+_SECONDS_PER_CELL = 2.2e-8
+_SECONDS_PER_PRODUCT = 2e-10
 
 
 class Pair(NamedTuple):

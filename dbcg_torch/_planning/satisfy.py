@@ -1,0 +1,90 @@
+"""The zeros of a network as a SAT problem."""
+
+import random
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pysat.solvers import Minisat22
+
+from .._arrays import Array, boundaries, integers, owners, ranks
+from .network import Network
+
+_CONFLICTS = 2000  # between two looks at the clock
+
+
+class Constraints:
+    """One literal for each state, and one clause for each zero cell.
+
+    Nothing says that a variable has at most one state: any of its true ones is then allowed.
+    `pulse` is called during long searches, and may raise to stop.
+    """
+
+    def __init__(self, network: Network, support: Array, pulse: Callable[[], None]) -> None:
+        self._pulse = pulse
+        sizes = integers(network.cardinalities)
+        self._sizes, self._starts = sizes, boundaries(sizes)
+        # A binary variable needs only one SAT variable.
+        self._literals = 1 + np.arange(self._starts[-1])
+        binary = self._starts[:-1][sizes == 2]
+        self._literals[binary + 1] = -self._literals[binary]
+        self._solver = Minisat22()
+        for variable in np.flatnonzero(sizes != 2):
+            self._solver.add_clause(self._of(variable).tolist())
+
+        zeros = np.flatnonzero(~support)
+        tables = np.searchsorted(network.starts, zeros, side="right") - 1
+        starts, literals = self._starts.tolist(), self._literals.tolist()
+        for table, cell in zip(
+            tables.tolist(), (zeros - network.starts[tables]).tolist(), strict=True
+        ):
+            clause = []
+            for variable in reversed(network.scopes[table]):
+                cell, state = divmod(cell, network.cardinalities[variable])
+                clause.append(-literals[starts[variable] + state])
+            self._solver.add_clause(clause)
+        self.clauses = len(zeros)
+
+    def solve(self, rng: random.Random) -> Array | None:
+        """A joint state of positive probability near a random one, if there is any."""
+        numbers = np.random.default_rng(rng.getrandbits(64))
+        wished = ranks(self._sizes) == numbers.integers(self._sizes)[owners(self._sizes)]
+        self._solver.set_phases(np.where(wished, self._literals, -self._literals).tolist())
+        if not self._satisfiable([]):
+            return None
+        return np.maximum.reduceat(self._holding() * ranks(self._sizes), self._starts[:-1])
+
+    def allowed_among(self, states: Array) -> int | None:
+        """One of `states` that some valid joint state uses. Adds that as a clause."""
+        self._solver.add_clause(self._literals[states].tolist())
+        return int(states[self._holding()[states].argmax()]) if self._satisfiable([]) else None
+
+    def conflict(self, excluded: Sequence[int]) -> list[int] | None:
+        """A few of the `excluded` states that cannot all be excluded, or None if all can."""
+        core = {-int(self._literals[state]): state for state in excluded}
+        if any(-literal in core for literal in core):
+            return [state for literal, state in core.items() if -literal in core][:2]
+        if self._satisfiable(list(core)):
+            return None
+        needed = self._solver.get_core() or []
+        for literal in needed[:50]:
+            if not self._satisfiable(fewer := [other for other in needed if other != literal]):
+                needed = fewer
+        return [core[literal] for literal in needed]
+
+    def _holding(self) -> Array:
+        """Which states are true in the solution just found."""
+        truth = np.zeros(len(self._literals) + 1, bool)
+        solution = integers(self._solver.get_model())
+        truth[solution[solution > 0]] = True
+        return truth[np.abs(self._literals)] == (self._literals > 0)
+
+    def _of(self, variable: int) -> Array:
+        return self._literals[self._starts[variable] : self._starts[variable + 1]]
+
+    def _satisfiable(self, assumptions: list[int]) -> bool:
+        while True:
+            self._solver.conf_budget(_CONFLICTS)
+            answer = self._solver.solve_limited(assumptions)
+            if answer is not None:
+                return bool(answer)
+            self._pulse()

@@ -1,0 +1,1 @@
+"""Chains, estimators, the paper's dynamic loop, annealing, and diagnostics."""

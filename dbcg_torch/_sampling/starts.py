@@ -1,0 +1,54 @@
+"""First states of positive probability."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE, Array, index_on, integers
+from .._planning.network import Network
+from .._planning.satisfy import Constraints
+from .._planning.simplify import Contradiction
+from .moves import Randomness
+
+_SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
+
+
+def uniform_states(network: Network, chains: int, generator: torch.Generator) -> Tensor:
+    sizes = index_on(generator.device, integers(network.cardinalities))[:, None]
+    noise = torch.rand(len(sizes), chains, generator=generator, device=generator.device)
+    return (noise * sizes).int()
+
+
+def valid_states(
+    network: Network,
+    values: Tensor,
+    chains: int,
+    randomness: Randomness,
+    pulse: Callable[[], None],
+) -> Tensor:
+    """Random states, (variables, models × chains); where there are zeros, SAT solutions near those.
+
+    On a large model consecutive chains share a solution, but several differ.
+    """
+    models = values.shape[1]
+    states = uniform_states(network, models * chains, randomness.generator)
+    support = (values > IMPOSSIBLE).T.cpu().numpy()
+    solved: dict[bytes, Array] = {}
+    for model, pattern in enumerate(support):
+        if pattern.all():
+            continue
+        key = pattern.tobytes()
+        if key not in solved:
+            constraints = Constraints(network, pattern, pulse)
+            affordable = _SOLVER_WORK / (models * (constraints.clauses + len(states)))
+            count = min(chains, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
+            solutions = []
+            while len(solutions) < count:
+                if (solution := constraints.solve(randomness.rng)) is None:
+                    raise Contradiction(model)
+                solutions.append(solution)
+            solved[key] = np.stack(solutions, 1)[:, np.arange(chains) * count // chains]
+        states[:, model * chains : (model + 1) * chains] = index_on(states.device, solved[key])
+    return states

@@ -1,0 +1,53 @@
+"""The running estimate (Eq. 5), kept apart by group and by stretch of the run."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_SEGMENTS = 12
+
+
+class Segment(NamedTuple):
+    """Means over some consecutive sweeps."""
+
+    sweeps: float
+    marginals: Tensor  # (models, groups, states)
+    tables: Tensor  # (models, cells) over all groups; empty unless asked for
+    trace: Tensor  # (draws, variables, traced chains)
+
+
+def merged(segments: list[Segment]) -> Segment:
+    """Weighs by samples, where Eq. 5 has rounds of one length."""
+    sweeps = sum(segment.sweeps for segment in segments)
+    marginals, tables = (torch.zeros_like(part) for part in segments[0][1:3])
+    for segment in segments:
+        marginals.add_(segment.marginals, alpha=segment.sweeps / sweeps)
+        tables.add_(segment.tables, alpha=segment.sweeps / sweeps)
+    return Segment(sweeps, marginals, tables, torch.cat([segment.trace for segment in segments]))
+
+
+def appended(segments: list[Segment], segment: Segment) -> list[Segment]:
+    """Merges the shortest neighbours when there are many, so memory does not grow with a run."""
+    segments = [*segments, segment]
+    if len(segments) > _MOST_SEGMENTS:
+        at = min(range(_MOST_SEGMENTS), key=lambda i: segments[i].sweeps + segments[i + 1].sweeps)
+        joined = merged(segments[at : at + 2])
+        segments[at : at + 2] = [joined._replace(trace=joined.trace[::2].clone())]
+    return segments
+
+
+def halves(segments: list[Segment], burn_in: float) -> list[Segment]:
+    """The two halves of what follows the first `burn_in` share; one if that is all there is."""
+
+    def nearest(segments: list[Segment], share: float, least: int) -> int:
+        sweeps = [segment.sweeps for segment in segments]
+        return min(
+            range(least, len(sweeps)), key=lambda i: abs(sum(sweeps[:i]) - share * sum(sweeps))
+        )
+
+    kept = segments[nearest(segments, burn_in, 0) :]
+    if len(kept) == 1:
+        return kept
+    middle = nearest(kept, 0.5, 1)
+    return [merged(kept[:middle]), merged(kept[middle:])]
