@@ -1,0 +1,73 @@
+"""Marginals of Markov and Bayesian networks by dynamic blocked-collapsed Gibbs sampling."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import BudgetError, ConvergenceWarning, Error, ImpossibleEvidenceError, InputError
+from ._settings import Partition
+
+if TYPE_CHECKING:
+    from . import nn, plot
+    from ._formats.adapters import from_pgmpy, from_pyagrum
+    from ._formats.files import load, load_evidence, save
+    from ._inference.inspection import Plan, inspect
+    from ._inference.queries import log_partition, marginals, sample
+    from ._inference.result import Result, Round
+    from ._inference.sampler import Sampler
+    from ._model.factors import Factor, FactorStack
+    from ._model.model import Model
+
+__version__ = "0.1.0"
+__all__ = [
+    "BudgetError",
+    "ConvergenceWarning",
+    "Error",
+    "Factor",
+    "FactorStack",
+    "ImpossibleEvidenceError",
+    "InputError",
+    "Model",
+    "Partition",
+    "Plan",
+    "Result",
+    "Round",
+    "Sampler",
+    "from_pgmpy",
+    "from_pyagrum",
+    "inspect",
+    "load",
+    "load_evidence",
+    "log_partition",
+    "marginals",
+    "nn",
+    "plot",
+    "sample",
+    "save",
+]
+
+# Imported on first use, so that `dbcg --help` does not wait for torch.
+_HOMES = {
+    "._formats.adapters": ("from_pgmpy", "from_pyagrum"),
+    "._formats.files": ("load", "load_evidence", "save"),
+    "._inference.inspection": ("Plan", "inspect"),
+    "._inference.queries": ("log_partition", "marginals", "sample"),
+    "._inference.result": ("Result", "Round"),
+    "._inference.sampler": ("Sampler",),
+    "._model.factors": ("Factor", "FactorStack"),
+    "._model.model": ("Model",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("nn", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        module = importlib.import_module(home, __name__)
+        globals().update({own: getattr(module, own) for own in names})
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,117 @@
+"""The `dbcg` command. Torch is imported only once the arguments are known to be valid."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import click
+
+from .. import __version__
+from .._display import printable
+from .._errors import Error
+from .._settings import DEFAULT_SECONDS, ESTIMATORS, FORMATS, METHODS, SCANS, Settings
+
+_PROBLEM = (
+    click.argument("model"),
+    click.option("--evidence", metavar="FILE", help="A UAI evidence file, or JSON of names."),
+    click.option("--observe", metavar="NAME=STATE", multiple=True, help="Evidence; repeatable."),
+    click.option("--encoding", metavar="NAME", help="Of the input files, if not UTF-8 or UTF-16."),
+    click.option("--method", type=click.Choice(METHODS), help="Default: auto."),
+    click.option("--time", type=float, metavar="SECONDS", help=f"Default: {DEFAULT_SECONDS:g}."),
+    click.option("--sweeps", type=int, metavar="N", help="A repeatable budget, instead of time."),
+    click.option("--chains", type=int, metavar="N", help="Chains run as one batch."),
+    click.option("--alpha", type=int, metavar="A", help="Largest width of the collapse."),
+    click.option("--beta", type=int, metavar="B", help="Largest width of a block."),
+    click.option("--gamma", type=int, metavar="G", help="Most edges that collapsing may add."),
+    click.option("--seed", type=int, metavar="N"),
+    click.option("--device", metavar="D", help="A torch device, such as cpu or cuda."),
+    click.option(
+        "--memory", metavar="SIZE", help="Such as 2GB. Default: up to half of what is free."
+    ),
+)
+
+
+def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_PROBLEM):
+        command = option(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="dbcg")
+def dbcg() -> None:
+    """Marginals of Markov and Bayesian networks, exact or by blocked-collapsed Gibbs sampling."""
+
+
+@dbcg.command()
+@_problem_options
+@click.option("--tolerance", type=float, metavar="T", help="Stop at standard errors below T.")
+@click.option("--estimator", type=click.Choice(ESTIMATORS))
+@click.option("--scan", type=click.Choice(SCANS))
+@click.option("--round-sweeps", type=int, metavar="M", help="Sweeps between re-partitions.")
+@click.option("--round-growth", type=float, metavar="F", help="Factor by which rounds grow.")
+@click.option("--checkpoint", metavar="FILE", help="Save after every round; resume if it exists.")
+@click.option("--query", metavar="NAME", multiple=True, help="Show only these; repeatable.")
+@click.option(
+    "--format", type=click.Choice(FORMATS), help="Default: by the output's name, or table."
+)
+@click.option("--output", metavar="FILE", help="Write the result here.")
+@click.option("--reference", metavar="FILE.MAR", help="Report the error against these marginals.")
+def marginals(**arguments: Any) -> None:
+    """Compute the marginals of MODEL (UAI, BIF, XMLBIF or NET)."""
+    own = ("model", "evidence", "observe", "encoding", "query", "format", "output", "reference")
+    files = {name: arguments.pop(name) for name in own}
+    Settings.parse(arguments)
+    from .commands import run_marginals
+
+    run_marginals(**files, options=arguments)
+
+
+@dbcg.command()
+@_problem_options
+def inspect(**arguments: Any) -> None:
+    """Show the size of MODEL, its exact cost, its partition, and what auto would do."""
+    files = {name: arguments.pop(name) for name in ("model", "evidence", "observe", "encoding")}
+    Settings.parse(arguments)
+    from .commands import run_inspect
+
+    run_inspect(**files, options=arguments)
+
+
+@dbcg.command()
+def demo() -> None:
+    """Compare the samplers on a generated spin glass."""
+    from .demo import run_demo
+
+    run_demo()
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+    try:
+        dbcg(prog_name="dbcg", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.ClickException as error:
+        _fail(" ".join(error.format_message().split()), 2)
+    except Error as error:
+        _fail(str(error), 1)
+    except click.Abort:
+        _fail("interrupted before there was an estimate", 130)
+    except MemoryError:
+        _fail("out of memory; give a smaller --memory", 1)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # nothing more to flush
+        _fail(str(error), 1)
+
+
+def _say(text: str) -> None:
+    click.echo(f"dbcg: {printable(text)}", err=True)
+
+
+def _fail(cause: str, status: int) -> NoReturn:
+    _say(f"error: {cause}")
+    sys.exit(status)

@@ -1,0 +1,30 @@
+"""`dbcg demo`: the samplers against an exact answer."""
+
+import warnings
+
+import click
+
+from .._errors import ConvergenceWarning
+from .._examples import mean_hellinger, spin_glass
+from .._inference.queries import marginals
+from .._settings import PAPER_METHODS
+
+_SIDE, _STRENGTH, _WIDTH, _SECONDS = 14, 3.0, 4, 2.0
+
+
+def run_demo() -> None:
+    model = spin_glass(_SIDE, _STRENGTH)
+    truth = marginals(model, method="exact")
+    click.echo(
+        f"A {_SIDE} x {_SIDE} spin glass, solved exactly in {truth.seconds:.2f} s. Each sampler "
+        f"gets {_SECONDS:g} s, with alpha = beta = {_WIDTH}.\n"
+        "Error is the mean Hellinger distance from the exact marginals.\n\n"
+        "method      error   sweeps  converged"
+    )
+    warnings.simplefilter("ignore", ConvergenceWarning)  # the last column says it
+    for method in (*PAPER_METHODS, "annealed"):
+        result = marginals(model, method=method, time=_SECONDS, alpha=_WIDTH, beta=_WIDTH, seed=0)
+        error = mean_hellinger(result, truth, model.variables)
+        click.echo(
+            f"{method:9} {error:7.4f} {result.sweeps:8}  {'yes' if result.converged else 'no'}"
+        )

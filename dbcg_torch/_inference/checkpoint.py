@@ -1,0 +1,83 @@
+"""Checkpoint files. `docs/formats.md` gives the layout; a change to it needs a new version."""
+
+import hashlib
+import io
+import os
+import pickle
+from pathlib import Path as FilePath
+from typing import Any
+
+import torch
+
+from .._errors import InputError
+from .._formats.atomic import write_atomically
+from .._formats.source import Path
+from .._settings import Settings
+
+_MAGIC = b"dbcg_torch checkpoint"
+_VERSION = 1
+
+
+def identity(settings: Settings, fingerprint: str, ranks: int) -> dict[str, Any]:
+    """What a resumed run must share with the saved one. The budget may differ."""
+    return {
+        "model or evidence": fingerprint,
+        "method": settings.method,
+        **dict(zip(("alpha", "beta", "gamma"), settings.widths(), strict=True)),
+        "partition": settings.partition and repr(tuple(settings.partition)),
+        "estimator": settings.chosen_estimator,
+        "scan": settings.scan,
+        "chains": settings.chains,
+        "round_sweeps": settings.round_sweeps,
+        "round_growth": settings.round_growth,
+        "factor_marginals": settings.factor_marginals,
+        "seed": settings.seed,
+        "number of ranks": ranks,
+    }
+
+
+def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    payload = buffer.getvalue()
+    digest = hashlib.sha256(payload).hexdigest().encode()
+    write_atomically(path, b"%s %d %s\n%s" % (_MAGIC, _VERSION, digest, payload))
+
+
+def read_checkpoint(path: Path, expected: dict[str, Any]) -> dict[str, Any] | None:
+    """The content, on the CPU, or None if there is no such file."""
+    name = os.fspath(path)
+    try:
+        header, _, payload = FilePath(path).read_bytes().partition(b"\n")
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise InputError(f"cannot read checkpoint {name}: {error.strerror}") from None
+    if not header.startswith(_MAGIC):
+        raise InputError(f"{name} is damaged, or not a checkpoint")
+    version, _, digest = header[len(_MAGIC) :].strip().partition(b" ")
+    if version.isdigit() and version != b"%d" % _VERSION:
+        raise InputError(
+            f"checkpoint {name} has format {version[:9].decode()}, which needs a later release"
+        )
+    if not version.isdigit() or digest != hashlib.sha256(payload).hexdigest().encode():
+        raise InputError(f"checkpoint {name} is damaged: its checksum does not match")
+    try:
+        content = torch.load(io.BytesIO(payload), map_location="cpu", weights_only=True)
+        saved = content["identity"]
+    except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError, EOFError):
+        raise InputError(f"checkpoint {name} is damaged: it holds other than plain data") from None
+    for key, value in expected.items():
+        if saved[key] != value:
+            detail = "" if key == "model or evidence" else f" ({saved[key]}, not {value})"
+            raise InputError(f"checkpoint {name} is of a run with another {key}{detail}")
+    return content
+
+
+def moved(content: Any, device: torch.device | str) -> Any:
+    """Nested plain data with its tensors on `device`."""
+    if isinstance(content, dict):
+        return {key: moved(value, device) for key, value in content.items()}
+    if isinstance(content, list | tuple) and content and not isinstance(content[0], int):
+        return type(content)(moved(item, device) for item in content)
+    return content.to(device) if isinstance(content, torch.Tensor) else content

@@ -1,0 +1,48 @@
+"""Devices and their memory."""
+
+import contextlib
+import math
+import os
+import re
+from pathlib import Path
+
+import torch
+
+from .._errors import InputError
+
+_UNKNOWN_MEMORY = 8e9
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        probe = torch.ones(1, dtype=torch.float64, device=device)
+        probe.item()
+    except Exception as error:  # each backend has its own kind
+        cause = str(error).strip().splitlines()[0].split(". ")[0][:200]
+        raise InputError(f"cannot use device {str(name)!r}: {cause}") from None
+    return probe.device
+
+
+def default_memory(device: torch.device) -> float:
+    """At most half of what is free. A power of two, so that plans seldom vary with the load."""
+    if device.type == "cuda":
+        free = float(torch.cuda.mem_get_info(device)[0])
+    else:
+        free = _free_host_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    return float(2 ** int(math.log2(max(free / 2, 2**26))))
+
+
+def _free_host_memory() -> float:
+    free = _UNKNOWN_MEMORY
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+        free = 1024 * int(
+            re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0]
+        )
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # of a container
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path("/sys/fs/cgroup", limit).read_text()))
+    return free

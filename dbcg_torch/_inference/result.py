@@ -1,0 +1,198 @@
+"""What an inference returns."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from .._arrays import Array
+from .._display import html_table, text_table
+from .._errors import InputError
+from .._formats.atomic import write_atomically
+from .._formats.reports import Report, format_for, render, table_rows
+from .._model.model import Model
+from .._model.names import Key
+from .._settings import Partition
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class ByVariable(Mapping[Key, Tensor]):
+    """Tensors looked up by a variable's name or index. Iterating gives the names."""
+
+    def __init__(
+        self, model: Model, flat: Tensor, variables: Iterable[int], per_state: bool
+    ) -> None:
+        self._model, self._flat, self._per_state = model, flat, per_state
+        self._variables = dict.fromkeys(variables)
+
+    def __getitem__(self, key: Key) -> Tensor:
+        try:
+            variable = self._model._names.index(key)
+        except InputError as error:
+            raise _Missing(str(error)) from None
+        if variable not in self._variables:
+            raise _Missing(f"variable {self._model.variables[variable]!r} was not selected")
+        first, last = self._model._state_starts[variable : variable + 2].tolist()
+        return self._flat[..., first:last] if self._per_state else self._flat[..., variable]
+
+    def __iter__(self) -> Iterator[str]:
+        return (self._model.variables[variable] for variable in self._variables)
+
+    def __len__(self) -> int:
+        return len(self._variables)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name!r}: {self[name]}" for name in islice(self, 8))
+        return f"{{{shown}{', ...' * (len(self) > 8)}}}"
+
+
+class _Missing(InputError, KeyError):
+    """Also a KeyError, so that `in` and `get` work."""
+
+    __str__ = InputError.__str__
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One round of a sampler. Totals and estimates are those of the run up to its end."""
+
+    partition: Partition = field(repr=False)
+    omega: float
+    psi: float
+    sweeps: int
+    seconds: float
+    planning_seconds: float
+    standard_error: float | None
+    marginals: Mapping[Key, Tensor] | None = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Mapping[Key, Tensor]):
+    """`result[variable]` is a marginal, (*batch, states). `docs/python.md` lists the fields."""
+
+    model: Model
+    method: str
+    exact: bool
+    converged: bool
+    warning: str | None
+    log_z: Tensor | None
+    log_z_standard_error: Tensor | None
+    factor_marginals: tuple[Tensor, ...] | None
+    seconds: float
+    chains: int
+    sweeps: int
+    rounds: tuple[Round, ...]
+    _marginals: ByVariable
+    _errors: Tensor  # (*batch, states)
+    _r_hat: Tensor | None  # (*batch, variables)
+    _ess: Tensor | None
+    _draws: Callable[[], Tensor]  # (variables, chains, draws)
+    _dependence: Callable[[], Array] | None  # (variables, variables)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # comparing tensors gives no single truth
+
+    def __getitem__(self, key: Key) -> Tensor:
+        return self._marginals[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._marginals)
+
+    def __len__(self) -> int:
+        return len(self._marginals)
+
+    @property
+    def standard_errors(self) -> Mapping[Key, Tensor]:
+        return self._view(self._errors, per_state=True)
+
+    @property
+    def r_hat(self) -> Mapping[Key, Tensor] | None:
+        return None if self._r_hat is None else self._view(self._r_hat, per_state=False)
+
+    @property
+    def ess(self) -> Mapping[Key, Tensor] | None:
+        return None if self._ess is None else self._view(self._ess, per_state=False)
+
+    def select(self, variables: Iterable[Key]) -> "Result":
+        """The same result, limited to some variables."""
+        keys = [variables] if isinstance(variables, str) else variables
+        chosen = tuple(dict.fromkeys(map(self.model._names.index, keys)))
+        marginals = ByVariable(self.model, self._marginals._flat, chosen, per_state=True)
+        return replace(self, _marginals=marginals)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """One row for each state, after a column `batch` if there is one."""
+        import pandas
+
+        frames = []
+        for row in range(self._errors.shape[:-1].numel()):
+            header, rows = table_rows(self._report(row))
+            frames.append(pandas.DataFrame(rows, columns=header))
+            if self._errors.dim() > 1:
+                frames[-1].insert(0, "batch", row)
+        return pandas.concat(frames, ignore_index=True)
+
+    def to_arviz(self) -> dict[str, Array]:
+        """State indices as {variable: (chains, draws)}, the form that ArviZ takes."""
+        self._require_single("converted for ArviZ")
+        draws = self._draws().cpu().numpy()
+        return {self.model.variables[v]: draws[v] for v in self._marginals._variables}
+
+    def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        """Writes `table`, `json`, `csv`, `uai` (MAR) or `pr`; by default as the name ends."""
+        self._require_single("saved")
+        write_atomically(path, render(self._report(), format or format_for(path)).encode())
+
+    def __repr__(self) -> str:
+        header, rows, count = self._preview()
+        rest = f"\nand {count - 20} more rows" if count > 20 else ""
+        return f"{self._headline()}\n{text_table(header, rows[:20])}{rest}"
+
+    def _repr_html_(self) -> str:
+        return html_table(self._headline(), *self._preview())
+
+    def _headline(self) -> str:
+        batch = self._errors.shape[:-1]
+        prefix = f"first of a batch of shape {tuple(batch)}: " if batch else ""
+        return prefix + self._report().headline()
+
+    def _preview(self) -> tuple[list[str], list[list[str]], int]:
+        header, rows = table_rows(self._report(), rounded=True)
+        return header, rows, len(rows)
+
+    def _view(self, flat: Tensor, per_state: bool) -> ByVariable:
+        return ByVariable(self.model, flat, self._marginals._variables, per_state)
+
+    def _require_single(self, action: str) -> None:
+        if self._errors.dim() > 1:
+            raise InputError(f"a batch of results cannot be {action}; use to_frame()")
+
+    def _report(self, row: int = 0) -> Report:
+        def plain(values: Tensor | None) -> Any:
+            rows = self._errors.shape[:-1].numel()
+            return None if values is None else values.detach().reshape(rows, -1)[row].tolist()
+
+        last = self.rounds[-1] if self.rounds else None
+        summary = {
+            "method": self.method,
+            "exact": self.exact,
+            "converged": self.converged,
+            "warning": self.warning,
+            "log_z": (plain(self.log_z) or [None])[0],
+            "log_z_standard_error": (plain(self.log_z_standard_error) or [None])[0],
+            "seconds": self.seconds,
+            "planning_seconds": last.planning_seconds if last else None,
+            "chains": self.chains,
+            "sweeps": self.sweeps,
+        }
+        rounds = [
+            {name: getattr(one, name) for name in ("sweeps", "seconds", "omega", "psi")}
+            | {"collapsed": len(one.partition.collapsed), "blocks": len(one.partition.blocks)}
+            for one in self.rounds
+        ]
+        columns = map(plain, (self._marginals._flat, self._errors, self._r_hat, self._ess))
+        return Report(self.model, list(self._marginals._variables), summary, rounds, *columns)
