@@ -41,4 +41,4 @@ def ranges(starts: Array, sizes: Array) -> Array:
 
 
 def index_on(device: torch.device, array: Array) -> torch.Tensor:
-    return torch.as_tensor(array, dtype=torch.int64).to(device)
+    return torch.from_numpy(np.array(array, np.int64)).to(device)

@@ -65,7 +65,7 @@ class LogPartition(torch.nn.Module):
             method = self._plan(session).method
             values = problem.values
             if isinstance(method, Exact):
-                return problem.export(exact_log_partition(method, values, lambda: None))
+                return problem.export(exact_log_partition(method, values))
             last = {name: part.to(problem.device) for name, part in self._chains.items()}
             log_z, beliefs, self._chains = method.advance(values.detach(), last, self._calls)
         self._calls += 1

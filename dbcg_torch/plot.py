@@ -1,0 +1,189 @@
+"""Pictures of results. Each function returns a matplotlib figure."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+from torch import Tensor
+
+from ._errors import InputError
+from ._examples import mean_hellinger
+from ._inference.result import Result
+from ._model.names import Key
+from ._settings import Partition
+
+try:
+    import matplotlib.pyplot as plt
+    import networkx
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+except ImportError as missing:
+    raise ImportError("dbcg_torch.plot needs the 'notebook' extra, with matplotlib") from missing
+
+__all__ = ["convergence", "dependence", "marginals", "partition"]
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#7F7F7F")
+_MOST_VARIABLES, _MOST_LABELS, _MOST_PANELS = 20, 40, 4
+
+
+def marginals(
+    result: Result, variables: Iterable[Key] | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """Bars with two standard errors either way. By default, the first 20 variables."""
+    result._require_single("plotted")
+    shown = result.select(list(result)[:_MOST_VARIABLES] if variables is None else variables)
+    rows = sum(len(bars) + 0.6 for bars in shown.values())
+    figure, ax = _canvas(ax, (5.5, 0.9 + 0.22 * rows))
+    top, ticks, labels = 0.0, [], []
+    for number, (name, bars) in enumerate(shown.items()):
+        places = top + np.arange(len(bars))
+        errors = None if result.exact else 2 * _array(shown.standard_errors[name])
+        colour = _COLOURS[0 if number % 2 else 5]
+        ax.barh(
+            places, _array(bars), 0.8, xerr=errors, color=colour, error_kw={"capsize": 2, "lw": 1}
+        )
+        ticks += places.tolist()
+        labels += [f"{name} = {state}" for state in result.model.states(name)]
+        top += len(bars) + 0.6
+    ax.set_yticks(ticks, labels, parse_math=False)
+    ax.tick_params(axis="y", length=0)
+    verdict = "" if result.converged else ", not converged"
+    note = "exact" if result.exact else f"± 2 standard errors{verdict}"
+    ax.set(xlim=(0, 1), ylim=(top - 0.8, -0.8), xlabel=f"Probability ({note})")
+    return figure
+
+
+def convergence(
+    results: Mapping[str, Result] | Sequence[Result],
+    reference: Mapping[Key, Tensor] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
+    """Error against time if there is a `reference`; otherwise the largest standard error."""
+    results = [results] if isinstance(results, Result) else results
+    named = results.items() if isinstance(results, Mapping) else [(r.method, r) for r in results]
+    figure, ax = _canvas(ax, (5.5, 3.6))
+    for number, (label, result) in enumerate(named):
+        _require_sampled(result)
+        free = [name for name in result if result.standard_errors[name].any()]
+        points = [
+            (
+                one.seconds,
+                one.standard_error
+                if reference is None
+                else mean_hellinger(one.marginals, reference, free),
+            )
+            for one in result.rounds
+            if one.marginals is not None
+        ]
+        colour, marker = _COLOURS[number % len(_COLOURS)], "osD^v"[number % 5]
+        ax.plot(*np.reshape(points, (-1, 2)).T, marker=marker, ms=4, color=colour, label=label)
+    measure = "Largest standard error" if reference is None else "Mean Hellinger error"
+    ax.set(xlabel="Seconds", ylabel=measure, yscale="log", xlim=(0, None))
+    ax.grid(axis="y", color="0.9")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def partition(
+    result: Result,
+    positions: Mapping[Key, Sequence[float]] | None = None,
+    rounds: Sequence[int] | None = None,
+) -> Figure:
+    """The partitions of some rounds on the model's graph; of overlapping blocks, the newest."""
+    _require_sampled(result)
+    model, count = result.model, len(result.rounds)
+    graph = networkx.Graph()
+    graph.add_nodes_from(range(len(model.variables)))
+    graph.add_edges_from(edge for scope in model._scopes for edge in combinations(scope, 2))
+    if positions is not None:
+        places = {model._names.index(key): place for key, place in positions.items()}
+    elif len(graph) <= 500:
+        places = networkx.kamada_kawai_layout(graph)
+    else:
+        places = networkx.spring_layout(graph, seed=0)
+    if len(places) < len(graph):
+        raise InputError("positions must hold a point for every variable")
+    points = np.array([places[variable] for variable in graph], float)
+    edges = np.array(graph.edges, int).reshape(-1, 2)
+
+    chosen = rounds or sorted({round(i) for i in np.linspace(0, count - 1, _MOST_PANELS)})
+    size = max(3.0 * len(chosen), 5.5), 3.6
+    figure, panels = plt.subplots(1, len(chosen), figsize=size, layout="constrained", squeeze=False)
+    for number, ax in zip(chosen, panels[0], strict=True):
+        one = result.rounds[number]
+        _draw_partition(ax, model.variables, one.partition, points, edges)
+        scores = rf"$\omega$ = {one.omega:.3g}, $\psi$ = {one.psi:.3g}"
+        ax.set_title(f"Round {number % count + 1}\n{scores}", fontsize=10)
+    keys = [
+        Line2D([], [], marker="o", ls="", mfc="white", mec="0.45", label="collapsed"),
+        Line2D([], [], marker="o", color=_COLOURS[0], label="largest block"),
+        Line2D([], [], marker="o", color=_COLOURS[1], label="other blocks, by colour"),
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def dependence(result: Result, *, ax: Axes | None = None) -> Figure:
+    """The Hellinger dependence D between pairs of variables, as the run measured it."""
+    _require_sampled(result)
+    assert result._dependence is not None
+    matrix = result._dependence()
+    if not matrix.any():
+        raise InputError("this run measured no dependence, since it neither blocked nor collapsed")
+    figure, ax = _canvas(ax, (5.2, 4.3))
+    image = ax.imshow(matrix, cmap="Blues", vmin=0, interpolation="nearest")
+    figure.colorbar(image, ax=ax, label="Hellinger dependence $D$", shrink=0.85)
+    ax.spines[:].set_visible(True)
+    if len(names := result.model.variables) <= _MOST_LABELS:
+        ax.set_xticks(range(len(names)), names, rotation=90, fontsize=8, parse_math=False)
+        ax.set_yticks(range(len(names)), names, fontsize=8, parse_math=False)
+    else:
+        ax.set(xlabel="Variable", ylabel="Variable")
+    return figure
+
+
+def _draw_partition(
+    ax: Axes, names: Sequence[str], parts: Partition, points: np.ndarray, edges: np.ndarray
+) -> None:
+    block_of = {name: number for number, block in enumerate(parts.blocks) for name in block}
+    labels = np.array([block_of.get(name, -1) for name in names])
+    sampled, collapsed = labels >= 0, np.isin(names, np.array(parts.collapsed, str))
+    largest = np.bincount(labels[sampled], minlength=1).argmax()
+    others = 1 + labels % (len(_COLOURS) - 2)
+    colours = np.array(_COLOURS)[np.where(labels == largest, 0, others)]
+    inside = edges[sampled[edges[:, 0]] & (labels[edges[:, 0]] == labels[edges[:, 1]])]
+    ax.add_collection(LineCollection(list(points[edges]), colors="0.85", lw=0.7, zorder=0))
+    ax.add_collection(
+        LineCollection(list(points[inside]), colors=colours[inside[:, 0]], lw=1.8, zorder=1)
+    )
+    size = min(90, 7000 / len(names))
+    ax.scatter(*points[sampled].T, s=size, c=colours[sampled], lw=0)
+    ax.scatter(*points[collapsed].T, s=0.7 * size, c="white", edgecolors="0.45", lw=0.7)
+    ax.scatter(*points[~sampled & ~collapsed].T, s=0.7 * size, c="black", marker="s")  # observed
+    if len(names) <= _MOST_VARIABLES:
+        for name, point in zip(names, points, strict=True):
+            ax.annotate(name, point, (6, 6), textcoords="offset points", size=8, parse_math=False)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+
+
+def _canvas(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
+    if ax is None:
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure, ax
+
+
+def _require_sampled(result: Result) -> None:
+    if not result.rounds:
+        raise InputError("an exact result has no rounds to plot; ask for a sampler with method=")
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().double().cpu().numpy()

@@ -83,7 +83,7 @@ def inspect(**arguments: Any) -> None:
 @dbcg.command()
 def demo() -> None:
     """Compare the samplers on a generated spin glass."""
-    from .demo import run_demo
+    from .comparison import run_demo
 
     run_demo()
 

@@ -60,7 +60,7 @@ class Offsets:
         self._variables = index_on(device, entries[:, 0])
         self._bags = index_on(device, boundaries(last - first)[:-1])
         # Tables are planned below 2^24 cells, where float32 counts exactly.
-        self._strides = torch.as_tensor(entries[:, 1], dtype=torch.float32).to(device)
+        self._strides = index_on(device, entries[:, 1]).float()
 
     def __call__(self, states: Tensor) -> Tensor:
         """(variables, chains) float32 states to (sums, chains) integers."""

@@ -51,7 +51,7 @@ class CompiledSweeper:
             np.uint64,
         )
         self._vectors = sum(s.rows + s.cells for s in stages) + max(s.rows for s in stages)
-        self._workspace = torch.empty(0)
+        self._workspace = torch.empty(0, device="cpu")
 
     def load(self, values: Tensor) -> None:
         self._values = values.contiguous()
@@ -73,8 +73,12 @@ class CompiledSweeper:
         threads = min(threads, groups)
         share = len(states) + self._vectors
         if len(self._workspace) < threads * share * LANES:
-            self._workspace = torch.empty(threads * share * LANES, dtype=torch.float32)
-        seed = 0 if generator is None else int(torch.randint(2**62, (), generator=generator))
+            self._workspace = self._values.new_empty(threads * share * LANES)
+        seed = (
+            0
+            if generator is None
+            else int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        )
         chains, order = _chains(states, self._values, threads), np.array(schedule, np.int32)
         self._kernel.sweep(
             *(chains.ctypes.data, self._records.ctypes.data, len(self._records)),
@@ -93,8 +97,8 @@ class CompiledScorer:
     def __call__(self, values: Tensor, states: Tensor) -> Tensor:
         values = values.contiguous()
         threads = min(torch.get_num_threads(), math.ceil(states.shape[1] / LANES))
-        scores = torch.empty(states.shape[1], dtype=torch.float64)
-        workspace = torch.empty(threads * len(states) * LANES, dtype=torch.int32)
+        scores = values.new_empty(states.shape[1], dtype=torch.float64)
+        workspace = states.new_empty(threads * len(states) * LANES)
         chains = _chains(states, values, threads)
         self._kernel.score(
             chains.ctypes.data,

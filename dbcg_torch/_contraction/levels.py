@@ -4,7 +4,8 @@ The last axis holds *columns*: chains, or the models of a batch. Where a level h
 than the chains that use it, consecutive chains share one.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -76,7 +77,8 @@ class Levels:
             sums = embedding_bag(level.runs, level.view(rows), level.bags, mode="sum")
             sums = sums.view(-1, level.cardinality, rows.shape[1])
             peak = sums.detach().amax(1)
-            weights = sums.sub_(peak[:, None]).exp_()
+            # On CPUs exp() takes a slow path wherever it underflows, and exp2() does not.
+            weights = sums.sub_(peak[:, None]).mul_(math.log2(math.e)).exp2_()
             total = weights.sum(1)
             if roots or not level.roots_only:
                 rows.index_copy_(0, level.messages, total.log().add_(peak))
@@ -121,10 +123,7 @@ def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _level(stage: Stage, steps: Array, device: torch.device) -> _Level:
-    part = Stage(
-        stage.steps[steps], stage.leaves, stage.index, stage.leaf_cells, stage.strides, 0, []
-    )
-    field = part.step_field
+    field = replace(stage, steps=stage.steps[steps]).step_field
     cardinality = int(field("cardinality")[0])
     cells = field("separator_cells")
     runs = stage.index[ranges(field("index"), cells * field("operands"))] // cardinality

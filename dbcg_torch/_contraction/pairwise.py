@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -13,14 +13,17 @@ from .._planning.network import Scope, Walks
 from .._planning.tree import Pair, Tree
 from .arithmetic import Linear, Logarithmic, OutOfRange, Table
 from .levels import categorical
+from .reorder import reorder
 
 T = TypeVar("T")
 
-_MOST_AXES = 24  # CUDA kernels take 25, and one is the models'
+Pulse = Callable[[float], None]  # told the share of the work done; may raise to stop
+
+_FORWARD = 0.4  # the forward pass's share of the time
 
 
 class Pairwise:
-    """A tree on a device. `pulse` is called before every product, and may raise to stop."""
+    """A tree on a device."""
 
     def __init__(self, tree: Tree, device: torch.device) -> None:
         self._tree = tree
@@ -34,11 +37,11 @@ class Pairwise:
         strides = integers([[layout.get(v, 0) for layout in layouts] for v in tree.sliced])
         self._slice_strides = [index_on(device, row[owners(self._sizes)]) for row in strides]
 
-    def beliefs(self, values: Tensor, pulse: Callable[[], None]) -> tuple[Tensor, Tensor]:
+    def beliefs(self, values: Tensor, pulse: Pulse) -> tuple[Tensor, Tensor]:
         """log Z, (models,), and each table's marginal, (cells, models)."""
         log_z, beliefs = values.new_full(values.shape[1:], -math.inf), torch.zeros_like(values)
-        for _, cells in self._slices():
-            part_log_z, part = self._safely(values[cells], _Pass.beliefs, pulse)
+        for _, cells, own_pulse in self._slices(pulse):
+            part_log_z, part = self._safely(values[cells], _Pass.beliefs, own_pulse)
             total = torch.logaddexp(log_z, part_log_z)
             beliefs = beliefs * (log_z - total).exp()
             beliefs = beliefs.index_add(0, cells, part * (part_log_z - total).exp())
@@ -46,28 +49,35 @@ class Pairwise:
         return log_z, beliefs
 
     def draw(
-        self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Callable[[], None]
+        self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Pulse
     ) -> Tensor:
         """Draws the tree's variables into `states`, (variables, models, draws). Returns log Z."""
         log_z = values.new_full(values.shape[1:], -math.inf)
-        for assignment, cells in self._slices():
+        for assignment, cells, own_pulse in self._slices(pulse):
             drawn = states.clone()
             for variable, state in assignment:
                 drawn[variable] = state
-            part_log_z = self._safely(values[cells], lambda p, d=drawn: p.draw(d, generator), pulse)
+            part_log_z = self._safely(
+                values[cells], lambda p, d=drawn: p.draw(d, generator), own_pulse
+            )
             log_z = torch.logaddexp(log_z, part_log_z)
             # Each draw keeps this slice with its share of the weight so far.
             coin = torch.rand(states.shape[1:], generator=generator, device=states.device)
             states.copy_(drawn.where(coin < (part_log_z - log_z).exp()[:, None], states))
         return log_z
 
-    def _slices(self) -> Iterator[tuple[list[tuple[int, int]], Tensor]]:
-        sliced, sizes = self._tree.sliced, self._tree.network.cardinalities
-        for states in itertools.product(*(range(sizes[variable]) for variable in sliced)):
-            shifts = (stride * s for stride, s in zip(self._slice_strides, states, strict=True))
-            yield list(zip(sliced, states, strict=True)), sum(shifts, self._cells)
+    def _slices(self, pulse: Pulse) -> Iterator[tuple[list[tuple[int, int]], Tensor, Pulse]]:
+        sliced, network = self._tree.sliced, self._tree.network
+        joint_states = itertools.product(*(range(network.cardinalities[v]) for v in sliced))
+        for done, states in enumerate(joint_states):
 
-    def _safely(self, values: Tensor, query: Callable[..., T], pulse: Callable[[], None]) -> T:
+            def own_pulse(share: float, done: int = done) -> None:
+                pulse((done + share) / network.cells(sliced))
+
+            shifts = (stride * s for stride, s in zip(self._slice_strides, states, strict=True))
+            yield list(zip(sliced, states, strict=True)), sum(shifts, self._cells), own_pulse
+
+    def _safely(self, values: Tensor, query: Callable[..., T], pulse: Pulse) -> T:
         try:
             return query(_Pass(self._tree, Linear(), Linear().leaves(values, self._sizes), pulse))
         except OutOfRange:
@@ -84,14 +94,14 @@ class _Pass:
         tree: Tree,
         arithmetic: Linear | Logarithmic,
         leaves: list[Table],
-        pulse: Callable[[], None],
+        pulse: Pulse,
     ) -> None:
         self._tree, self._arithmetic, self._leaves, self._pulse = tree, arithmetic, leaves, pulse
         self._scopes = [*tree.leaves, *tree.results]
         self._operands: list[tuple[Table, Table]] = []
         tables = dict(enumerate(leaves))
         for result, pair in enumerate(tree.pairs, len(leaves)):
-            pulse()
+            pulse(_FORWARD * tree.shares[result - len(leaves)])
             small = self._matrices(tables.pop(pair.small), pair.small, pair, pair.summed, pair.left)
             large = self._matrices(
                 tables.pop(pair.large), pair.large, pair, pair.summed, pair.right
@@ -107,7 +117,7 @@ class _Pass:
         product = self._arithmetic.product
         others = {len(self._scopes) - 1: self._one}
         for result, pair in reversed(list(enumerate(self._tree.pairs, len(self._leaves)))):
-            self._pulse()
+            self._pulse(1 - (1 - _FORWARD) * self._tree.shares[len(self._operands)])
             small, large = self._operands.pop()
             above = self._matrices(others.pop(result), result, pair, pair.left, pair.right)
             for_small = product(large, _transposed(above), pair.batch_last)
@@ -125,7 +135,7 @@ class _Pass:
         network = self._tree.network
         models = torch.arange(states.shape[1], device=states.device)[:, None]
         for pair, operands in zip(self._tree.pairs[::-1], self._operands[::-1], strict=True):
-            self._pulse()
+            self._pulse(1)
             piece = max(1, 2**21 // (network.cells(pair.summed) * len(models)))
             for some in states.split(piece, 2) if pair.summed else ():
                 batch, left, right = (
@@ -148,7 +158,7 @@ class _Pass:
         """A node's flat table as (models, batch, rows, columns)."""
         network = self._tree.network
         target = pair.layout(rows, columns)
-        values = _reorder(table.values, self._scopes[node], target, network.cardinalities)
+        values = reorder(table.values, self._scopes[node], target, network.cardinalities)
         matrix = network.cells(rows), network.cells(columns)
         if pair.batch_last:
             return table.holding(values.reshape(len(values), *matrix, -1).permute(0, 3, 1, 2))
@@ -158,29 +168,8 @@ class _Pass:
         """The inverse of `_matrices`."""
         values = table.values.permute(0, 2, 3, 1) if pair.batch_last else table.values
         layout, sizes = pair.layout(rows, columns), self._tree.network.cardinalities
-        return table.holding(_reorder(values.flatten(1), layout, self._scopes[node], sizes))
+        return table.holding(reorder(values.flatten(1), layout, self._scopes[node], sizes))
 
 
 def _transposed(table: Table) -> Table:
     return table.holding(table.values.mT)
-
-
-def _reorder(values: Tensor, scope: Scope, target: Scope, sizes: Sequence[int]) -> Tensor:
-    """Permutes the variables of (models, cells). Those that stay adjacent move as one axis."""
-    if scope == target:
-        return values
-    place = {variable: number for number, variable in enumerate(scope)}
-    runs: list[list[int]] = []
-    for variable in target:
-        if runs and place[runs[-1][-1]] + 1 == place[variable]:
-            runs[-1].append(variable)
-        else:
-            runs.append([variable])
-    if len(runs) > _MOST_AXES:
-        ready = [v for run in runs[: _MOST_AXES // 2 - 1] for v in run]
-        halfway = (*ready, *(v for v in scope if v not in ready))
-        if halfway != scope:
-            return _reorder(_reorder(values, scope, halfway, sizes), halfway, target, sizes)
-    stored = sorted(runs, key=lambda run: place[run[0]])
-    values = values.reshape(len(values), *(math.prod(sizes[v] for v in run) for run in stored))
-    return values.permute(0, *(1 + stored.index(run) for run in runs)).flatten(1)

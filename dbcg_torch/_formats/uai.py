@@ -55,7 +55,7 @@ def read_uai(source: Source) -> Model:
     if words.left:
         source.warn(words.position(words.at), f"ignoring {words.left} words after the last table")
 
-    if _from_pyagrum(words, first_scope, last_scope, shapes, bayes):
+    if bayes and _from_pyagrum(words, first_scope, last_scope, shapes):
         raise words.error(
             "a '# name' after each scope marks a file written by pyAgrum, which orders tables "
             "differently from the UAI format; use dbcg.from_pyagrum, or save it as BIF "
@@ -87,13 +87,10 @@ def _scope(words: Words, number: int, sizes: list[int]) -> list[int]:
     return scope
 
 
-def _from_pyagrum(
-    words: Words, first: int, last: int, shapes: list[list[int]], bayes: bool
-) -> bool:
+def _from_pyagrum(words: Words, first: int, last: int, shapes: list[list[int]]) -> bool:
     """Whether the file bears pyAgrum's mark, and its other order would change a table."""
     text = words.source.text
-    reversed_axes = (shape[:-1] if bayes else shape for shape in shapes)
-    if "#" not in text or all(sum(size > 1 for size in axes) < 2 for axes in reversed_axes):
+    if "#" not in text or all(sum(size > 1 for size in shape[:-1]) < 2 for shape in shapes):
         return False
     start = words.position(first)
     lines = text[start:].split("\n", text.count("\n", start, words.position(last)) + 1)

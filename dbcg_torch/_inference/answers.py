@@ -115,9 +115,7 @@ def _warning(problem: Problem, doubt: Doubt) -> str:
 def _exact_draws(problem: Problem, plan: ExactPlan, seed: int) -> Tensor:
     generator = Randomness.derived(problem.device, seed).generator
     count = _EXACT_CHAINS * _EXACT_DRAWS
-    states = Exact(plan, problem.device).draw(
-        problem.values.detach(), count, generator, lambda: None
-    )
+    states = Exact(plan, problem.device).draw(problem.values.detach(), count, generator)
     return problem.joint_states(states).view(-1, _EXACT_CHAINS, _EXACT_DRAWS)
 
 

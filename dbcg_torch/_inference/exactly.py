@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from .._contraction.exact import Exact
+from .._contraction.pairwise import Pulse
 from .._display import byte_size
 from .._errors import BudgetError
 from .._planning.search import Allowance, ExactCost, plan_exact
@@ -52,18 +53,23 @@ def choose_exact(session: Session, usual: float = DEFAULT_SECONDS) -> Exact | No
     return None
 
 
-def run_exact(session: Session, query: Callable[[Exact, Callable[[], None]], T]) -> T | None:
+def run_exact(session: Session, query: Callable[[Exact, Pulse], T]) -> T | None:
     """The query's answer, or None if the session should sample in the time left."""
     settings, budget = session.settings, session.budget
     auto = settings.method == "auto"
 
-    def pulse() -> None:
-        if (auto or settings.time) and budget.past(0.85 if auto else 1):
-            raise _Late
+    def pulse(done: float) -> None:
+        """Gives up as soon as the pace so far shows that the time will not do."""
+        if budget.seconds and (auto or settings.time):
+            taken, left = budget.elapsed - started, budget.seconds - started
+            expected = taken / done if done > 0.1 and taken > 0.1 * left else taken
+            if expected > 1.05 * left + 0.3:
+                raise _Late
 
     with budget.running(), session.problem.explaining():
         if (exact := choose_exact(session)) is None:
             return None
+        started = budget.elapsed
         try:
             answer = query(exact, pulse)
         except _Late:

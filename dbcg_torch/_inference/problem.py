@@ -92,7 +92,7 @@ class Problem:
         """(simplified states, models) over all states: `fixed` for a sole state, 0 if pruned."""
         alive = self.simplified.alive
         free = alive & np.isin(self.model._state_owners, self.simplified.variables)
-        filled = torch.as_tensor(alive * fixed, dtype=values.dtype).to(self.device)
+        filled = fixed * index_on(self.device, alive).to(values.dtype)
         rows = index_on(self.device, np.flatnonzero(free))
         return filled[:, None].repeat(1, self.models).index_copy(0, rows, values)
 

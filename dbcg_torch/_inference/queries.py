@@ -1,7 +1,6 @@
 """Marginals, joint samples and the log partition function."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Unpack
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._contraction.exact import Exact
+from .._contraction.pairwise import Pulse
 from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence
@@ -33,7 +33,7 @@ def marginals(model: Model, evidence: Evidence = None, **options: Unpack[Options
     """
     session = Session(model, evidence, Settings.parse(options))
 
-    def query(exact: Exact, pulse: Callable[[], None]) -> Result:
+    def query(exact: Exact, pulse: Pulse) -> Result:
         return exact_result(session, *exact.beliefs(session.problem.values, pulse), exact)
 
     result = run_exact(session, query)
@@ -69,7 +69,7 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     session = Session(model, evidence, settings)
     values = session.problem.values
 
-    def query(exact: Exact, pulse: Callable[[], None]) -> Tensor:
+    def query(exact: Exact, pulse: Pulse) -> Tensor:
         return exact_log_partition(exact, values, pulse)
 
     log_z = run_exact(session, query)
@@ -94,9 +94,9 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     return session.problem.export(log_z)
 
 
-def exact_log_partition(exact: Exact, values: Tensor, pulse: Callable[[], None]) -> Tensor:
+def exact_log_partition(exact: Exact, values: Tensor, pulse: Pulse = lambda _: None) -> Tensor:
     log_z, beliefs = exact.beliefs(values.detach(), pulse)
-    return with_gradient(values, log_z, beliefs, lambda v: exact.beliefs(v, lambda: None)[1])
+    return with_gradient(values, log_z, beliefs, lambda v: exact.beliefs(v)[1])
 
 
 def _finished_loop(session: Session) -> Loop:

@@ -36,48 +36,64 @@ def greedy_block(
     closed_pairs: Graph = {variable: set() for variable in graph}
     rows = dependence.among(graph).rows()
     across = {v: dict(zip(rows[v][0].tolist(), rows[v][1].tolist(), strict=True)) for v in graph}
+    for variable, neighbours in graph.items():
+        across[variable] = dict.fromkeys(neighbours, 0.0) | across[variable]
+    # One live offer a block: its best open pair. Only a merge raises a sum, and that renews it.
+    heap: list[tuple[float, float, int, int]] = []
+    offers = {}
 
-    def entry(a: int, b: int) -> tuple[float, float, int, int]:
-        return -across[a].get(b, 0.0), rng.random(), a, b
+    def offer(block: int) -> None:
+        if partners := open_pairs[block]:
+            best = max(partners, key=across[block].__getitem__)
+            if not across[block][best]:
+                best = rng.choice(sorted(partners))
+            offers[block] = -across[block][best], rng.random(), block, best
+            heapq.heappush(heap, offers[block])
 
-    heap = [entry(a, b) for a in graph for b in graph[a] if a < b]
-    heapq.heapify(heap)
+    for variable in graph:
+        offer(variable)
     while heap and not hurry():
-        # Sums only grow, so a pair's newest entry surfaces before its stale ones.
-        *_, a, b = heapq.heappop(heap)
-        if a not in blocks or b not in open_pairs[a]:
+        popped = heapq.heappop(heap)
+        _, _, owner, partner = popped
+        if owner not in blocks or offers[owner] is not popped:
             continue
-        if len(blocks[a]) < len(blocks[b]):
-            a, b = b, a
-        open_pairs[a].remove(b)
-        open_pairs[b].remove(a)
-        if len(blocks[a]) + len(blocks[b]) > MAX_BLOCK or not forest.join(blocks[b], blocks[a]):
-            closed_pairs[a].add(b)
-            closed_pairs[b].add(a)
-            continue
-        blocks[a] |= blocks.pop(b)
-        moved = across.pop(b)
-        for other, value in moved.items():
-            del across[other][b]
-            if other != a:
-                across[a][other] = across[other][a] = across[a].get(other, 0.0) + value
-        gained = _hand_over(open_pairs, b, a)
-        _hand_over(closed_pairs, b, a)
-        for other in open_pairs[a] & closed_pairs[a]:
-            open_pairs[a].remove(other)
-            open_pairs[other].remove(a)
-        for other in open_pairs[a] & (gained | moved.keys()):
-            heapq.heappush(heap, entry(a, other))
+        if partner in open_pairs[owner]:
+            a, b = sorted((owner, partner), key=lambda block: -len(blocks[block]))
+            _unlink(open_pairs, a, b)
+            if len(blocks[a]) + len(blocks[b]) <= MAX_BLOCK and forest.join(blocks[b], blocks[a]):
+                blocks[a] |= blocks.pop(b)
+                _add_sums(across, b, a)
+                _hand_over(open_pairs, b, a)
+                _hand_over(closed_pairs, b, a)
+                for other in open_pairs[a] & closed_pairs[a]:
+                    _unlink(open_pairs, a, other)
+                owner = a
+            else:
+                closed_pairs[a].add(b)
+                closed_pairs[b].add(a)
+        offer(owner)
     return sorted((forest.order(block) for block in blocks.values()), key=len, reverse=True)
 
 
-def _hand_over(links: Graph, old: int, new: int) -> set[int]:
+def _unlink(links: Graph, a: int, b: int) -> None:
+    links[a].remove(b)
+    links[b].remove(a)
+
+
+def _add_sums(across: dict[int, dict[int, float]], old: int, new: int) -> None:
+    sums = across[new]
+    for other, value in across.pop(old).items():
+        del across[other][old]
+        if other != new:
+            sums[other] = across[other][new] = sums.get(other, 0.0) + value
+
+
+def _hand_over(links: Graph, old: int, new: int) -> None:
     others = links.pop(old)
     for other in others:
         links[other].remove(old)
         links[other].add(new)
     links[new] |= others
-    return others
 
 
 def colour(graph: Graph, blocks: Sequence[Sequence[int]]) -> list[list[int]]:

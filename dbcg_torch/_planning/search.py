@@ -84,7 +84,7 @@ def plan_exact(network: Network, allowance: Allowance, rng: random.Random) -> Ex
         spent = time.monotonic() - started if allowance.timed else spent + effort
         found = split.cost(tree)
         cost = min(cost, found, key=lambda c: c.seconds if c.plan else 1e9 * c.whole_seconds)
-        if spent + _ANNEAL_SECONDS * tables > _patience(cost, allowance):
+        if spent + _ANNEAL_SECONDS * tables / 2 > _patience(cost, allowance):
             break
     return _within(cost, allowance.seconds - spent)
 
@@ -93,7 +93,7 @@ def _patience(cost: ExactCost, allowance: Allowance) -> float:
     """The seconds that a search deserves: many when it is close, few when it is hopeless."""
     overshoot = cost.whole_seconds / allowance.seconds
     overshoot *= 1 if cost.plan else math.sqrt(max(1, cost.whole_bytes / allowance.memory))
-    share = 0.5 if overshoot < 2 else 0.3 if overshoot < 8 else 0.15 if overshoot < 2**18 else 0
+    share = 0.5 if overshoot < 2 else 0.3 if overshoot < 16 else 0.2 if overshoot < 2**18 else 0
     return min(share * allowance.searching, cost.seconds if cost.plan else math.inf)
 
 
@@ -182,15 +182,15 @@ def _trials(core: Network, rng: random.Random) -> Iterator[tuple[Tree, float]]:
     best: list[Tree] = []
     while True:
         for start, count, effort in (
-            (by_min_fill, 10, _MIN_FILL_SECONDS),
-            (by_greedy, max(1, min(4, 1000 // len(inputs))), _GREEDY_SECONDS),
+            (by_min_fill, 8, _MIN_FILL_SECONDS),
+            (by_greedy, max(1, min(4, 800 // len(inputs))), _GREEDY_SECONDS),
         ):
             starts = []
             for _ in range(count):
                 starts.append(start())
                 yield starts[-1], effort * len(inputs)
             fresh = min(starts, key=seconds)
-            if not best or seconds(fresh) < 64 * seconds(best[0]):
+            if not best or seconds(fresh) < 32 * seconds(best[0]):
                 fresh = refined(fresh)
                 best = [min([*best, fresh], key=seconds)]
                 yield fresh, _ANNEAL_SECONDS * len(inputs)

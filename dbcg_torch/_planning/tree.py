@@ -1,8 +1,10 @@
 """A tree of pairwise contractions, each a batch of matrix products, and its cost."""
 
 import functools
+import itertools
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -76,10 +78,21 @@ class Tree:
     def _size(self, scope: Scope) -> float:
         return float(min(self.network.cells(scope), 10**100))
 
+    def _pair_seconds(self, models: int) -> Iterator[float]:
+        for pair in self.pairs:
+            cells = self._sizes[pair.small] + self._sizes[pair.large]
+            products = self._size(pair.batch + pair.summed + pair.left + pair.right)
+            work = _SECONDS_PER_CELL * cells + _SECONDS_PER_PRODUCT * products
+            yield _SECONDS_PER_PAIR + models * work
+
     def seconds(self, models: int) -> float:
-        products = sum(self._size(p.batch + p.summed + p.left + p.right) for p in self.pairs)
-        work = _SECONDS_PER_CELL * sum(self._sizes) + _SECONDS_PER_PRODUCT * products
-        return self._size(self.sliced) * (models * work + _SECONDS_PER_PAIR * len(self.path))
+        return self._size(self.sliced) * sum(self._pair_seconds(models))
+
+    @functools.cached_property
+    def shares(self) -> list[float]:
+        """The share of a pass that comes before each pair, and then 1."""
+        before = list(itertools.accumulate(self._pair_seconds(1), initial=0.0))
+        return [seconds / (before[-1] or 1) for seconds in before]
 
     def bytes(self, models: int) -> float:
         """Every operand is kept for the backward pass, and a step holds a few temporaries."""

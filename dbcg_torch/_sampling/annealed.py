@@ -174,7 +174,7 @@ class AnnealedLoop(Loop):
         if alive.any(1).all():
             # A population with no valid chain has no weight, but its sweeps must stay defined.
             by_group = states.view(len(states), *alive.shape, self.chains // self.groups)
-            best = by_group[:, torch.arange(task.models), log_z.argmax(1)]
+            best = by_group[:, torch.arange(task.models, device=states.device), log_z.argmax(1)]
             states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
             self.states = moves.complete(states, self.randomness)
         else:

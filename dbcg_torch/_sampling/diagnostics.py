@@ -74,8 +74,8 @@ def estimate(
 
     # Split R-hat of each state's indicator. A group of independent chains has a mean that varies
     # `group_chains` times less than one chain's; a group of relatives counts as one chain.
-    spread = sum((share * (half.marginals - mean[:, None]).square()).sum(1) for half in halves)
-    between = by_variable(torch.as_tensor(spread)) * groups / max(groups * len(halves) - 1, 1)
+    spreads = [(share * (half.marginals - mean[:, None]).square()).sum(1) for half in halves]
+    between = by_variable(torch.stack(spreads).sum(0)) * groups / max(groups * len(halves) - 1, 1)
     between = between * (1 if related else group_chains)
     within = (by_variable(variance) - between).clamp(min=0) + _NEGLIGIBLE_VARIANCE
 

@@ -17,7 +17,9 @@ _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
 
 def uniform_states(network: Network, chains: int, generator: torch.Generator) -> Tensor:
     sizes = index_on(generator.device, integers(network.cardinalities))[:, None]
-    noise = torch.rand(len(sizes), chains, generator=generator, device=generator.device)
+    noise = torch.rand(
+        len(sizes), chains, generator=generator, dtype=torch.float32, device=sizes.device
+    )
     return (noise * sizes).int()
 
 

@@ -1,0 +1,66 @@
+import os
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from dbcg_torch._cli import main
+from dbcg_torch._contraction import compiled
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def seed():
+    """Statistical tests must pass for any value of DBCG_TEST_SEED."""
+    return int(os.environ.get("DBCG_TEST_SEED", 0))
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def engine(request, monkeypatch):
+    if request.param == "compiled" and compiled.library() is None:
+        pytest.skip("the C kernel is not built")
+    monkeypatch.setenv("DBCG_ENGINE", request.param)
+    return request.param
+
+
+@pytest.fixture
+def benchmarks():
+    if not os.environ.get("DBCG_BENCHMARKS"):
+        pytest.skip("set DBCG_BENCHMARKS to the folder of benchmark models")
+    return Path(os.environ["DBCG_BENCHMARKS"])
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="model"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def command(monkeypatch, capfd):
+    """Runs `dbcg` in this process, and returns its status, output and messages."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["dbcg", *map(str, arguments)])
+        try:
+            main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capfd.readouterr()
+
+    return run

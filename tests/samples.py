@@ -1,0 +1,67 @@
+"""One small network in every format, and its P(Wet = no)."""
+
+UAI = """BAYES
+3
+2 3 2
+3
+1 0
+1 1
+3 0 1 2
+
+2
+0.25 0.75
+3
+0.5 0.4 0.1
+12
+0.9 0.1 0.8 0.2 0.7 0.3 0.5 0.5 0.4 0.6 0.4 0.6
+"""
+
+BIF = """network lawn {
+  property source = it's "made up; really" // not a comment;
+}
+variable Rain { type discrete [ 2 ] { none, >=7.5 }; }
+variable Météo { /* three of them */
+  type discrete [ 3 ] { "very dry", 12+, Asy/Patch };
+  property position = (1, 2);
+}
+variable Wet { type discrete [ 2 ] { no, yes }; }
+probability ( Rain ) { table 0.25, 0.75; }
+probability ( Météo ) { table 0.5 0.4 0.1; } // no commas
+probability ( Wet | Rain, Météo ) {
+  (>=7.5, "very dry") 0.5, 0.5;
+  default 0.4, 0.6;
+  (none, Asy/Patch) 0.7, 0.3;
+  (none, very dry) 0.9, 0.1;
+  (none, 12+) 0.8, 0.2;
+}
+"""
+
+NET = """% a lawn
+net { node_size = (80 40); }
+node Rain { label = "50% {sure}"; states = ("none" ">=7.5"); }
+discrete node Météo { states = ("very dry" "12+" "Asy/Patch"); }
+node Wet { states = ("no" "yes"); }
+potential (Rain |) { data = (0.25 0.75); }
+potential (Météo) { data = (0.5 0.4 0.1); }
+potential (Wet | Rain Météo) {
+  data = (((0.9 0.1) (0.8 0.2) (0.7 0.3))  % Rain=none; 3 rows
+          ((0.5 0.5) (0.4 0.6) (0.4 0.6)));
+}
+"""
+
+XMLBIF = """<?xml version="1.0"?>
+<!DOCTYPE BIF [ <!ELEMENT BIF ( NETWORK )*> ]>
+<BIF VERSION="0.3"><NETWORK><NAME>lawn</NAME>
+<VARIABLE TYPE="nature"><NAME>Rain</NAME><OUTCOME>none</OUTCOME><OUTCOME>&gt;=7.5</OUTCOME></VARIABLE>
+<VARIABLE><NAME>Météo</NAME>
+  <OUTCOME>very dry</OUTCOME><OUTCOME>12+</OUTCOME><OUTCOME>Asy/Patch</OUTCOME></VARIABLE>
+<variable><name>Wet</name><outcome>no</outcome><outcome>yes</outcome></variable>
+<DEFINITION><FOR>Rain</FOR><TABLE>0.25 0.75</TABLE></DEFINITION>
+<DEFINITION><FOR>Météo</FOR><TABLE>0.5 0.4 0.1</TABLE></DEFINITION>
+<DEFINITION><FOR>Wet</FOR><GIVEN>Rain</GIVEN><GIVEN>Météo</GIVEN>
+  <TABLE>0.9 0.1 0.8 0.2 0.7 0.3 <!-- rain --> 0.5 0.5 0.4 0.6 0.4 0.6</TABLE></DEFINITION>
+</NETWORK></BIF>
+"""
+
+FORMATS = {"uai": UAI, "bif": BIF, "net": NET, "xmlbif": XMLBIF}
+DRY = 0.25 * (0.5 * 0.9 + 0.4 * 0.8 + 0.1 * 0.7) + 0.75 * (0.5 * 0.5 + 0.5 * 0.4)

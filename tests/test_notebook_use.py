@@ -1,0 +1,112 @@
+"""Views, frames, plots, and the examples that users read."""
+
+import io
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from oracle import assert_frequencies, complete_model, enumerate_model, noisy_copy
+
+import dbcg_torch as dbcg
+from dbcg_torch._examples import spin_glass
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_views_show_names_as_text():
+    model = noisy_copy(variables=["<script>", "$\\bad$"])
+    result = dbcg.marginals(model)
+    for view in (model._repr_html_(), result._repr_html_()):
+        assert "&lt;script&gt;" in view and "<script>" not in view
+    assert "<table>" in dbcg.inspect(model)._repr_html_()
+    assert repr(model) == "Model(variables=2, factors=2, cells=6)" and "0.38" in repr(result)
+    dbcg.plot.marginals(result).savefig(io.BytesIO())
+
+
+def test_a_result_is_a_mapping_and_a_frame():
+    result = dbcg.marginals(noisy_copy(variables=["A", "B"]), [{"B": 1}, {}])
+    assert list(result) == ["A", "B"] and "A" in result and "C" not in result
+    frame = result.select(["A"]).to_frame()
+    assert list(frame) == ["batch", "variable", "state", "probability"]
+    assert frame.probability.tolist() == pytest.approx([14 / 38, 24 / 38, 0.7, 0.3])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("method", ["exact", "sbcg"])
+def test_arviz_takes_the_draws(seed, method):
+    import arviz
+
+    model = complete_model(seed, strength=0.1)
+    result = dbcg.marginals(model, {0: 1}, method=method, sweeps=400, alpha=2, beta=1, seed=seed)
+    draws, truth = result.to_arviz(), enumerate_model(model, {0: 1})
+    assert (draws["0"] == 1).all()
+    assert_frequencies([draws["3"].mean()], truth.marginal(3)[1:], draws["3"].size)
+    assert np.isfinite(arviz.ess(draws, var_names=["3"])["3"])
+
+
+def test_plots_show_the_results_numbers():
+    model = spin_glass(5, 2.0)
+    result = dbcg.marginals(model, method="dbcg", sweeps=50, alpha=2, beta=1, seed=0)
+    bars = dbcg.plot.marginals(result, [3]).axes[0].patches
+    assert [bar.get_width() for bar in bars] == pytest.approx(result[3].tolist())
+    (line,) = dbcg.plot.convergence([result]).axes[0].lines
+    assert list(line.get_ydata()) == [one.standard_error for one in result.rounds]
+    assert len(dbcg.plot.convergence({"a": result}, dbcg.marginals(model)).axes[0].lines) == 1
+    hollow = dbcg.plot.partition(result, rounds=[-1]).axes[0].collections[3]
+    assert len(hollow.get_offsets()) == len(result.rounds[-1].partition.collapsed)
+    matrix = dbcg.plot.dependence(result).axes[0].images[0].get_array()
+    assert matrix.shape == (25, 25) and (matrix == matrix.T).all() and matrix.max() > 0.1
+    with pytest.raises(dbcg.InputError, match="no rounds"):
+        dbcg.plot.partition(dbcg.marginals(model))
+    plt.close("all")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_readme_example_prints_what_it_says(monkeypatch, capsys):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    monkeypatch.chdir(ROOT)
+    exec(code, {})
+    assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()
+
+
+def script(*arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_crf_improves_the_denoiser(seed):
+    output = script("scripts/train_denoiser.py", "--steps=80", f"--seed={seed}")
+    alone, with_crf = (
+        list(map(float, re.findall(r"-?\d+\.\d+", line))) for line in output.splitlines()
+    )
+    assert with_crf[0] > alone[0] and with_crf[1] > alone[1]
+
+
+def test_persistent_chains_recover_couplings(seed):
+    output = script("scripts/fit_ising.py", "--side=5", "--steps=100", f"--seed={seed}")
+    # The data's own error is 0.011 a coupling, and the mean over 40 varies by an eighth of that.
+    assert float(re.search(r"square error ([\d.]+)", output)[1]) < 0.025
+
+
+def test_the_benchmark_script_prints_a_board(tmp_path):
+    dbcg.save(noisy_copy(), tmp_path / "copy.uai")
+    (tmp_path / "copy.uai.MAR").write_text("MAR 2 2 1 0 2 0.62 0.38")
+    error = np.sqrt(1 - np.sqrt(0.7)) / 2
+    assert f"| **Board** | **{error:.2g}** |" in script("scripts/benchmark.py", str(tmp_path))
