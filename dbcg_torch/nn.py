@@ -54,7 +54,9 @@ class LogPartition(torch.nn.Module):
             given, sweeps=self._sweeps, factor_marginals=True, distributed=False
         )
         self._plans: list[_Plan] = []
-        self._chains = {name: torch.empty(0) for name in ("states", "tables", "log_z")}
+        self._chains = {
+            name: torch.empty(0, device="cpu") for name in ("states", "tables", "log_z")
+        }
         self._calls = 0
 
     def forward(self, model: Model, evidence: Evidence = None) -> Tensor:

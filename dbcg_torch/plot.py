@@ -80,7 +80,13 @@ def convergence(
             if one.marginals is not None
         ]
         colour, marker = _COLOURS[number % len(_COLOURS)], "osD^v"[number % 5]
-        ax.plot(*np.reshape(points, (-1, 2)).T, marker=marker, ms=4, color=colour, label=label)
+        ax.plot(
+            *np.array(points, float).reshape(-1, 2).T,
+            marker=marker,
+            ms=4,
+            color=colour,
+            label=label,
+        )
     measure = "Largest standard error" if reference is None else "Mean Hellinger error"
     ax.set(xlabel="Seconds", ylabel=measure, yscale="log", xlim=(0, None))
     ax.grid(axis="y", color="0.9")
@@ -111,7 +117,7 @@ def partition(
     edges = np.array(graph.edges, int).reshape(-1, 2)
 
     chosen = rounds or sorted({round(i) for i in np.linspace(0, count - 1, _MOST_PANELS)})
-    size = max(3.0 * len(chosen), 5.5), 3.6
+    size = max(3.0 * len(chosen), 5.5), 4.0
     figure, panels = plt.subplots(1, len(chosen), figsize=size, layout="constrained", squeeze=False)
     for number, ax in zip(chosen, panels[0], strict=True):
         one = result.rounds[number]
@@ -160,10 +166,10 @@ def _draw_partition(
     ax.add_collection(
         LineCollection(list(points[inside]), colors=colours[inside[:, 0]], lw=1.8, zorder=1)
     )
-    size = min(90, 7000 / len(names))
-    ax.scatter(*points[sampled].T, s=size, c=colours[sampled], lw=0)
-    ax.scatter(*points[collapsed].T, s=0.7 * size, c="white", edgecolors="0.45", lw=0.7)
-    ax.scatter(*points[~sampled & ~collapsed].T, s=0.7 * size, c="black", marker="s")  # observed
+    size, fixed, (x, y) = min(90, 7000 / len(names)), ~sampled & ~collapsed, points.T
+    ax.scatter(x[sampled], y[sampled], s=size, c=colours[sampled], lw=0)
+    ax.scatter(x[collapsed], y[collapsed], s=0.7 * size, c="white", edgecolors="0.45", lw=0.7)
+    ax.scatter(x[fixed], y[fixed], s=0.7 * size, c="black", marker="s")
     if len(names) <= _MOST_VARIABLES:
         for name, point in zip(names, points, strict=True):
             ax.annotate(name, point, (6, 6), textcoords="offset points", size=8, parse_math=False)

@@ -41,7 +41,8 @@ if __name__ == "__main__":
         parser.add_argument(f"--{name}", type=int, default=default)
     arguments = parser.parse_args()
     truth, fitted = fit(**vars(arguments))
+    misses = (fitted - truth).abs()
     print(
-        f"{len(truth)} couplings in ±0.6: root mean square error {(fitted - truth).square().mean().sqrt():.4f}, "
-        f"largest {(fitted - truth).abs().max():.4f}; the data alone allow about {arguments.samples**-0.5:.4f}"
+        f"{len(truth)} couplings: root mean square error {misses.square().mean() ** 0.5:.4f}, "
+        f"largest {misses.max():.4f}; the data alone allow about {arguments.samples**-0.5:.4f}"
     )

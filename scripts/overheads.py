@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 
 import torch
 from common import benchmark_path
@@ -30,24 +31,16 @@ def ladder(unary):
     return dbcg.Model([2] * 40, factors + list(map(dbcg.Factor, edges, pairwise)))
 
 
-def samples_a_second(ranks):
+def samples_a_second(method, ranks, copies=1):
+    """Of `copies` separate jobs at once, each of `ranks` ranks with one thread."""
     launch = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
     model = benchmark_path("paper") / "Grids_16.uai"
-    command = [
-        "-m",
-        "dbcg_torch",
-        "marginals",
-        model,
-        "--method=dbcg",
-        "--time=10",
-        "--format=json",
-    ]
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
-    done = subprocess.run(
-        [sys.executable, *launch, *command], env=environment, capture_output=True, check=True
-    )
-    result = json.loads(done.stdout)
-    return result["chains"] * result["sweeps"] / result["seconds"]
+    command = [sys.executable, *launch * (ranks > 1), "-m", "dbcg_torch", "marginals", model]
+    command += [f"--method={method}", "--time=5", "--seed=0", "--format=json"]
+    start = partial(subprocess.Popen, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    jobs = [start(command, env=os.environ | {"OMP_NUM_THREADS": "1"}) for _ in range(copies)]
+    results = [json.loads(job.communicate()[0]) for job in jobs]
+    return sum(result["chains"] * result["sweeps"] / result["seconds"] for result in results)
 
 
 if __name__ == "__main__":
@@ -60,5 +53,9 @@ if __name__ == "__main__":
     print(
         f"64 models: {apart:.0f} ms apart, {together:.0f} ms as a batch ({apart / together:.0f}x)"
     )
-    one, two = samples_a_second(1), samples_a_second(2)
-    print(f"Samples a second: {one:,.0f} on one rank, {two:,.0f} on two ({two / one:.2f}x)")
+    for method in ("gibbs", "sbcg"):
+        one, two, apart = (samples_a_second(method, *shape) for shape in ((1,), (2,), (1, 2)))
+        print(
+            f"{method}: {one:,.0f} samples a second on one rank; {two / one:.2f}x that on two, "
+            f"and {apart / one:.2f}x from two unconnected processes"
+        )

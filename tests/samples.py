@@ -52,7 +52,8 @@ potential (Wet | Rain Météo) {
 XMLBIF = """<?xml version="1.0"?>
 <!DOCTYPE BIF [ <!ELEMENT BIF ( NETWORK )*> ]>
 <BIF VERSION="0.3"><NETWORK><NAME>lawn</NAME>
-<VARIABLE TYPE="nature"><NAME>Rain</NAME><OUTCOME>none</OUTCOME><OUTCOME>&gt;=7.5</OUTCOME></VARIABLE>
+<VARIABLE TYPE="nature"><NAME>Rain</NAME>
+  <OUTCOME>none</OUTCOME><OUTCOME>&gt;=7.5</OUTCOME></VARIABLE>
 <VARIABLE><NAME>Météo</NAME>
   <OUTCOME>very dry</OUTCOME><OUTCOME>12+</OUTCOME><OUTCOME>Asy/Patch</OUTCOME></VARIABLE>
 <variable><name>Wet</name><outcome>no</outcome><outcome>yes</outcome></variable>

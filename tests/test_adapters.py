@@ -56,12 +56,8 @@ def test_pyagrum_networks_and_their_files(tmp_path, bayesian):
         for name in "bcd":
             np.testing.assert_allclose(result[name], inference.posterior(name).toarray(), atol=1e-5)
     (gum.saveBN if bayesian else gum.saveMRF)(network, str(tmp_path / "n.uai"))
-    if bayesian:
-        with pytest.raises(dbcg.InputError, match="written by pyAgrum"):
-            dbcg.load(tmp_path / "n.uai")
-    else:  # its Markov files are in the specified order
-        result = dbcg.marginals(dbcg.load(tmp_path / "n.uai"), {0: 1})
-        np.testing.assert_allclose(result[2], inference.posterior(2).toarray(), atol=1e-5)
+    with pytest.raises(dbcg.InputError, match="written by pyAgrum"):
+        dbcg.load(tmp_path / "n.uai")
 
 
 @pytest.mark.parametrize("convert", [dbcg.from_pgmpy, dbcg.from_pyagrum])

@@ -123,7 +123,7 @@ def test_a_searched_path_gives_the_answer_of_a_plain_one(monkeypatch):
 
     monkeypatch.setattr("dbcg_torch._inference.exactly.plan_exact", searched)
     result = dbcg.marginals(model)
-    assert len({tuple(cost.plan.tree.path) for cost in costs}) > 10
+    assert len({cost.seconds for cost in costs}) > 10
     torch.testing.assert_close(dict(result), dict(plain))
 
 

@@ -45,10 +45,10 @@ def test_a_file_reads_the_same_however_it_was_saved(write, kind, saved_as):
 
 
 def test_a_guessed_code_page_is_reported_and_can_be_given(write):
-    path = write(BIF.replace("Météo", "Небо").encode("cp1251"))
+    path = write(BIF.replace("Météo", "ДЖЛ").encode("cp1251"))
     with pytest.warns(UserWarning, match="line 5: not UTF-8"):
         dbcg.load(path)
-    assert dbcg.load(path, encoding="cp1251").variables[1] == "Небо"
+    assert dbcg.load(path, encoding="cp1251").variables[1] == "ДЖЛ"
 
 
 def test_uai_comments_unsorted_scopes_and_trailing_numbers(write):
@@ -112,7 +112,7 @@ def many_parents(count):
         (NET.replace("discrete node", "continuous node"), "line 4: 'continuous' is not supported"),
         (NET.replace("| Rain Météo", "| Rain Sun"), "line 8: variable 'Sun' is not declared"),
         (XMLBIF.replace("<!ELEMENT", '<!ENTITY a "aa"> <!ELEMENT'), "line 2: XML entities"),
-        (XMLBIF.replace("</NETWORK>", ""), "line 12: not valid XML"),
+        (XMLBIF.replace("</NETWORK>", ""), "line 13: not valid XML"),
         ("<a>" * 100, "deeper than the limit"),
         (gzip.compress(b" " * 40_000_000), "unpacks to more than 16 MB"),
         (gzip.compress(UAI.encode())[:-12], "damaged gzip"),

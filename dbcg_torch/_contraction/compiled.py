@@ -63,17 +63,16 @@ class CompiledSweeper:
         generator: torch.Generator | None,
         beliefs: Tensor | None = None,
     ) -> None:
-        threads = torch.get_num_threads()
+        threads = min(torch.get_num_threads(), math.ceil(states.shape[1] / LANES))
         if beliefs is None:
             # Any division will do that keeps tiles whole and within one model.
             per_model = states.shape[1] // len(self._values)
             groups = len(self._values) * (per_model // LANES if per_model % LANES == 0 else 1)
         else:
             groups = len(beliefs)
-        threads = min(threads, groups)
         share = len(states) + self._vectors
-        if len(self._workspace) < threads * share * LANES:
-            self._workspace = self._values.new_empty(threads * share * LANES)
+        if len(self._workspace) != threads * share * LANES:
+            self._workspace = self._values.new_zeros(threads * share * LANES)
         seed = (
             0
             if generator is None

@@ -21,11 +21,11 @@ typedef int32_t ints __attribute__((vector_size(4 * LANES)));
 typedef uint32_t bits __attribute__((vector_size(4 * LANES)));
 
 typedef struct {
-    int32_t variable, cardinality, separator_cells, operands, listeners, index, message;
+    int32_t variable, cardinality, separator_cells, operands, listeners, first_index, message;
     int32_t first_leaf, last_leaf, first_stride, last_stride, per_chain, root, level;
 } Step;
 
-typedef struct { int32_t row, rows, cell, first_stride, last_stride, watched; } Leaf;
+typedef struct { int32_t row, rows, cell, first_stride, last_stride, slices, watched; } Leaf;
 
 typedef struct { int32_t variable, stride; } Stride;
 
@@ -129,21 +129,15 @@ INLINE void load_leaf(const Tile *tile, const Leaf *leaf) {
     const float *values = tile->values;
     floats *rows = tile->rows + leaf->row;
     const int count = leaf->rows;
-    ints at = offsets(given, leaf->first_stride, leaf->last_stride, tile->states);
-    /* Chains mostly share one or two slices, and a blend costs far less than a gather. */
-    int first = at[0], second = first;
-    ints rest = at ^ first;
-    rest |= __builtin_shufflevector(rest, rest, 4, 5, 6, 7, 0, 1, 2, 3);
-    rest |= __builtin_shufflevector(rest, rest, 2, 3, 0, 1, 6, 7, 4, 5);
-    second ^= rest[0] | rest[1];
-    ints is_first = at == first, other = ~is_first & (at != second);
-    uint64_t words[4];
-    memcpy(words, &other, sizeof other);
-    if (words[0] | words[1] | words[2] | words[3])
-        for (int i = 0; i < count; i++) rows[i] = gather(values + cells[i], at);
-    else
+    if (leaf->slices <= 2) { /* a blend costs far less than a gather */
+        Stride only = leaf->slices == 2 ? given[leaf->first_stride] : (Stride){0, 0};
+        ints second = tile->states[only.variable] > 0;
         for (int i = 0; i < count; i++)
-            rows[i] = choose(is_first, all(values[cells[i] + first]), all(values[cells[i] + second]));
+            rows[i] = choose(second, all(values[cells[i] + only.stride]), all(values[cells[i]]));
+        return;
+    }
+    ints at = offsets(given, leaf->first_stride, leaf->last_stride, tile->states);
+    for (int i = 0; i < count; i++) rows[i] = gather(values + cells[i], at);
 }
 
 INLINE void sum_binary(const Step *step, const int operands, const int32_t *index, floats *rows,
@@ -187,9 +181,8 @@ static void forward(const Tile *tile, int fresh) {
     for (const Step *step = stage->steps; step < stage->steps + stage->step_count; step++) {
         if (fresh || step->per_chain) {
             for (int i = step->first_leaf; i < step->last_leaf; i++)
-                if (fresh || stage->leaves[i].first_stride < stage->leaves[i].last_stride)
-                    load_leaf(tile, stage->leaves + i);
-            const int32_t *index = stage->index + step->index;
+                if (fresh || stage->leaves[i].slices > 1) load_leaf(tile, stage->leaves + i);
+            const int32_t *index = stage->index + step->first_index;
             if (step->cardinality != 2) sum_any(step, index, tile->rows, conditional);
             else if (step->operands == 2) sum_binary(step, 2, index, tile->rows, conditional);
             else if (step->operands == 3) sum_binary(step, 3, index, tile->rows, conditional);
@@ -204,20 +197,21 @@ static void forward(const Tile *tile, int fresh) {
 
 INLINE void report_leaf(const Tile *tile, const Leaf *leaf, double *total) {
     const int32_t *cells = tile->stage->leaf_cells + leaf->cell;
-    const floats *beliefs = tile->beliefs + leaf->row;
-    if (leaf->first_stride == leaf->last_stride) {
+    floats *beliefs = tile->beliefs + leaf->row;
+    if (leaf->slices == 1) {
         for (int i = 0; i < leaf->rows; i++) {
             floats b = beliefs[i];
             b += __builtin_shufflevector(b, b, 4, 5, 6, 7, 0, 1, 2, 3);
             b += __builtin_shufflevector(b, b, 2, 3, 0, 1, 6, 7, 4, 5);
             total[cells[i]] += b[0] + b[1];
+            beliefs[i] = all(0);
         }
         return;
     }
     ints at = offsets(tile->stage->strides, leaf->first_stride, leaf->last_stride, tile->states);
-    EACH_LANE {
-        double *slice = total + at[lane];
-        for (int i = 0; i < leaf->rows; i++) slice[cells[i]] += beliefs[i][lane];
+    for (int i = 0; i < leaf->rows; i++) {
+        EACH_LANE total[cells[i] + at[lane]] += beliefs[i][lane];
+        beliefs[i] = all(0);
     }
 }
 
@@ -226,20 +220,20 @@ INLINE void spread(const Step *step, const int size, const int32_t *index,
     const int cells = step->separator_cells, listeners = step->listeners, operands = step->operands;
     for (int cell = 0; cell < cells; cell++, index += operands, conditional += size) {
         floats above = beliefs[step->message + cell];
+        beliefs[step->message + cell] = all(0);
         for (int i = 0; i < listeners; i++)
             for (int state = 0; state < size; state++)
                 beliefs[index[i] + state] += above * conditional[state];
     }
 }
 
-/* `in_use` is 1 in the lanes that hold a chain. */
+/* `in_use` is 1 in the lanes that hold a chain. Belief rows start at 0, and are left so. */
 static void add_beliefs(const Tile *tile, floats in_use, double *total) {
     const Stage *stage = tile->stage;
     const floats *conditional = tile->conditionals + stage->cells;
-    memset(tile->beliefs, 0, stage->rows * sizeof(floats));
     for (int64_t number = stage->step_count - 1; number >= 0; number--) {
         const Step *step = stage->steps + number;
-        const int32_t *index = stage->index + step->index;
+        const int32_t *index = stage->index + step->first_index;
         conditional -= step->separator_cells * step->cardinality;
         if (step->root) tile->beliefs[step->message] = in_use;
         if (step->cardinality == 2) spread(step, 2, index, conditional, tile->beliefs);
@@ -262,6 +256,11 @@ static void draw(const Tile *tile, Random *streams) {
         at = at * (size * LANES) + lanes;
         floats threshold = uniform(&random), below = all(0);
         ints drawn = {0};
+        if (size == 2) { /* here an impossible state has exactly 0 and the other exactly 1 */
+            floats p = step->root ? conditional[0] : gather((float *)conditional, at);
+            tile->states[step->variable] = -(threshold >= p);
+            continue;
+        }
         /* Asking for p > 0 keeps rounding from ever choosing an impossible state. */
         for (int state = 0; state < size; state++) {
             floats p = step->root ? conditional[state] : gather((float *)(conditional + state), at);

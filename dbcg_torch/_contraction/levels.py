@@ -100,7 +100,7 @@ class Levels:
         """Draws the stage's variables into float32 `states`, (variables, chains), last first."""
         chains = states.shape[1]
         for level, (weights, _) in zip(self.levels[::-1], conditionals[::-1], strict=True):
-            cells, size, columns = weights.shape
+            _, size, columns = weights.shape
             weights = weights.detach()[..., None].expand(-1, -1, -1, chains // columns)
             if not level.separators.empty:
                 bags = level.separators(states).add_(level.first_bags)
@@ -126,7 +126,7 @@ def _level(stage: Stage, steps: Array, device: torch.device) -> _Level:
     field = replace(stage, steps=stage.steps[steps]).step_field
     cardinality = int(field("cardinality")[0])
     cells = field("separator_cells")
-    runs = stage.index[ranges(field("index"), cells * field("operands"))] // cardinality
+    runs = stage.index[ranges(field("first_index"), cells * field("operands"))] // cardinality
     bags = boundaries(np.repeat(field("operands"), cells))[:-1]
     listeners = np.repeat(field("listeners"), cells)
     return _Level(

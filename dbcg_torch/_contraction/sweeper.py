@@ -103,7 +103,7 @@ class _StageUpdate:
         cells = stage.step_field("separator_cells")
         shared[ranges(stage.step_field("message")[fixed], cells[fixed])] = True
         entries = (cells * stage.step_field("operands"))[~fixed]
-        runs = stage.index[ranges(stage.step_field("index")[~fixed], entries)]
+        runs = stage.index[ranges(stage.step_field("first_index")[~fixed], entries)]
         lengths = np.zeros(stage.rows, np.int64)
         lengths[runs] = np.repeat(stage.step_field("cardinality")[~fixed], entries)
         read = ranges(np.arange(stage.rows), lengths)

@@ -1,8 +1,11 @@
 """The public readers and the model writer."""
 
+import contextlib
+import gc
 import gzip
 import os
 import re
+from collections.abc import Iterator
 
 from .._errors import InputError
 from .._model.model import Model
@@ -29,7 +32,8 @@ def load(path: Path, *, encoding: str | None = None) -> Model:
     first = _FIRST_WORD.match(source.text)
     assert first is not None  # the pattern can be empty
     if reader := _READERS.get(first[1].lower()):
-        return reader(source)
+        with _without_collection():
+            return reader(source)
     found = f"starts with {shown(first[1])}" if first[1] else "is empty"
     raise source.error(first.start(1), f"not a UAI, BIF, XMLBIF or Hugin NET model: it {found}")
 
@@ -48,3 +52,15 @@ def save(model: Model, path: Path) -> None:
         raise InputError(f"cannot write {os.fspath(path)}: models are written in UAI format only")
     data = write_uai(model).encode()
     write_atomically(path, gzip.compress(data) if name.endswith(".gz") else data)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """A large model is many small objects and no garbage; searching them doubles the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -121,7 +121,7 @@ def log_entries(words: list[str]) -> Array:
         logs = np.log(values)
     for index in np.flatnonzero(~(np.abs(logs) < 700)).tolist():
         word = words[index]
-        if word.strip("0.") or not values[index] == 0:
+        if word.strip("0.") or values[index] != 0:
             logs[index] = _exact_log(index, word)
     return logs
 

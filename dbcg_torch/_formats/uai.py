@@ -62,6 +62,12 @@ def read_uai(source: Source) -> Model:
             "(if the order is the specified one, delete those comments)",
             first_scope,
         )
+    if "# nbr Nodes" in source.text and any(len(shape) > 1 for shape in shapes):
+        raise words.error(
+            "'# nbr Nodes' marks a Markov file written by pyAgrum, whose scopes do not give the "
+            "order of its tables; use dbcg.from_pyagrum",
+            1,
+        )
     if bayes and _from_pgmpy(np.split(logs, starts[1:-1]), shapes):
         raise words.error(
             "these BAYES tables sum to 1 over their slowest axis, as pgmpy writes them, and not "

@@ -39,6 +39,10 @@ class Words:
         return int(word)
 
     def counts(self, number: int, what: str) -> list[int]:
+        words = self.all[self.at : self.at + number]
+        if len(words) == number and (digits := "".join(words)).isdecimal() and len(digits) < 19:
+            self.at += number  # the usual short scope, in one step
+            return list(map(int, words))
         return [self.count(what) for _ in range(number)]
 
     def take(self, number: int, what: str) -> list[str]:

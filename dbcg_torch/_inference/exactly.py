@@ -85,7 +85,8 @@ def run_exact(session: Session, query: Callable[[Exact, Pulse], T]) -> T | None:
 
 def describe(cost: ExactCost, session: Session) -> str:
     about = "more than" if cost.lower_bound else "about"
-    text = f"an exact answer needs {about} {byte_size(cost.whole_bytes)} and {cost.whole_seconds:.2g} s"
+    size = byte_size(cost.whole_bytes)
+    text = f"an exact answer needs {about} {size} and {cost.whole_seconds:.2g} s"
     if cost.whole_bytes <= session.memory:
         return text
     budget = f"the memory budget of {byte_size(session.memory)}"

@@ -59,7 +59,7 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
     zeros = float((tables < IMPOSSIBLE).sum()) / max(tables.numel(), 1)
     method = "exact" if cost.plan else "annealed"
     lines = {
-        "model": f"{len(model.variables):,} variables with up to {max(model.cardinalities)} states, "
+        "model": f"{len(model.variables):,} variables of up to {max(model.cardinalities)} states, "
         f"{len(model._scopes):,} factors, {len(tables):,} cells",
         "zeros": f"{zeros:.1%} of the cells",
         "simplified": f"{len(model.variables) - len(network.cardinalities):,} variables fixed and "

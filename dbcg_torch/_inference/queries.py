@@ -81,7 +81,10 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
                 settings,
                 method="annealed",
                 time=settings.seconds and settings.seconds / 3,
-                **dict.fromkeys(("partition", "checkpoint", "callback", "tolerance")),
+                partition=None,
+                checkpoint=None,
+                callback=None,
+                tolerance=None,
             )
             with session.budget.running():
                 weighted = _finished_loop(Session(model, evidence, brief))

@@ -32,7 +32,7 @@ class Forest:
                 ends |= across
                 ends.add(variable)
         top = self._ancestors(ends)
-        return (len(small) == 1 and self._put_on_top(*small, top)) or self._reorder(top)
+        return (len(small) == 1 and self._put_on_top(min(small), top)) or self._reorder(top)
 
     def plant(self, steps: list[Step], orphans: Iterable[int] = ()) -> None:
         """Records an elimination order, and hangs the subtrees of `orphans` under it."""

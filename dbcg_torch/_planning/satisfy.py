@@ -28,7 +28,7 @@ class Constraints:
         binary = self._starts[:-1][sizes == 2]
         self._literals[binary + 1] = -self._literals[binary]
         self._solver = Minisat22()
-        for variable in np.flatnonzero(sizes != 2):
+        for variable in np.flatnonzero(sizes != 2).tolist():
             self._solver.add_clause(self._of(variable).tolist())
 
         zeros = np.flatnonzero(~support)

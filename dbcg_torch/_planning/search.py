@@ -5,6 +5,7 @@ import itertools
 import math
 import random
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -19,8 +20,9 @@ from .tree import Tree
 _SMALL_STEP = 2**12  # cells; larger steps are faster as matrix products
 _WIDEST = 2**64  # no search brings a step of this many cells within reach
 _LARGEST_SEARCH = 6000  # tables
-_SECONDS_PER_SMALL_CELL = 4e-8, 2e-7  # for each model, and once
+_SECONDS_PER_SMALL_CELL = 4e-8, 2.5e-7  # for each model, and once
 _BYTES_PER_SMALL_CELL = 60, 150
+_PLANNING_SECONDS = 2e-4  # for each table, before any search
 # What one table adds to each kind of trial.
 _MIN_FILL_SECONDS, _GREEDY_SECONDS, _ANNEAL_SECONDS = 1e-4, 6e-4, 1.5e-3
 
@@ -66,16 +68,24 @@ def plan_exact(network: Network, allowance: Allowance, rng: random.Random) -> Ex
         figures = _WIDEST * 1e-9, _WIDEST * 8.0
         return ExactCost(*figures, *figures, plan=None, lower_bound=True)
 
-    # The small steps take memory too, and cannot be sliced: the tree takes over any excess.
-    room = allowance.memory / 3 / _for_batch(1, allowance, _BYTES_PER_SMALL_CELL)
     steps = safe + cheap
-    fitting = bisect.bisect(list(itertools.accumulate(small.size(*step) for step in steps)), room)
+    loads = _loads(network, steps)
+    rough = _for_batch(loads[-1], allowance, _SECONDS_PER_SMALL_CELL), small.total(wide) * 2e-9
+    if allowance.seconds < rough[0] + min(rough[1], _PLANNING_SECONDS * len(network.scopes)):
+        # There is no time even to compile the plan, and so to cost it properly.
+        size = _for_batch(loads[-1], allowance, _BYTES_PER_SMALL_CELL) + 8 * small.total(wide)
+        return ExactCost(sum(rough), size, sum(rough), size, plan=None)
+
+    # Small steps take memory too, and cannot be sliced, so the tree takes over any excess.
+    room = allowance.memory / _for_batch(1, allowance, _BYTES_PER_SMALL_CELL)
+    fitting = max(0, bisect.bisect(loads, room / 3 if wide or loads[-1] > room else room) - 1)
     safe, wide = safe[:fitting], steps[fitting:] + wide
     cost = _Split(network, steps[:fitting], allowance).along([variable for variable, _ in wide])
     tables = len(network.scopes) - len(sizes) - len(safe)
     first_round = 0.3 + 1.5 * _ANNEAL_SECONDS * tables
     cheap_enough = cost.plan and cost.seconds < min(first_round, allowance.seconds)
-    if not wide or tables > _LARGEST_SEARCH or cheap_enough or not _patience(cost, allowance):
+    no_time = _patience(cost, allowance) < 0.3 + 8 * _MIN_FILL_SECONDS * tables
+    if not wide or tables > _LARGEST_SEARCH or cheap_enough or no_time:
         return _within(cost, allowance.seconds)
 
     split = _Split(network, safe, allowance)
@@ -101,7 +111,19 @@ def _within(cost: ExactCost, seconds: float) -> ExactCost:
     return cost if cost.seconds <= seconds else replace(cost, plan=None)
 
 
-def _for_batch(cells: int, allowance: Allowance, rates: tuple[float, float]) -> float:
+def _loads(network: Network, steps: list[Step]) -> list[float]:
+    """The cells up to each small step. One with many operands counts for more."""
+    place = {variable: number for number, (variable, _) in enumerate(steps)}
+    operands = Counter(
+        min([place.get(variable, len(steps)) for variable in scope], default=len(steps))
+        for scope in (*network.scopes, *(clique for _, clique in steps))
+    )
+    size = Limit(network.cardinalities).size
+    weighted = (size(*step) * max(1, operands[number] / 4) for number, step in enumerate(steps))
+    return list(itertools.accumulate(weighted, initial=float(network.size)))
+
+
+def _for_batch(cells: float, allowance: Allowance, rates: tuple[float, float]) -> float:
     return cells * (rates[0] * allowance.models + rates[1])
 
 
@@ -110,7 +132,7 @@ class _Split:
 
     def __init__(self, network: Network, steps: list[Step], allowance: Allowance) -> None:
         self._allowance = allowance
-        cells = Limit(network.cardinalities).total(steps) + network.size
+        cells = _loads(network, steps)[-1]
         self._bytes = _for_batch(cells, allowance, _BYTES_PER_SMALL_CELL)
         self._seconds = _for_batch(cells, allowance, _SECONDS_PER_SMALL_CELL)
         self._reduction = plan_reduction(network, [variable for variable, _ in steps])

@@ -56,7 +56,7 @@ def simplify(network: Network, values: Array, keep_scopes: bool) -> Simplified:
     """
     state_starts = boundaries(network.cardinalities)
     stacks = list(_stacks(network))
-    alive = _arc_consistency(stacks, (values > IMPOSSIBLE).any(1), state_starts)
+    alive = _arc_consistency(stacks, values.max(axis=1) > IMPOSSIBLE, state_starts)
     counts = np.add.reduceat(alive, state_starts[:-1])
     variables = np.flatnonzero(counts > 1)
     renumbered = np.cumsum(counts > 1) - 1

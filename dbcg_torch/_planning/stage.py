@@ -22,7 +22,7 @@ class StepRecord(NamedTuple):
     separator_cells: int
     operands: int
     listeners: int  # the first so many operands want their beliefs
-    index: int  # where its entries start in `Stage.index`
+    first_index: int  # where its entries start in `Stage.index`
     message: int  # first row of the result
     first_leaf: int
     last_leaf: int
@@ -41,6 +41,7 @@ class LeafRecord(NamedTuple):
     cell: int  # where its cells start in `Stage.leaf_cells`
     first_stride: int  # the given variables in `Stage.strides`
     last_stride: int
+    slices: int  # the joint states of the given variables
     watched: int
 
 
@@ -115,9 +116,9 @@ def compile_stage(
                 strides += [(v, layout[v]) for v in scope if v not in position]
                 per_chain = True
             row = allocate(free)
-            leaves.append(
-                LeafRecord(row, rows - row, leaf_size, first_stride, len(strides), table in watched)
-            )
+            slices = network.cells(scope) // (rows - row)
+            given = first_stride, len(strides), slices
+            leaves.append(LeafRecord(row, rows - row, leaf_size, *given, table in watched))
             leaf_size += rows - row
             leaf_walks.add(int(network.starts[table]), free, layout)
             operands.append((row, free))
@@ -140,7 +141,7 @@ def compile_stage(
                 separator_cells=rows - message,
                 operands=len(operands),
                 listeners=listeners,
-                index=index_size,
+                first_index=index_size,
                 message=message,
                 first_leaf=first_leaf,
                 last_leaf=len(leaves),
@@ -169,7 +170,7 @@ def _interleave(by_operand: Array, steps: list[StepRecord]) -> Array:
     counts = integers([step.operands for step in steps])
     of_step = owners(counts)
     cells = integers([step.separator_cells for step in steps])[of_step]
-    first = integers([step.index for step in steps])[of_step] + ranks(counts)
+    first = integers([step.first_index for step in steps])[of_step] + ranks(counts)
     index = np.empty(len(by_operand), np.int32)
     index[np.repeat(first, cells) + ranks(cells) * np.repeat(counts[of_step], cells)] = by_operand
     return index

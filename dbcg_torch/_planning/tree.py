@@ -18,7 +18,7 @@ _SECONDS_PER_PRODUCT = 2e-10
 
 
 class Pair(NamedTuple):
-    """result[batch, left, right] = sum of small[batch, summed, left] * large[batch, summed, right]"""
+    """result[batch, left, right] = Σ small[batch, summed, left] × large[batch, summed, right]"""
 
     small: int
     large: int

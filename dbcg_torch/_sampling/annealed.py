@@ -21,6 +21,7 @@ _FIRST_PASSES = 4
 _CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
 _LEAST_STEPS, _STEPS_PER_LENGTH = 150, 10
 _ANNEALING_SHARE = {True: 0.2, False: 0.8}  # by whether the chains mix
+_PLANNING_SECONDS = 3e-4  # for each variable, to make the first wide layout
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
 
 
@@ -63,7 +64,9 @@ class AnnealedLoop(Loop):
         self.bounds = replace(wide, beta=0, gamma=0)
         self.layout = self.planned(lambda: self._fresh_layout(1))
         pilot = self._pilot()
-        if not pilot.mixes and not self.budget.past(0.5):
+        planning = _PLANNING_SECONDS * len(self.network.cardinalities)
+        in_time = not self.budget.past(0.7 - planning / (self.budget.seconds or math.inf))
+        if not pilot.mixes and in_time:
             cheap = self.bounds, self.layout
             self.bounds = wide
             self.layout = self.planned(lambda: self._fresh_layout(1))

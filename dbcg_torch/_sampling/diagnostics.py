@@ -10,7 +10,8 @@ from .._arrays import Array
 from .._contraction.cells import reduce_runs
 from .tally import Segment, merged
 
-_MOST_R_HAT = 1.05
+_MOST_R_HAT = 1.1
+_MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
 _MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
 _LEAST_GROUPS = 4
 _LEAST_SWEEPS = 8
@@ -116,10 +117,11 @@ def find_doubt(result: Estimate, related: bool, independent: bool) -> Doubt | No
             f"{longer}, or a larger beta",
         )
     worst = result.r_hat.amax(0) if result.r_hat.numel() else result.r_hat.new_ones(1)
-    if worst.max() > _MOST_R_HAT and not independent:
+    most = _MOST_POPULATION_R_HAT if related else _MOST_R_HAT
+    if worst.max() > most and not independent:
         return Doubt(
             f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
-            f"above {_MOST_R_HAT} on {int((worst > _MOST_R_HAT).sum())} in all)",
+            f"above {most} on {int((worst > most).sum())} in all)",
             f"{longer}, or a larger beta" if related else f"method 'annealed', or {longer}",
             int(worst.argmax()),
         )

@@ -10,12 +10,13 @@ from .._arrays import Array, boundaries, index_on, integers, owners, ranks
 from .._planning.dependence import Dependence
 from .._planning.network import Network
 
-_DENSE_STATES = 2200  # up to here, all pairs are one matrix product
-_PARTNERS = 12  # beyond that, each variable is paired with this many of its nearest
+_PARTNERS = 12  # in a large model, each variable is paired with this many of its nearest
 _MOST_CHAINS = 1024  # in one snapshot; more would sharpen D without changing the partition
 
 
 class AllPairs:
+    """One matrix product of one-hot states."""
+
     def __init__(self, network: Network, device: torch.device) -> None:
         sizes = network.cardinalities
         self._variables = len(sizes)
@@ -72,9 +73,7 @@ class NearPairs:
         return Dependence(self._variables, self._pairs, _hellinger(overlap))
 
 
-def pair_histograms(network: Network, device: torch.device, memory: float) -> AllPairs | NearPairs:
-    states = sum(network.cardinalities)
-    dense = 0 < states <= _DENSE_STATES and 40 * states**2 <= memory
+def pair_histograms(network: Network, device: torch.device, dense: bool) -> AllPairs | NearPairs:
     return AllPairs(network, device) if dense else NearPairs(network, device)
 
 
@@ -89,7 +88,7 @@ def _thinned(states: Tensor) -> Tensor:
 def _near_pairs(network: Network) -> Array:
     """Neighbours first, then their neighbours."""
     graph, sizes = network.graph, network.cardinalities
-    pairs = set()
+    pairs: set[tuple[int, int]] = set()
     for variable, neighbours in graph.items():
         near = set(islice(neighbours, _PARTNERS))
         for neighbour in list(near):

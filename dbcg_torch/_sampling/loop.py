@@ -22,7 +22,7 @@ from .tally import Segment, appended, halves
 from .task import Task, group_count
 
 _BURN_IN = 0.2  # of the sweeps, for chains that start unweighted
-_PLANNING_SHARE = 0.12  # of the time; past it a round keeps the last partition
+_PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
 _SNAPSHOTS = 8  # of the states in a round
 _TRACED_CHAINS = 16
 _MOST_RECORDS = 100
@@ -55,7 +55,7 @@ class Loop(ABC):
 
     def __init__(self, task: Task) -> None:
         self.task, self.network, self.budget, self.team = task, task.network, task.budget, task.team
-        self.histograms = pair_histograms(task.network, task.engine.device, task.memory / 4)
+        self.histograms = pair_histograms(task.network, task.engine.device, task.all_pairs_fit)
         self.dependence = Dependence.unknown(len(task.network.cardinalities))
         self.segments: list[Segment] = []
         self.records: list[Record] = []
@@ -162,14 +162,16 @@ class Loop(ABC):
         """Sweeps the collapsed model for the rest of the round, and estimates by Eq. 6."""
         moves, task = self.moves, self.task
         beliefs = moves.new_beliefs(task.models * self.groups)
-        first, traces = self.budget.swept, []
+        first = self.budget.swept
+        traces: list[Tensor] = []
+        paired = (3, 5, 7) if self.chains <= 128 else (5,)  # the snapshots for the histograms
         traced = slice(0, _TRACED_CHAINS * (self.chains // self.groups), self.chains // self.groups)
         for numbers in span.chunks(task.chunk(moves, self.chains), _SNAPSHOTS):
             moves.sweep(self.states, numbers, self.randomness, beliefs)
             task.report()
             if span.progress * _SNAPSHOTS >= len(traces) and len(traces) < _SNAPSHOTS:
                 traces.append(self.states[:, traced].clone())
-                if len(traces) == _SNAPSHOTS // 2 and self.dynamic:
+                if self.dynamic and len(traces) in paired:
                     self.histograms.add(moves.complete(self.states, self.randomness))
             if self.solved and self.budget.seconds:
                 break
@@ -295,9 +297,7 @@ class Loop(ABC):
         self.log_z, self._unvisited = saved["log_z"], saved["unvisited"]
         self.planning_seconds = self.records[-1].planning_seconds
         dense = saved["pair_counts"].dim() == 2
-        self.histograms = pair_histograms(
-            self.network, self.states.device, math.inf if dense else 0
-        )
+        self.histograms = pair_histograms(self.network, self.states.device, dense)
         self.histograms.counts = saved["pair_counts"].clone()
         if (counts := self.team.sum(self.histograms.counts)).any():
             self.dependence = self.histograms.dependence(counts)

@@ -30,7 +30,7 @@ def run_pilot(task: Task, moves: Moves, randomness: Randomness) -> Pilot:
     """Equal steps in the length that it measures lose equal shares of the effective sample."""
     budget, device = task.budget, task.engine.device
     started = budget.elapsed
-    count = max(2, min(_POPULATIONS, task.chains() // _SIZE) // task.models)
+    count = max(2, min(_POPULATIONS, task.chains(256) // _SIZE) // task.models)
     groups = count * task.models
     bridge = Bridge(moves)
     populations = Populations.flat(moves.network, groups, _SIZE, device)

@@ -46,7 +46,7 @@ def valid_states(
             constraints = Constraints(network, pattern, pulse)
             affordable = _SOLVER_WORK / (models * (constraints.clauses + len(states)))
             count = min(chains, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
-            solutions = []
+            solutions: list[Array] = []
             while len(solutions) < count:
                 if (solution := constraints.solve(randomness.rng)) is None:
                     raise Contradiction(model)

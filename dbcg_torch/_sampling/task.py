@@ -21,9 +21,9 @@ from .team import Team
 
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together
-_DEFAULT_CHAINS = 256
 _LEAST_SWEEPS = 100  # that a time budget should allow
 _MOST_CELLS = 2**24  # in one sweep; keeps every index exact in float32
+_MOST_PAIRED_STATES = 2200
 _CHUNK_SECONDS = 0.05  # between looks at the clock
 
 
@@ -51,6 +51,13 @@ class Task:
     def models(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def all_pairs_fit(self) -> bool:
+        """Whether to measure the dependence of all pairs of variables, or only of near ones."""
+        cells = sum(self.network.cardinalities) ** 2
+        in_time = 1.5e6 * (self.budget.seconds or math.inf)
+        return 0 < cells <= min(_MOST_PAIRED_STATES**2, self.memory / 160, in_time)
+
     def pulse(self) -> None:
         """Stops a search for first states that cannot end in time."""
         if self.budget.interrupted:
@@ -58,12 +65,13 @@ class Task:
         if self.budget.seconds and self.budget.elapsed > 1.1 * self.budget.seconds + 0.5:
             raise BudgetError("found no state that meets the model's constraints in the time given")
 
-    def chains(self, wanted: int = _DEFAULT_CHAINS) -> int:
+    def chains(self, wanted: int | None = None) -> int:
         """For each model on this rank: the user's, or `wanted` halved until it fits."""
         if self.settings.chains:
             chains = math.ceil(self.settings.chains / self.team.size)
         else:
-            chains = wanted
+            # The C kernel is at full speed with few chains, and longer chains mix better.
+            chains = wanted or (128 if self.engine.kernel else 256)
             while chains > 16 and (
                 self._least_bytes(chains) > self.memory / 2
                 or (chains > 64 and self._cells_in_time(chains, _LEAST_SWEEPS) < self.least_cells)
