@@ -1,5 +1,6 @@
 """Inference as a layer."""
 
+import io
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -54,9 +55,7 @@ class LogPartition(torch.nn.Module):
             given, sweeps=self._sweeps, factor_marginals=True, distributed=False
         )
         self._plans: list[_Plan] = []
-        self._chains = {
-            name: torch.empty(0, device="cpu") for name in ("states", "tables", "log_z")
-        }
+        self._chains: dict[str, Any] = {}
         self._calls = 0
 
     def forward(self, model: Model, evidence: Evidence = None) -> Tensor:
@@ -68,36 +67,44 @@ class LogPartition(torch.nn.Module):
             values = problem.values
             if isinstance(method, Exact):
                 return problem.export(exact_log_partition(method, values))
-            last = {name: part.to(problem.device) for name, part in self._chains.items()}
-            log_z, beliefs, self._chains = method.advance(values.detach(), last, self._calls)
+            log_z, beliefs, self._chains = method.advance(
+                values.detach(), self._chains, self._calls
+            )
         self._calls += 1
         return problem.export(with_gradient(values, log_z, beliefs, None))
 
     def _plan(self, session: Session) -> _Plan:
         problem = session.problem
-        structure = problem.model.cardinalities, problem.model._scopes, problem.device
-        support = problem.support()
-        # An exact plan holds for any batch that allows no state which the plan has pruned.
-        allowed = np.broadcast_to(support.any(1, keepdims=True), support.shape)
+        structure = (
+            problem.model.cardinalities,
+            problem.model._scopes,
+            problem.models,
+            problem.device,
+        )
+        # Simplification prunes only what no model of the batch allows.
+        support = np.asarray(problem.support().any(1))
         for plan in self._plans:
-            wanted = allowed if isinstance(plan.method, Exact) else support
-            if plan.structure == structure and np.array_equal(plan.support, wanted):
+            if plan.structure == structure and np.array_equal(plan.support, support):
                 problem.simplified = plan.simplified
                 return plan
         exact = choose_exact(session, _EXACT_SECONDS)
         method = exact or PersistentChains(session.task(lambda: None), self._sweeps)
-        plan = _Plan(structure, allowed if exact else support, problem.simplified, method)
+        plan = _Plan(structure, support, problem.simplified, method)
         self._plans = [plan, *self._plans[: _KEPT_PLANS - 1]]
         return plan
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"version": 1, "calls": self._calls, **self._chains}
+    def get_extra_state(self) -> Tensor:
+        """Bytes, because much code takes every value of a `state_dict()` for a tensor."""
+        buffer = io.BytesIO()
+        torch.save({"version": 1, "calls": self._calls, "chains": self._chains}, buffer)
+        return torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8)
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state["version"] != 1:
-            raise InputError(f"chains of format {state['version']} need a later release")
-        self._calls = state["calls"]
-        self._chains = {name: state[name] for name in self._chains}
+    def set_extra_state(self, state: Tensor) -> None:
+        buffer = io.BytesIO(state.to("cpu", torch.uint8).numpy().tobytes())
+        saved = torch.load(buffer, map_location="cpu", weights_only=True)
+        if saved["version"] != 1:
+            raise InputError(f"chains of format {saved['version']} need a later release")
+        self._calls, self._chains = saved["calls"], saved["chains"]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_plans": []}  # compiled plans hold addresses

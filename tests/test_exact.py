@@ -145,3 +145,12 @@ def test_inspect_reports_what_a_user_needs():
         r"7 variables.*zeros.*variables fixed.*exact.*alpha = 1.*exactly", repr(plan), re.S
     )
     assert len(plan.partition.collapsed) + sum(map(len, plan.partition.blocks)) <= 6
+
+
+def test_ctrl_c_during_a_contraction_still_gives_auto_an_estimate(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("dbcg_torch._contraction.exact.Exact.beliefs", interrupted)
+    result = dbcg.marginals(complete_model(0, variables=16), time=1000)
+    assert not result.converged and result.sweeps <= 2

@@ -188,3 +188,18 @@ def test_no_tensor_is_made_on_the_default_device(engine, method):
     with torch.device("meta"):
         found = [call() for call in calls]
     torch.testing.assert_close(found, expected)
+
+
+def test_the_layer_never_uses_chains_of_another_plan():
+    """Both plans leave tables of one size, over variables of different sizes."""
+    model = dbcg.Model([2, 3, 3, 2], [dbcg.Factor(s, torch.eye(2, 3)) for s in ((0, 1), (3, 2))])
+    layer, fresh = (dbcg.nn.LogPartition(method="gibbs", seed=0) for _ in range(2))
+    layer(model, {2: 0, 3: 0})
+    fresh._calls = 1
+    assert layer(model, {0: 0, 1: 0}) == fresh(model, {0: 0, 1: 0})
+
+
+def test_the_layer_refuses_an_impossible_row():
+    model = from_tables([2, 2], {(0, 1): [[1.0, 0.0], [0.0, 1.0]]})
+    with pytest.raises(dbcg.ImpossibleEvidenceError, match="row 1"):
+        dbcg.nn.LogPartition(method="sbcg")(model, [{}, {0: 0, 1: 1}])

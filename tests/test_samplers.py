@@ -224,3 +224,13 @@ def test_sampled_joint_states_have_the_right_frequencies(seed, method):
     truth, draws = enumerate_model(model), dbcg.sample(model, 8000, **options)
     assert draws.shape == (8000, 5)
     assert_frequencies(truth.frequencies(draws), truth.probabilities, len(draws))
+
+
+def test_chains_that_mix_go_on_without_weights_that_are_only_noise(seed):
+    """So many independent pairs make log Z hard to anneal, while each mixes at once."""
+    table = torch.tensor([[3.0, 0.0], [0.1, 0.1]], dtype=torch.float64)
+    pairs = dbcg.FactorStack(torch.arange(6000).view(-1, 2), table)
+    options = {"method": "annealed", "alpha": 0, "beta": 0, "sweeps": 30, "round_sweeps": 15}
+    result = dbcg.marginals(dbcg.Model([2] * 6000, [pairs]), chains=1024, seed=seed, **options)
+    assert result.log_z is None and "ancestors" not in (result.warning or "")
+    assert_frequencies(result[0], table.flatten().softmax(0).view(2, 2).sum(1).numpy(), 1024)

@@ -42,7 +42,8 @@ def test_stepping_and_peeking_give_the_result_of_one_call(method):
     while not sampler.done:
         assert sampler.step().sweeps <= sampler.result().sweeps
     assert torch.equal(flat(sampler.result()), flat(dbcg.marginals(model, **options)))
-    assert sampler.run(sweeps=50).sweeps == 150
+    assert sampler.step().sweeps == 110
+    assert sampler.run(sweeps=40).sweeps == 150
 
 
 def test_a_long_run_keeps_a_bounded_history():
@@ -179,3 +180,17 @@ def test_ranks_with_different_models_are_refused(tmp_path):
         dbcg.save(complete_model(rank), tmp_path / f"{rank}.uai")
     for process in ranks(lambda rank: [tmp_path / f"{rank}.uai"]):
         assert "different models" in process.communicate(timeout=120)[1]
+
+
+def test_a_run_resumed_while_annealing_can_be_asked_at_once(tmp_path):
+    options = {"method": "annealed", "sweeps": 200, "checkpoint": tmp_path / "run", **NARROW}
+    dbcg.Sampler(spin_glass(6, 4.0), **options).step()
+    assert "cut short" in dbcg.Sampler(spin_glass(6, 4.0), **options).result().warning
+
+
+def test_a_stored_layer_of_format_1_goes_on_from_its_chains():
+    layer = dbcg.nn.LogPartition(method="gibbs", chains=16)
+    stored = torch.load(FIXTURES / "format1-layer.pt", weights_only=True)
+    layer.load_state_dict(stored["state_dict"])
+    # With tables that have not changed, the running estimate stays what it was.
+    assert layer(fixture_model()).item() == pytest.approx(stored["log_z"], abs=1e-9)

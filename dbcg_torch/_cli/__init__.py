@@ -101,7 +101,9 @@ def main() -> None:
         _fail(str(error), 1)
     except click.Abort:
         _fail("interrupted before there was an estimate", 130)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:  # torch's allocators raise the second
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise
         _fail("out of memory; give a smaller --memory", 1)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # nothing more to flush

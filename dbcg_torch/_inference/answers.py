@@ -51,7 +51,9 @@ def exact_result(session: Session, log_z: Tensor, beliefs: Tensor, exact: Exact)
 
 def sampled_result(session: Session, loop: Loop, found: Estimate, doubt: Doubt | None) -> Result:
     problem = session.problem
-    log_z, log_z_error = (None, None) if loop.log_z is None else pooled_log_z(loop.log_z)
+    log_z, log_z_error = (None, None)
+    if loop.weighted and loop.log_z is not None:
+        log_z, log_z_error = pooled_log_z(loop.log_z)
     chains = loop.chains * session.team.size
     wanted = session.settings.factor_marginals
     weights = found.weights.chunk(session.team.size, 1)[session.team.rank][0]

@@ -16,7 +16,7 @@ from .session import Session
 T = TypeVar("T")
 
 _PATIENT_SECONDS = 600.0  # what `exact` accepts when no time is given
-_SEARCH_SECONDS = 30.0  # and the time by which it then sizes its search
+_SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
 _PLANNED_SHARE = 0.8  # of the time left; predictions are rough, and `auto` needs a way out
 _AUTOGRAD_MEMORY = 3  # times more
 

@@ -1,6 +1,7 @@
 """Marginals, joint samples and the log partition function."""
 
 import math
+import numbers
 from dataclasses import replace
 from typing import Unpack
 
@@ -36,8 +37,14 @@ def marginals(model: Model, evidence: Evidence = None, **options: Unpack[Options
     def query(exact: Exact, pulse: Pulse) -> Result:
         return exact_result(session, *exact.beliefs(session.problem.values, pulse), exact)
 
-    result = run_exact(session, query)
-    return Sampler._within(session).run() if result is None else result
+    try:
+        result = run_exact(session, query)
+    except KeyboardInterrupt:
+        if session.settings.method != "auto" or session.team.size > 1:
+            raise
+        # Half a contraction gives no estimate, but one short round does.
+        result, session.budget.interrupted = None, True
+    return Sampler._within(session)._finish() if result is None else result
 
 
 def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Options]) -> Tensor:
@@ -45,7 +52,7 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
 
     They are independent draws when the contraction is exact, and states of chains otherwise.
     """
-    if isinstance(n, bool) or not isinstance(n, int) or n < 1:
+    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise InputError(f"the number of samples must be a whole number of 1 or more, not {n!r}")
     session = Session(model, evidence, Settings.parse(options))
     problem = session.problem
@@ -74,7 +81,7 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
 
     log_z = run_exact(session, query)
     if log_z is None:
-        weighted = None
+        annealed = None
         if settings.method in PAPER_METHODS:
             # These give no log Z, so a short annealing run supplies the value.
             brief = replace(
@@ -87,9 +94,9 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
                 tolerance=None,
             )
             with session.budget.running():
-                weighted = _finished_loop(Session(model, evidence, brief))
+                annealed = _finished_loop(Session(model, evidence, brief))
         loop = _finished_loop(session)
-        if (estimates := (weighted or loop).log_z) is None:
+        if (estimates := (annealed or loop).log_z) is None:
             raise BudgetError("annealing met no valid state, so log Z is unknown; give more time")
         log_z = with_gradient(
             values, pooled_log_z(estimates)[0], loop.estimate().whole.tables.T, None

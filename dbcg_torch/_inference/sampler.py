@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, Unpack
 
-from tqdm.auto import tqdm
-
 from .._errors import ConvergenceWarning, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
@@ -37,7 +35,7 @@ class Sampler:
         if session.settings.method == "exact":
             raise InputError("a Sampler samples; dbcg.marginals gives exact answers")
         self._session, self._budget, self._team = session, session.budget, session.team
-        self._bar: tqdm | None = None
+        self._bar: Any = None
         with self._working():
             task = session.task(self._show_progress)
             path, saved = task.settings.checkpoint, None
@@ -66,13 +64,8 @@ class Sampler:
 
     def step(self) -> Round:
         """Runs one round, even past the budget."""
-        settings = self._session.settings
         with self._working():
-            self._loop.round()
-            if settings.checkpoint is not None:
-                self._save(settings.checkpoint)
-            if settings.callback:
-                settings.callback(self)
+            self._round(beyond_budget=self.done)
             return public_rounds(self._session.problem, self._loop.records[-1:])[0]
 
     def run(self, *, time: float | None = None, sweeps: int | None = None) -> Result:
@@ -80,15 +73,18 @@ class Sampler:
         self._budget.interrupted = False
         if time is not None or sweeps is not None:
             self._budget.extend(Settings.parse({"time": time, "sweeps": sweeps}))
+        return self._finish()
+
+    def _finish(self) -> Result:
         with self._working(), self._session.catching_interrupts(), self._progress_bar():
             while not self.done:
-                self.step()
+                self._round(beyond_budget=False)
                 if any(self._team.gather(self._budget.interrupted)):
                     self._budget.interrupted = True
                     break
             result = self.result()
         if result.warning and self._team.rank == 0:
-            warnings.warn(result.warning, ConvergenceWarning, stacklevel=2)
+            warnings.warn(result.warning, ConvergenceWarning, stacklevel=3)
         return result
 
     def result(self) -> Result:
@@ -104,6 +100,14 @@ class Sampler:
             if unfinished:
                 loop.restore(unfinished)
         return result
+
+    def _round(self, beyond_budget: bool) -> None:
+        settings = self._session.settings
+        self._loop.round(beyond_budget)
+        if settings.checkpoint is not None:
+            self._save(settings.checkpoint)
+        if settings.callback:
+            settings.callback(self)
 
     def _doubt(self, found: Estimate) -> Doubt | None:
         tolerance = self._session.settings.tolerance
@@ -142,6 +146,8 @@ class Sampler:
         if not self._session.settings.progress or self._team.rank:
             yield
             return
+        from tqdm.auto import tqdm  # warns on import in a notebook without widgets
+
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with tqdm(
             total=1.0, desc=self._loop.task.settings.method, bar_format=layout, leave=False

@@ -84,7 +84,8 @@ class Constraints:
     def _satisfiable(self, assumptions: list[int]) -> bool:
         while True:
             self._solver.conf_budget(_CONFLICTS)
-            answer = self._solver.solve_limited(assumptions)
+            # This flag keeps the solver from taking over Ctrl-C.
+            answer = self._solver.solve_limited(assumptions, expect_interrupt=True)
             if answer is not None:
                 return bool(answer)
             self._pulse()

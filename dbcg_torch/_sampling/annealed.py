@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._planning.blocks import MAX_BLOCK
 from .._planning.partition import Bounds, Layout
 from .budget import Span
-from .diagnostics import Doubt, Estimate
+from .diagnostics import Doubt, Estimate, degenerate
+from .frozen import unvisited_states
 from .loop import Loop
 from .pilot import Pilot, run_pilot
 from .population import Bridge, Populations
@@ -29,7 +31,7 @@ class Schedule(NamedTuple):
     temperatures: list[float]
     lengths: list[float]
     share: float  # of the budget that is left after the pilot
-    overlapping: bool
+    mixes: bool
 
     def temperature(self, position: float) -> float:
         return float(np.interp(position * self.lengths[-1], self.lengths, self.temperatures))
@@ -62,17 +64,18 @@ class AnnealedLoop(Loop):
         chains = task.chains(1024 if self.budget.seconds else 256)
         wide = task.bounds((alpha, beta, gamma), chains, _CHAIN_SWEEPS / chains, _PASSES)
         self.bounds = replace(wide, beta=0, gamma=0)
-        self.layout = self.planned(lambda: self._fresh_layout(1))
+        self.layout = self.planned(self._fresh_layout)
         pilot = self._pilot()
         planning = _PLANNING_SECONDS * len(self.network.cardinalities)
         in_time = not self.budget.past(0.7 - planning / (self.budget.seconds or math.inf))
         if not pilot.mixes and in_time:
             cheap = self.bounds, self.layout
             self.bounds = wide
-            self.layout = self.planned(lambda: self._fresh_layout(1))
+            self.layout = self.planned(self._fresh_layout)
             left = len(self.network.cardinalities) - len(self.layout.collapsed)
             outside = left - max(map(len, self.layout.passes[0]), default=0)
-            if outside > (1 - _USEFUL_BLOCK) * len(cheap[1].passes[0]) and left <= 2048:
+            dense = outside > (1 - _USEFUL_BLOCK) * len(cheap[1].passes[0])
+            if dense and left <= 2 * MAX_BLOCK:  # in larger models no block holds that many
                 self.bounds, self.layout = cheap
             else:
                 self.layout = self.planned(lambda: self._with_passes(1))
@@ -81,8 +84,7 @@ class AnnealedLoop(Loop):
         share = _ANNEALING_SHARE[pilot.mixes]
         if task.settings.tolerance and pilot.mixes:
             share /= 8
-        overlapping = self.bounds.beta > 0
-        schedule = Schedule(pilot.temperatures, pilot.lengths, share, overlapping)
+        schedule = Schedule(pilot.temperatures, pilot.lengths, share, pilot.mixes)
         return self.bounds, self.layout, self._chain_count(pilot, share, chains), schedule
 
     def _chain_count(self, pilot: Pilot, share: float, planned: int) -> int:
@@ -103,9 +105,9 @@ class AnnealedLoop(Loop):
         self.dependence = self.planned(lambda: self.histograms.dependence(self.histograms.counts))
         return pilot
 
-    def _fresh_layout(self, passes: int) -> Layout:
+    def _fresh_layout(self) -> Layout:
         self.layout = Layout(self.partitioner.collapse(self.dependence, self.randomness.rng), [])
-        return self._with_passes(passes)
+        return self._with_passes(1)
 
     def _with_passes(self, count: int) -> Layout:
         """Adds passes that overlap the present ones, and retires the oldest."""
@@ -126,7 +128,14 @@ class AnnealedLoop(Loop):
 
     @property
     def dynamic(self) -> bool:
-        return self.schedule.overlapping
+        return self.bounds.beta > 0
+
+    @property
+    def weighted(self) -> bool:
+        """On a large, easy model the weights are noise, and chains that mix do not need them."""
+        if self.log_z is None:
+            return False
+        return not (self.schedule.mixes and degenerate(self.log_z.softmax(1)))
 
     def advance(self, span: Span) -> None:
         if self._position < 1:
@@ -135,6 +144,11 @@ class AnnealedLoop(Loop):
             self.sample(span)
         if not self.segments and self.team.decide(lambda: self.budget.spent() >= 1):
             self.conclude()
+
+    def sample(self, span: Span) -> None:
+        if self.moves.independent and not self.segments:
+            self.log_z = self.moves.exact_log_z()[:, None].repeat(1, self.groups * self.team.size)
+        super().sample(span)
 
     def _anneal(self, span: Span) -> None:
         budget, moves = self.budget, self.moves
@@ -182,12 +196,10 @@ class AnnealedLoop(Loop):
             self.states = moves.complete(states, self.randomness)
         else:
             self.states = self.unweighted_states(self.chains)
-        if moves.independent:
-            self.log_z = moves.exact_log_z()[:, None].repeat(1, self.groups * self.team.size)
-        elif all(self.team.gather(bool(alive.any(1).all()))):
+        if all(self.team.gather(bool(alive.any(1).all()))):
             self.log_z = self.team.concatenate(log_z, 1) + moves.log_offset[:, None]
         else:  # annealing met no valid state, so the chains go on unweighted, as the paper's do
-            self.note_unvisited()
+            self.unvisited = unvisited_states(task, self.states)
 
     def conclude(self) -> None:
         if self._position < 1:

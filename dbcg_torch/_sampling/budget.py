@@ -55,29 +55,34 @@ class Budget:
         """Whether to hurry. Never true by the clock in a run of sweeps, which must repeat."""
         return self.interrupted or bool(self.seconds and self.elapsed > share * self.seconds)
 
-    def round(self, number: int) -> "Span":
+    def round(self, number: int, beyond: bool) -> "Span":
         """M in the paper: the user's, or a share of the budget that gives about ten rounds."""
         settings = self._settings
         # With a tolerance, short early rounds let an easy run stop early.
         growth = settings.round_growth or (1.4 if settings.tolerance else 1.0)
         scale = growth ** min(number, 100)
-        if settings.round_sweeps:
-            return Span(self, round(settings.round_sweeps * scale), math.inf)
         share = scale / sum(growth**k for k in range(_ROUNDS))
-        if self.seconds:
-            return Span(self, math.inf, min(share * self.seconds, _LONGEST_SECONDS))
-        return Span(self, min(math.ceil(share * (self.sweeps or 1)), _LONGEST_SWEEPS), math.inf)
+        sweeps = seconds = math.inf
+        if settings.round_sweeps:
+            sweeps = round(settings.round_sweeps * scale)
+        elif self.seconds:
+            seconds = min(share * self.seconds, _LONGEST_SECONDS)
+        else:
+            sweeps = min(math.ceil(share * (self.sweeps or 1)), _LONGEST_SWEEPS)
+        if self.sweeps and not beyond:
+            sweeps = max(1, min(sweeps, self.sweeps - self.swept))
+        if self.seconds and not beyond:
+            left = self.seconds * (1 - _RESERVE) - self.elapsed
+            seconds = left if left < 1.3 * seconds else seconds  # no stub of a last round
+        return Span(self, sweeps, seconds)
 
 
 class Span:
     """One round's part of the budget."""
 
     def __init__(self, budget: Budget, sweeps: float, seconds: float) -> None:
-        self._budget = budget
+        self._budget, self._sweeps, self._seconds = budget, sweeps, seconds
         self._first, self._started = budget.swept, budget.elapsed
-        self._sweeps = max(1, min(sweeps, (budget.sweeps or math.inf) - budget.swept))
-        left = (budget.seconds or math.inf) * (1 - _RESERVE) - self._started
-        self._seconds = left if left < 1.3 * seconds else seconds  # no stub of a last round
 
     def chunks(self, most: int, parts: int = 1) -> Iterator[range]:
         """The numbers of the sweeps to run next: at least one, and about `parts` chunks or more."""

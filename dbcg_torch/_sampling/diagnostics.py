@@ -101,6 +101,12 @@ def pooled_log_z(log_z: Tensor) -> tuple[Tensor, Tensor]:
     return pooled, error + _ROUNDING * (1 + pooled.abs())
 
 
+def degenerate(weights: Tensor) -> bool:
+    """Whether, for some model, a few of the groups hold nearly all of the weight."""
+    least = max(_LEAST_POPULATION_SHARE * weights.shape[1], _LEAST_GROUPS - 1)
+    return float(weights.square().sum(1).max()) * least > 1
+
+
 def find_doubt(result: Estimate, related: bool, independent: bool) -> Doubt | None:
     """`independent` says that every sweep was an exact draw, so that there is nothing to mix."""
     groups = result.weights.shape[1]
@@ -109,8 +115,8 @@ def find_doubt(result: Estimate, related: bool, independent: bool) -> Doubt | No
         return Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
     if result.whole.sweeps < _LEAST_SWEEPS and not independent:
         return Doubt("there were too few sweeps to judge mixing", longer)
-    effective = float(1 / result.weights.square().sum(1).max())
-    if effective < max(_LEAST_POPULATION_SHARE * groups, _LEAST_GROUPS - 1):
+    if degenerate(result.weights):
+        effective = float(1 / result.weights.square().sum(1).max())
         return Doubt(
             f"the chains descend from a few ancestors ({effective:.1f} of {groups} populations "
             "hold the weight)",

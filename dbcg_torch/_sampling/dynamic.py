@@ -1,6 +1,7 @@
 """Algorithm 3 of the paper. Its three simpler samplers are settings of the same loop."""
 
 from .._planning.partition import Layout
+from .frozen import unvisited_states
 from .loop import Loop
 
 
@@ -13,7 +14,7 @@ class DynamicLoop(Loop):
         if task.first_layout:
             task.check_fits(task.first_layout, self.chains)
         self.states = self.unweighted_states(self.chains)
-        self.note_unvisited()
+        self.unvisited = unvisited_states(task, self.states)
         self.layout = task.first_layout or self.planned(lambda: self.team.decide(self.replan))
 
     def replan(self) -> Layout:

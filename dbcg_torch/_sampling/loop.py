@@ -5,16 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, integers
+from .._arrays import index_on, integers
+from .._errors import InputError
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout, Partitioner
-from .._planning.satisfy import Constraints
 from .budget import Span
 from .diagnostics import Doubt, Estimate, estimate, find_doubt
+from .frozen import find_frozen
 from .histograms import pair_histograms
 from .moves import Moves, Randomness
 from .starts import valid_states
@@ -61,8 +61,8 @@ class Loop(ABC):
         self.records: list[Record] = []
         self.rounds = 0
         self.planning_seconds = self._last_planning_seconds = 0.0
-        self.log_z: Tensor | None = None  # (models, groups on all ranks), for weighted chains
-        self._unvisited: Tensor | None = None  # (models, states) that no chain started in
+        self.log_z: Tensor | None = None  # (models, groups on all ranks), from annealing
+        self.unvisited: Tensor | None = None  # (models, states) that no chain started in
         self._moves: Moves | None = None
         self._partitioner: Partitioner | None = None
 
@@ -92,13 +92,15 @@ class Loop(ABC):
         """The mean over ranks, which differ in a run against the clock."""
         return round(sum(self.team.gather(self.budget.swept)) / self.team.size)
 
-    def round(self) -> None:
+    def round(self, beyond_budget: bool = False) -> None:
         self.reseed()
-        span = self.budget.round(self.rounds)
+        span = self.budget.round(self.rounds, beyond_budget)
         if not self.rounds:
             self.start()
         elif self.dynamic and not self.moves.independent and self.team.decide(self._may_plan):
             self.layout = self.planned(lambda: self.team.decide(self.replan))
+            if self.moves.independent:  # exact draws need no help from earlier rounds
+                self.segments = []
         self.advance(span)
         self._record()
         self.rounds += 1
@@ -149,14 +151,6 @@ class Loop(ABC):
     def unweighted_states(self, chains: int) -> Tensor:
         task = self.task
         return valid_states(self.network, task.values, chains, self.randomness, task.pulse)
-
-    def note_unvisited(self) -> None:
-        """Remembers the states that no chain starts in, in case constraints keep it so."""
-        starts = torch.as_tensor(self.network.starts[: len(self.states)], device=self.states.device)
-        by_model = (self.states + starts[:, None]).view(len(starts), self.task.models, self.chains)
-        visited = self.task.values.new_zeros(self.task.models, self.network.constant)
-        visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)
-        self._unvisited = self.team.sum(visited) == 0
 
     def sample(self, span: Span) -> None:
         """Sweeps the collapsed model for the rest of the round, and estimates by Eq. 6."""
@@ -211,46 +205,30 @@ class Loop(ABC):
         rao_blackwell = self.task.settings.chosen_estimator == "rao-blackwell"
         return self.moves.independent and (rao_blackwell or not self.moves.network.variables)
 
+    @property
+    def weighted(self) -> bool:
+        """Whether groups count by their estimates of Z, or equally."""
+        return False
+
     def weights(self) -> Tensor:
         """Of all ranks' groups, (models, groups)."""
-        if self.log_z is not None:
+        if self.weighted and self.log_z is not None:
             return self.log_z.softmax(1)
         groups = self.groups * self.team.size
         return self.task.values.new_full((self.task.models, groups), 1 / groups)
 
     def estimate(self) -> Estimate:
-        related = self.log_z is not None
-        kept = halves(
-            self.segments[-1:] if self.solved else self.segments, 0 if related else _BURN_IN
-        )
-        sizes = integers(self.network.cardinalities)
-        return estimate(
-            kept, self.weights(), sizes, self.chains // self.groups, related, self.solved
-        )
+        kept = halves(self.segments, 0 if self.weighted else _BURN_IN)
+        sizes, size = integers(self.network.cardinalities), self.chains // self.groups
+        return estimate(kept, self.weights(), sizes, size, self.weighted, self.solved)
 
     def doubt(self, result: Estimate) -> Doubt | None:
         if self.solved:
             return None
-        found = find_doubt(result, self.log_z is not None, self.moves.independent)
-        return found or self._frozen(result)
-
-    def _frozen(self, result: Estimate) -> Doubt | None:
-        """Chains can agree and all be wrong, if constraints hide a state from every one of them."""
-        if self._unvisited is None or self.moves.independent:
-            return None
-        support = (self.task.values > IMPOSSIBLE).T.cpu().numpy()
-        hidden = (self._unvisited & (result.marginals < 1e-30)).cpu().numpy()
-        for pattern, states in zip(support, map(np.flatnonzero, hidden), strict=True):
-            if len(states) and not pattern.all():
-                constraints = Constraints(self.network, pattern, lambda: None)
-                if (state := constraints.allowed_among(states)) is not None:
-                    return Doubt(
-                        "constraints freeze variables (no chain can reach a possible state of "
-                        "variable {variable})",
-                        "method 'annealed', or a larger beta",
-                        int(np.searchsorted(self.network.starts, state, side="right")) - 1,
-                    )
-        return None
+        found = find_doubt(result, self.weighted, self.moves.independent)
+        if found or self.unvisited is None or self.moves.independent:
+            return found
+        return find_frozen(self.task, self.unvisited, result.marginals)
 
     def _record(self) -> None:
         layout, dependence = self.layout, self.dependence
@@ -284,7 +262,7 @@ class Loop(ABC):
             "records": [(tuple(record.layout), *record[1:]) for record in self.records],
             "rounds": self.rounds,
             "log_z": self.log_z,
-            "unvisited": self._unvisited,
+            "unvisited": self.unvisited,
             "swept": self.budget.swept,
         }
 
@@ -294,8 +272,12 @@ class Loop(ABC):
         self.segments = [Segment(*segment) for segment in saved["segments"]]
         self.records = [Record(Layout(*record[0]), *record[1:]) for record in saved["records"]]
         self.rounds, self.budget.swept = saved["rounds"], saved["swept"]
-        self.log_z, self._unvisited = saved["log_z"], saved["unvisited"]
+        self.log_z, self.unvisited = saved["log_z"], saved["unvisited"]
         self.planning_seconds = self.records[-1].planning_seconds
+        self.reseed()
+        sizes = index_on(self.states.device, integers(self.network.cardinalities))
+        if ((self.states < 0) | (self.states >= sizes[:, None])).any():  # the C kernel trusts them
+            raise InputError("the checkpoint is damaged: it holds states that do not exist")
         dense = saved["pair_counts"].dim() == 2
         self.histograms = pair_histograms(self.network, self.states.device, dense)
         self.histograms.counts = saved["pair_counts"].clone()

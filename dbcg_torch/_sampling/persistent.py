@@ -1,12 +1,16 @@
 """Chains that follow a model whose tables keep changing, as in training."""
 
+import hashlib
 import random
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._arrays import IMPOSSIBLE
 from .._errors import BudgetError
 from .._planning.dependence import Dependence
 from .._planning.partition import Blocks
@@ -45,30 +49,32 @@ class PersistentChains:
                 passes.append(partitioner.block(collapsed, unknown, rng, earlier))
         self._moves = task.moves(partitioner.reduction(collapsed))
         self._moves.set_passes(passes)
+        left = self._moves.network
+        shape = left.cardinalities, left.scopes, task.models, self.chains
+        self._signature = hashlib.sha256(repr(shape).encode()).hexdigest()
 
     def advance(
-        self, values: Tensor, last: dict[str, Tensor], call: int
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        self, values: Tensor, last: dict[str, Any], call: int
+    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
         """Returns log Z, the tables' marginals, and what to pass as `last` next time."""
         task, moves = self._task, self._moves
         models, device = values.shape[1], values.device
         randomness = Randomness.derived(device, task.seed, call + 1)
         moves.load(values)
         populations = Populations.flat(moves.network, models, self.chains, device)
-        shape = len(task.network.cardinalities), models * self.chains
-        if last["states"].shape == shape and last["tables"].shape == moves.values.shape:
-            bridge = Bridge(moves, last["tables"].to(moves.values.dtype))
-            states = last["states"].clone()
+        if last.get("signature") == self._signature:
+            bridge = Bridge(moves, last["tables"].to(moves.values))
+            states = last["states"].to(device, torch.int32, copy=True)
             populations.log_weights.copy_(last["log_z"][:, None])
             temperatures = np.linspace(0, 1, max(1, self._sweeps // 2) + 1)
         else:
             bridge = Bridge(moves)
-            states = uniform_states(task.network, shape[1], randomness.generator)
+            states = uniform_states(task.network, models * self.chains, randomness.generator)
             temperatures = np.linspace(0, 1, max(_FIRST_STEPS, self._sweeps) + 1) ** 2
         for number, step in enumerate(pairwise(temperatures.tolist()), call):
             states = bridge.step(populations, states, step, number, randomness)
         states = bridge.harden(populations, states, randomness)
-        if not populations.alive.all():
+        if not (populations.log_z + moves.log_offset > IMPOSSIBLE).all():
             valid_states(task.network, values, 1, randomness, task.pulse)  # names a contradiction
             raise BudgetError("annealing met no state of positive probability; try a larger beta")
 
@@ -79,5 +85,10 @@ class PersistentChains:
         means = beliefs.view(models, groups, -1).sum(1, keepdim=True) / (sweeps * self.chains)
         marginals = moves.push_down(means, task.network.size)[:, 0].T
         log_z = moves.exact_log_z() - moves.log_offset if moves.independent else populations.log_z
-        kept = {"states": states, "tables": bridge.target, "log_z": log_z}
+        kept = {
+            "signature": self._signature,
+            "states": states,
+            "tables": bridge.target,
+            "log_z": log_z,
+        }
         return log_z + moves.log_offset, marginals, kept

@@ -1,0 +1,35 @@
+"""Chains can agree and all be wrong, if constraints hide a state from every one of them."""
+
+import numpy as np
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE, index_on
+from .._planning.satisfy import Constraints
+from .diagnostics import Doubt
+from .task import Task
+
+
+def unvisited_states(task: Task, states: Tensor) -> Tensor:
+    """Which states no chain on any rank is in, (models, states)."""
+    cells = states + index_on(states.device, task.network.starts[: len(states), None])
+    by_model = cells.view(len(states), task.models, states.shape[1] // task.models)
+    visited = task.values.new_zeros(task.models, task.network.constant)
+    return task.team.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
+
+
+def find_frozen(task: Task, unvisited: Tensor, marginals: Tensor) -> Doubt | None:
+    """Looks for a possible state that no chain started in, and none ever gave a chance."""
+    support = (task.values > IMPOSSIBLE).T.cpu().numpy()
+    hidden = (unvisited & (marginals < 1e-30)).cpu().numpy()
+    for pattern, states in zip(support, map(np.flatnonzero, hidden), strict=True):
+        if not len(states) or pattern.all():
+            continue
+        state = Constraints(task.network, pattern, lambda: None).allowed_among(states)
+        if state is not None:
+            return Doubt(
+                "constraints freeze variables (no chain can reach a possible state of "
+                "variable {variable})",
+                "method 'annealed', or a larger beta",
+                int(np.searchsorted(task.network.starts, state, side="right")) - 1,
+            )
+    return None

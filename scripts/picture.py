@@ -1,0 +1,17 @@
+"""Draws the README's picture."""
+
+from pathlib import Path
+
+import dbcg_torch as dbcg
+from dbcg_torch._examples import spin_glass
+
+SIDE = 12
+
+if __name__ == "__main__":
+    model = spin_glass(SIDE, 3.0, seed=1)
+    result = dbcg.marginals(model, method="dbcg", alpha=4, beta=3, gamma=70, sweeps=5000, seed=0)
+    positions = {variable: divmod(variable, SIDE) for variable in range(SIDE**2)}
+    figure = dbcg.plot.partition(result, positions, rounds=[0, 1, -1])
+    figure.savefig(
+        Path(__file__).parent.parent / "docs/partition.png", dpi=110, bbox_inches="tight"
+    )
