@@ -66,6 +66,8 @@ def draw(ax, rows, number, label):
     ax.set_title(rows[0]["model"], fontsize=10)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    ax.tick_params(which="minor", labelleft=False)
 
 
 def figure3(arguments):

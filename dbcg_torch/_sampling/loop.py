@@ -23,6 +23,7 @@ from .task import Task, group_count
 
 _BURN_IN = 0.2  # of the sweeps, for chains that start unweighted
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
+_LAST_PLAN = 0.85  # of the time; a later plan would be hurried, and so poor
 _SNAPSHOTS = 8  # of the states in a round
 _TRACED_CHAINS = 16
 _MOST_RECORDS = 100
@@ -60,7 +61,7 @@ class Loop(ABC):
         self.segments: list[Segment] = []
         self.records: list[Record] = []
         self.rounds = 0
-        self.planning_seconds = self._last_planning_seconds = 0.0
+        self.planning_seconds = self._dearest_plan = 0.0
         self.log_z: Tensor | None = None  # (models, groups on all ranks), from annealing
         self.unvisited: Tensor | None = None  # (models, states) that no chain started in
         self._moves: Moves | None = None
@@ -145,8 +146,8 @@ class Loop(ABC):
 
     def _may_plan(self) -> bool:
         seconds = self.budget.seconds or math.inf
-        expected = self.planning_seconds + self._last_planning_seconds
-        return expected < _PLANNING_SHARE * seconds and not self.budget.past(0.95)
+        expected = self.planning_seconds + self._dearest_plan
+        return expected < _PLANNING_SHARE * seconds and not self.budget.past(_LAST_PLAN)
 
     def unweighted_states(self, chains: int) -> Tensor:
         task = self.task
@@ -234,7 +235,7 @@ class Loop(ABC):
         layout, dependence = self.layout, self.dependence
         result = self.estimate() if self.segments else None
         before = self.records[-1].planning_seconds if self.records else 0.0
-        self._last_planning_seconds = self.planning_seconds - before
+        self._dearest_plan = max(self._dearest_plan, self.planning_seconds - before)
         self.records.append(
             Record(
                 layout,

@@ -125,7 +125,7 @@ class Task:
 
     def _hurry(self) -> bool:
         """Even on a huge model, the first partition must leave time to sample."""
-        return self.budget.past(0.9 if self.budget.swept else 0.5)
+        return self.budget.past(0.97 if self.budget.swept else 0.5)
 
     def moves(self, reduction: Reduction) -> Moves:
         settings = self.settings
