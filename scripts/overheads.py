@@ -31,12 +31,12 @@ def ladder(unary):
     return dbcg.Model([2] * 40, factors + list(map(dbcg.Factor, edges, pairwise)))
 
 
-def samples_a_second(method, ranks, copies=1):
+def samples_a_second(ranks, copies=1):
     """Of `copies` separate jobs at once, each of `ranks` ranks with one thread."""
     launch = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
     model = benchmark_path("paper") / "Grids_16.uai"
     command = [sys.executable, *launch * (ranks > 1), "-m", "dbcg_torch", "marginals", model]
-    command += [f"--method={method}", "--time=5", "--seed=0", "--format=json"]
+    command += ["--method=sbcg", "--time=4", "--seed=0", "--format=json"]
     start = partial(subprocess.Popen, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
     jobs = [start(command, env=os.environ | {"OMP_NUM_THREADS": "1"}) for _ in range(copies)]
     results = [json.loads(job.communicate()[0]) for job in jobs]
@@ -53,9 +53,10 @@ if __name__ == "__main__":
     print(
         f"64 models: {apart:.0f} ms apart, {together:.0f} ms as a batch ({apart / together:.0f}x)"
     )
-    for method in ("gibbs", "sbcg"):
-        one, two, apart = (samples_a_second(method, *shape) for shape in ((1,), (2,), (1, 2)))
-        print(
-            f"{method}: {one:,.0f} samples a second on one rank; {two / one:.2f}x that on two, "
-            f"and {apart / one:.2f}x from two unconnected processes"
-        )
+    # Interleaved and repeated, since the speed of a shared machine drifts.
+    repeats = [[samples_a_second(*shape) for shape in ((1,), (2,), (1, 2))] for _ in range(3)]
+    one, two, apart = map(statistics.median, zip(*repeats, strict=True))
+    print(
+        f"sbcg: {one:,.0f} samples a second on one rank; {two / one:.2f}x that on two, "
+        f"and {apart / one:.2f}x from two unconnected processes"
+    )

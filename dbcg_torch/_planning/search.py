@@ -70,7 +70,7 @@ def plan_exact(network: Network, allowance: Allowance, rng: random.Random) -> Ex
 
     steps = safe + cheap
     loads = _loads(network, steps)
-    rough = _for_batch(loads[-1], allowance, _SECONDS_PER_SMALL_CELL), small.total(wide) * 2e-9
+    rough = _small_seconds(loads[-1], allowance), small.total(wide) * 2e-9
     if allowance.seconds < rough[0] + min(rough[1], _PLANNING_SECONDS * len(network.scopes)):
         # There is no time even to compile the plan, and so to cost it properly.
         size = _for_batch(loads[-1], allowance, _BYTES_PER_SMALL_CELL) + 8 * small.total(wide)
@@ -127,6 +127,11 @@ def _for_batch(cells: float, allowance: Allowance, rates: tuple[float, float]) -
     return cells * (rates[0] * allowance.models + rates[1])
 
 
+def _small_seconds(cells: float, allowance: Allowance) -> float:
+    """Beyond a few million cells the index arrays leave the cache, and take twice as long."""
+    return _for_batch(cells + 1.3 * max(0, cells - 4e6), allowance, _SECONDS_PER_SMALL_CELL)
+
+
 class _Split:
     """Some small steps, and the core that they leave."""
 
@@ -134,7 +139,7 @@ class _Split:
         self._allowance = allowance
         cells = _loads(network, steps)[-1]
         self._bytes = _for_batch(cells, allowance, _BYTES_PER_SMALL_CELL)
-        self._seconds = _for_batch(cells, allowance, _SECONDS_PER_SMALL_CELL)
+        self._seconds = _small_seconds(cells, allowance)
         self._reduction = plan_reduction(network, [variable for variable, _ in steps])
         left = self._reduction.network
         core, cell_map = merge_nested(left, np.arange(left.size), left.size, keep_unaries=False)
