@@ -9,7 +9,7 @@ from .._examples import mean_hellinger, spin_glass
 from .._inference.queries import marginals
 from .._settings import PAPER_METHODS
 
-_SIDE, _STRENGTH, _WIDTH, _SECONDS = 14, 3.0, 4, 2.0
+_SIDE, _STRENGTH, _WIDTH, _SECONDS = 14, 3.0, 4, 3.5
 
 
 def run_demo() -> None:
