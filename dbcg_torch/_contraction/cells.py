@@ -1,11 +1,10 @@
 """Moving values between the cells of networks, and finding the cell that a chain is in."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, integers, ranges
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, integers, owners, ranges
 from .._planning.network import CellMap, Network
 
 
@@ -31,7 +30,7 @@ def _scatter(values: Tensor, source: Array, target: Array, size: int) -> Tensor:
 
 def reduce_runs(values: Tensor, sizes: Array, how: str) -> Tensor:
     """Reduces consecutive runs of rows, such as a table's cells or a variable's states."""
-    owner = index_on(values.device, np.repeat(np.arange(len(sizes)), sizes))
+    owner = index_on(values.device, owners(sizes))
     owner = owner.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
     empty = values.new_zeros(len(sizes), *values.shape[1:])
     return empty.scatter_reduce(0, owner, values, how, include_self=False)
@@ -47,7 +46,7 @@ def positive_range(log_values: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
 
 def expand_runs(values: Tensor, sizes: Array) -> Tensor:
     """Repeats each row once for each element of its run."""
-    return values.index_select(0, index_on(values.device, np.repeat(np.arange(len(sizes)), sizes)))
+    return values.index_select(0, index_on(values.device, owners(sizes)))
 
 
 class Offsets:
