@@ -51,7 +51,7 @@ def run_marginals(
     queried = [name for names in query for name in _split_query(loaded, names)]
     truth = None if reference is None else read_reference(reference, loaded, encoding)
 
-    result = marginals(loaded, observed, **options | {"progress": sys.stderr.isatty()})
+    result = marginals(loaded, observed, progress=sys.stderr.isatty(), **options)
     if not leader:
         return
     report = (result.select(queried) if queried else result)._report()
