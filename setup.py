@@ -15,9 +15,7 @@ setup(
             ["dbcg_torch/_contraction/kernel.c"],
             extra_compile_args=["-O3", "-ffp-contract=fast", *vectors, *openmp],
             extra_link_args=openmp,
-            py_limited_api=True,
             optional=True,
         )
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -3,7 +3,6 @@
  * A tile stays in one core's cache through all of a call's updates. Each group of chains belongs
  * to one thread, so sums need no locks and do not depend on the number of threads.
  */
-#define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 #include <stdint.h>
 #include <stdlib.h>
