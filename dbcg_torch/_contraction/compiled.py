@@ -22,8 +22,8 @@ LANES = 8
 @functools.cache
 def library() -> ctypes.CDLL | None:
     spec = importlib.util.find_spec("._kernel", __package__)
-    needs_avx2 = platform.machine() == "x86_64"
-    if spec is None or (needs_avx2 and "AVX" not in torch.backends.cpu.get_cpu_capability()):
+    has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    if spec is None or (platform.machine() == "x86_64" and not has_avx2):
         return None
     try:
         kernel = ctypes.CDLL(spec.origin)
