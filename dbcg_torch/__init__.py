@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._errors import BudgetError, ConvergenceWarning, Error, ImpossibleEvidenceError, InputError
+from ._forking import survive_forks as _survive_forks
 from ._settings import Partition
 
 if TYPE_CHECKING:
@@ -71,3 +72,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+_survive_forks()

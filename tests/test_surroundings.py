@@ -30,3 +30,24 @@ def test_the_kernel_is_not_loaded_without_avx2(monkeypatch, capability):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
     assert compiled.library.__wrapped__() is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.parametrize("parent", ["sample()", "torch.rand(2000, 2000).exp()"])
+def test_a_forked_child_does_not_hang(parent):
+    code = f"""
+        import multiprocessing, torch
+
+        def sample():
+            import dbcg_torch as dbcg
+            from oracle import complete_model
+
+            torch.rand(2000, 2000).exp()
+            return dbcg.marginals(complete_model(0), method="gibbs", sweeps=20).sweeps
+
+        torch.set_num_threads(2)
+        {parent}
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.apply_async(sample).get(60), sample())
+    """
+    assert python(code, OMP_NUM_THREADS="2") == "20 20"
