@@ -1,13 +1,17 @@
 """Plans an exact contraction, searching for as long as that can pay."""
 
 import bisect
+import importlib
 import itertools
 import math
 import random
+import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +29,7 @@ _BYTES_PER_SMALL_CELL = 60, 150
 _PLANNING_SECONDS = 2e-4  # for each table, before any search
 # What one table adds to each kind of trial.
 _MIN_FILL_SECONDS, _GREEDY_SECONDS, _ANNEAL_SECONDS = 1e-4, 6e-4, 1.5e-3
+_IMPORTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -172,8 +177,7 @@ def _trials(core: Network, rng: random.Random) -> Iterator[tuple[Tree, float]]:
     No one heuristic wins, so starts come from min-fill and from greedy pairing. The best of each
     kind is refined by cotengra's simulated annealing, and so, more often, is the best of all.
     """
-    import cotengra  # slow to import, and small models never get here
-
+    cotengra = _import_cotengra()
     inputs = list(map(frozenset, core.scopes))
     sizes = {variable: core.cardinalities[variable] for variable in core.variables}
     labelled = (
@@ -224,3 +228,16 @@ def _trials(core: Network, rng: random.Random) -> Iterator[tuple[Tree, float]]:
         for _ in range(3):
             best = [min([*best, refined(best[0])], key=seconds)]
             yield best[0], _ANNEAL_SECONDS * len(inputs)
+
+
+def _import_cotengra() -> Any:
+    """Late, since it is slow, and without its accelerator, which is under the AGPL."""
+    with _IMPORTING:
+        hiding = "cotengrust" not in sys.modules
+        if hiding:
+            sys.modules["cotengrust"] = None  # type: ignore[assignment]
+        try:
+            return importlib.import_module("cotengra")
+        finally:
+            if hiding:
+                del sys.modules["cotengrust"]
