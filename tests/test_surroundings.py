@@ -60,7 +60,7 @@ def test_cotengrust_is_not_imported_though_it_is_installed(tmp_path):
         import dbcg_torch as dbcg
         from dbcg_torch._examples import spin_glass
 
-        dbcg.inspect(spin_glass(20, 1.0), sweeps=1)
+        dbcg.inspect(spin_glass(22, 1.0), time=10)
         print("cotengra" in sys.modules, importlib.util.find_spec("cotengrust") is not None)
     """
     assert python(code, PYTHONPATH=str(tmp_path)) == "True True"

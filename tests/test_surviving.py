@@ -124,7 +124,7 @@ def test_a_stored_checkpoint_of_format_1_opens_whole_and_goes_on(write, method):
     assert_marginals(sampler.run(sweeps=200), enumerate_model(fixture_model()), draws=64 * 20)
 
 
-def ranks(arguments_of):
+def ranks(arguments_of, program=("-m", "dbcg_torch", "marginals")):
     """Two real processes on loopback, set up as torchrun would."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -133,7 +133,7 @@ def ranks(arguments_of):
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     return [
         subprocess.Popen(
-            [sys.executable, "-m", "dbcg_torch", "marginals", *map(str, arguments_of(rank))],
+            [sys.executable, *program, *map(str, arguments_of(rank))],
             env=os.environ | shared | {"RANK": str(rank)},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -194,3 +194,29 @@ def test_a_stored_layer_of_format_1_goes_on_from_its_chains():
     layer.load_state_dict(stored["state_dict"])
     # With tables that have not changed, the running estimate stays what it was.
     assert layer(fixture_model()).item() == pytest.approx(stored["log_z"], abs=1e-9)
+
+
+USERS_JOB = """
+import sys, torch, torch.distributed as dist
+import dbcg_torch as dbcg
+from dbcg_torch._examples import spin_glass
+
+def chains():
+    return dbcg.marginals(spin_glass(3, 0.5), method="gibbs", sweeps=20, chains=64).chains
+
+if sys.argv[1] == "afterwards":
+    first = chains()
+    dist.init_process_group("gloo")
+else:
+    dist.init_process_group("cuda:gloo")  # like NCCL, this group refuses CPU tensors
+    first = chains()
+print(first, chains(), dist.get_world_size())
+dist.destroy_process_group()
+"""
+
+
+@pytest.mark.parametrize("when", ["afterwards", "before, without a CPU backend"])
+def test_the_default_process_group_is_the_users(when):
+    for process in ranks(lambda _: [when], ("-c", USERS_JOB)):
+        output, messages = process.communicate(timeout=120)
+        assert output.splitlines()[-1:] == ["64 64 2"], messages

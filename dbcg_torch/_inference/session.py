@@ -32,7 +32,7 @@ class Session:
         started = time.monotonic()
         self.settings, self.budget = settings, Budget(settings)
         self.problem = Problem(model, evidence, settings.device, settings.factor_marginals)
-        self.team = Team(settings.distributed, self.problem.device)
+        self.team = Team(settings.distributed)
         if self.team.size > 1:
             own = self.problem.fingerprint(), settings.method, settings.sweeps, settings.chains
             if len(set(self.team.gather(own))) > 1:

@@ -1,9 +1,10 @@
 """The ranks of a `torchrun` job that share one run. Alone, every method is the identity."""
 
-import atexit
 import contextlib
 import datetime
+import functools
 import os
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -19,53 +20,78 @@ _TIMEOUT = datetime.timedelta(minutes=10)  # for a rank that hangs; a dead one i
 
 
 class Team:
-    def __init__(self, wanted: bool, device: torch.device) -> None:
-        wanted = wanted and dist.is_available()
-        launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
-        if wanted and launched and not dist.is_initialized():
-            backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+    """Talks over a gloo group of its own, so the default group and its backend are the user's."""
+
+    def __init__(self, wanted: bool) -> None:
+        self.rank, self.size = _place() if wanted and dist.is_available() else (0, 1)
+        if self.size > 1:
             with _contact():
-                dist.init_process_group(backend, timeout=_TIMEOUT)
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
-        joined = wanted and dist.is_initialized()
-        self.size, self.rank = (dist.get_world_size(), dist.get_rank()) if joined else (1, 0)
+                self._group = _private_group(self.rank, self.size)
 
     def gather(self, value: T) -> list[T]:
         if self.size == 1:
             return [value]
-        values: list[Any] = [None] * self.size
-        with _contact():
-            dist.all_gather_object(values, value)
-        return values
+        own = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8)
+        longest = max(map(int, self._all(torch.tensor([len(own)], device="cpu"))))
+        padded = torch.nn.functional.pad(own, (0, longest - len(own)))
+        return [pickle.loads(part.numpy().data) for part in self._all(padded)]
 
     def decide(self, choose: Callable[[], T]) -> T:
         """What `choose` returns, or raises, on rank 0."""
         if self.size == 1:
             return choose()
-        outcome: list[Any] = [None]
+        outcome: Any = None
         if self.rank == 0:
             try:
-                outcome = [choose()]
+                outcome = choose()
             except Error as error:
-                outcome = [error]
-        with _contact():
-            dist.broadcast_object_list(outcome)
-        if isinstance(outcome[0], Error):
-            raise outcome[0]
-        return outcome[0]
+                outcome = error
+        outcome = self.gather(outcome)[0]
+        if isinstance(outcome, Error):
+            raise outcome
+        return outcome
+
+    def any(self, flag: bool) -> bool:
+        return any(self.gather(flag))
 
     def concatenate(self, tensor: Tensor, axis: int) -> Tensor:
         if self.size == 1:
             return tensor
-        return torch.cat(self.gather(tensor.cpu()), axis).to(tensor.device)
+        return torch.cat(self._all(tensor.cpu().contiguous()), axis).to(tensor.device)
 
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size == 1:
             return tensor
-        total = tensor.clone(memory_format=torch.contiguous_format)
+        total = tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
         with _contact():
-            dist.all_reduce(total)
-        return total
+            self._group.allreduce([total]).wait()
+        return total.to(tensor.device)
+
+    def _all(self, tensor: Tensor) -> list[Tensor]:
+        parts = [torch.empty_like(tensor) for _ in range(self.size)]
+        with _contact():
+            self._group.allgather([parts], [tensor]).wait()
+        return parts
+
+
+def _place() -> tuple[int, int]:
+    """This process's rank, and the number of ranks."""
+    if dist.is_initialized():
+        return dist.get_rank(), dist.get_world_size()
+    if {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
+        return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    return 0, 1
+
+
+@functools.cache
+def _private_group(rank: int, size: int) -> Any:
+    if dist.is_initialized():
+        store = dist.distributed_c10d._get_default_store()
+    else:
+        store = next(dist.rendezvous("env://", rank, size, timeout=_TIMEOUT))[0]
+    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+    own = dist.PrefixStore(f"dbcg_torch/{attempt}", store)
+    return dist.ProcessGroupGloo(own, rank, size, _TIMEOUT)
 
 
 @contextlib.contextmanager
