@@ -8,32 +8,39 @@ from .._arrays import Array
 from .._errors import InputError
 from .._model.factors import Factor
 from .._model.model import Model
+from .source import MAX_CELLS
 
 
 def from_pgmpy(network: Any) -> Model:
-    """Converts a discrete Bayesian network, Markov network or factor graph. Names become text."""
-    bayesian = hasattr(network, "get_cpds")
+    """Converts a discrete Bayesian or Markov network, a factor graph or a junction tree."""
+    kind, bayesian = type(network).__name__, hasattr(network, "get_cpds")
     if not bayesian and not hasattr(network, "get_factors"):
-        raise InputError(f"expected a pgmpy network, not a {type(network).__name__}")
+        raise InputError(f"expected a pgmpy network with discrete tables, not a {kind}")
     tables = network.get_cpds() if bayesian else network.get_factors()
-    if not all(hasattr(table, "state_names") for table in tables):
-        raise InputError("only pgmpy networks with discrete tables can be converted")
+    for table in tables:
+        if not hasattr(table, "state_names"):
+            cause = f"its {type(table).__name__} is not a discrete table"
+            raise InputError(f"this {kind} cannot be converted: {cause}")
     states: dict[Any, list[Any]] = {}
     if bayesian:  # a variable's own table declares its order
         states = {table.variable: table.state_names[table.variable] for table in tables}
     else:
-        for table in tables:
-            states = table.state_names | states
-    nodes = [node for node in network.nodes if not hasattr(node, "state_names")]
+        for table in tables[::-1]:
+            states.update({node: table.state_names[node] for node in table.variables})
+    if _is_a(network, "ClusterGraph"):
+        nodes = list(dict.fromkeys(node for clique in network.nodes for node in clique))
+    else:
+        nodes = [node for node in network.nodes if not hasattr(node, "state_names")]
+    nodes = list(dict.fromkeys([*nodes, *(node for table in tables for node in table.variables)]))
     if missing := [node for node in nodes if node not in states]:
-        raise InputError(f"variable {missing[0]!r} has no table in the pgmpy network")
+        raise InputError(f"variable {str(missing[0])!r} has no table in the {kind}")
 
     index = {node: number for number, node in enumerate(nodes)}
     factors = []
     for table in tables:
         values = np.array(table.values.tolist(), np.float64)
         for axis, node in enumerate(table.variables):
-            own = table.state_names[node]
+            own = list(table.state_names[node])
             if set(own) != set(states[node]):
                 raise InputError(f"variable {node!r} has states {own} and also {states[node]}")
             values = values.take([own.index(state) for state in states[node]], axis)
@@ -43,22 +50,30 @@ def from_pgmpy(network: Any) -> Model:
 
 def from_pyagrum(network: Any) -> Model:
     """Converts a BayesNet or a MarkovRandomField."""
-    if hasattr(network, "cpt") and not hasattr(network, "utility"):
+    kind = type(network).__name__
+    if _is_a(network, "IBayesNet"):
         tables = [network.cpt(node) for node in sorted(network.nodes())]
-    elif hasattr(network, "factors") and hasattr(network, "factor"):
+    elif _is_a(network, "IMarkovRandomField"):
         tables = [network.factor(scope) for scope in network.factors()]
     else:
-        kind = type(network).__name__
         raise InputError(f"expected a pyAgrum BayesNet or MarkovRandomField, not a {kind}")
     variables = [network.variable(node) for node in sorted(network.nodes())]
     states = {variable.name(): variable.labels() for variable in variables}
     index = {name: number for number, name in enumerate(states)}
-    # pyAgrum's arrays list their axes in the reverse order of the names.
-    factors = [
-        Factor([index[name] for name in reversed(table.names)], _log(table.toarray()))
-        for table in tables
-    ]
+    factors = []
+    for table in tables:
+        names = table.names[::-1]  # the order of the axes
+        if outside := [name for name in names if name not in index]:
+            raise InputError(f"{names[-1]!r} depends on {outside[0]!r}, which this {kind} lacks")
+        if table.domainSize() > MAX_CELLS:
+            raise InputError(f"the table of {names[-1]!r} would have over {MAX_CELLS:,} cells")
+        # Aggregators and noisy-OR nodes compute their entries, which toarray() does not ask for.
+        factors.append(Factor([index[name] for name in names], _log(np.array(table.tolist()))))
     return _named_model(states, factors)
+
+
+def _is_a(value: Any, name: str) -> bool:
+    return any(kind.__name__ == name for kind in type(value).__mro__)
 
 
 def _log(values: Array) -> Array:

@@ -4,6 +4,9 @@ import difflib
 import operator
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from .._errors import InputError
 
@@ -16,16 +19,19 @@ class Names:
     """The names of a model's variables, or of one variable's states.
 
     A string is always a name and an int always an index. An int that spells the name of another
-    entry could be meant either way, and is refused.
+    entry could be meant either way, and is refused. Names that were given as numbers or bools keep
+    those `values`, by which a float or a bool finds them.
     """
 
-    def __init__(self, kind: str, count: int, labels: Sequence[str] | None, owner: str) -> None:
+    def __init__(self, kind: str, count: int, labels: Sequence[Any] | None, owner: str) -> None:
         self._kind, self._owner = kind, owner
         if isinstance(labels, str):
             raise InputError(f"{owner} needs a sequence of {kind} names, not one string")
         self.labels = tuple(map(str, range(count) if labels is None else labels))
         if len(self.labels) != count:
             raise InputError(f"{owner} has {count} {kind}s but {len(self.labels)} {kind} names")
+        given = () if labels is None else map(_plain, labels)
+        self.values = {v: i for i, v in enumerate(given) if isinstance(v, int | float)}
         self._indices = {label: index for index, label in enumerate(self.labels)}
         if len(self._indices) != count:
             repeated = Counter(self.labels).most_common(1)[0][0]
@@ -36,6 +42,9 @@ class Names:
             if key not in self._indices:
                 raise InputError(f"{self._owner} has no {self._kind} {key!r}; {self._hint(key)}")
             return self._indices[key]
+        key = _plain(key)
+        if isinstance(key, bool | float) and key in self.values:
+            return self.values[key]
         if isinstance(key, bool) and self.labels != ("0", "1"):
             raise InputError(f"{key} is ambiguous for {self._owner}; {self._hint(str(key))}")
         try:
@@ -44,10 +53,11 @@ class Names:
             raise InputError(
                 f"a {self._kind} of {self._owner} is a name or an index, not {key!r}"
             ) from None
-        if self._indices.get(str(index), index) != index:
+        named = self._indices.get(str(index), self.values.get(index, index))
+        if named != index:
             raise InputError(
                 f"{index} is ambiguous for {self._owner}, where another {self._kind} than that at "
-                f"index {index} is named '{index}': give the name as a string"
+                f"index {index} is named {self.labels[named]!r}: give the name as a string"
             )
         if not 0 <= index < len(self.labels):
             raise InputError(
@@ -63,6 +73,10 @@ class Names:
         by_lower = {label.lower(): label for label in self.labels}
         nearest = difflib.get_close_matches(wrong.lower()[:200], by_lower, n=3, cutoff=0)
         return f"nearest names: {quoted([by_lower[label] for label in nearest])}"
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def quoted(labels: Sequence[str], most: int = _LISTED) -> str:
