@@ -64,5 +64,35 @@ XMLBIF = """<?xml version="1.0"?>
 </NETWORK></BIF>
 """
 
-FORMATS = {"uai": UAI, "bif": BIF, "net": NET, "xmlbif": XMLBIF}
+OLD_XMLBIF = (
+    XMLBIF.replace("xml version", "XML VERSION")
+    .replace(' VERSION="0.3"', "")
+    .replace("DEFINITION", "PROBABILITY")
+    .replace("OUTCOME", "VALUE")
+    .replace("0.1 0.8 0.2 0.7 0.3", "0.8 0.7 0.5 0.4 0.4")
+    .replace("0.5 0.5 0.4 0.6 0.4 0.6", "0.1 0.2 0.3 0.5 0.6 0.6")
+)
+
+XDSL = """<?xml version="1.0"?>
+<smile version="1.0" id="lawn"><nodes>
+<cpt id="Rain"><state id="none" /><state id="&gt;=7.5" />
+  <probabilities>0.25 0.75</probabilities></cpt>
+<cpt id="Météo"><state id="very dry" /><state id="12+" /><state id="Asy/Patch" />
+  <probabilities>0.5 0.4 0.1</probabilities></cpt>
+<cpt id="Wet"><state id="no" /><state id="yes" /><parents>Rain Météo</parents>
+  <probabilities>0.9 0.1 0.8 0.2 0.7 0.3 0.5 0.5 0.4 0.6 0.4 0.6</probabilities></cpt>
+</nodes><extensions><genie><node id="Wet"><name>Lawn</name></node></genie></extensions></smile>
+"""
+
+FORMATS = {
+    "uai": UAI,
+    "bif": BIF,
+    "nested bif": BIF.replace("}\nvariable Rain", "variable Rain") + "}",
+    "net": NET,
+    "net class": NET.replace("net { node_size = (80 40); }", "class Lawn { inputs = ();") + "}",
+    "xmlbif": XMLBIF,
+    "old xmlbif": OLD_XMLBIF,
+    "one dash": XMLBIF.replace("<!-- rain -->", "<!- rain ->").replace("<NETW", "<!-- a -><NETW"),
+    "xdsl": XDSL,
+}
 DRY = 0.25 * (0.5 * 0.9 + 0.4 * 0.8 + 0.1 * 0.7) + 0.75 * (0.5 * 0.5 + 0.5 * 0.4)

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import noisy_copy, random_model
-from samples import BIF, DRY, FORMATS, NET, UAI, XMLBIF
+from samples import BIF, DRY, FORMATS, NET, OLD_XMLBIF, UAI, XDSL, XMLBIF
 
 import dbcg_torch as dbcg
 from dbcg_torch._formats.solutions import read_log_z, read_marginals
@@ -77,6 +77,76 @@ def test_saving_and_loading_keeps_even_entries_beyond_float64(tmp_path):
         torch.testing.assert_close(saved.log_values, loaded.log_values, rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["m.LG", "m.lg.gz"])
+def test_an_lg_file_holds_logarithms(write, name):
+    path = write("MARKOV 1 3 1 1 0 3 -1 0 -inf", name)
+    for _ in range(2):
+        model = dbcg.load(path)
+        assert model.factors[0].log_values.tolist() == [-1, 0, -math.inf]
+        dbcg.save(model, path)
+    with pytest.raises(dbcg.InputError, match="'nan' is not a finite logarithm"):
+        dbcg.load(write("MARKOV 1 2 1 1 0 2 0 nan", name))
+
+
+def test_the_old_xmlbif_tag_with_the_new_order_is_told_by_its_rows(write):
+    model = dbcg.load(write(OLD_XMLBIF.split("<PROB")[0] + XMLBIF[XMLBIF.index("<DEF") :]))
+    mixed = dbcg.load(write(XMLBIF.replace("DEFINITION", "PROBABILITY").replace('"0.3"', '""')))
+    assert torch.equal(model.factors[2].log_values, mixed.factors[2].log_values)
+
+
+def test_a_deterministic_xdsl_node(write):
+    node = """<deterministic id="Mow"><state id="go" /><state id="wait" /><parents>Wet</parents>
+        <resultingstates>wait go</resultingstates></deterministic></nodes>"""
+    model = dbcg.load(write(XDSL.replace("</nodes>", node)))
+    assert float(dbcg.marginals(model)["Mow"][1]) == pytest.approx(DRY)
+    with pytest.raises(dbcg.InputError, match="'Mow' has no state 'stop'"):
+        dbcg.load(write(XDSL.replace("</nodes>", node.replace("wait go", "wait stop"))))
+
+
+def test_binned_states_keep_their_brackets(write):
+    model = dbcg.load(write(BIF.replace("none", "[0_3]").replace(">=7.5", "_3_6]")))
+    assert model.states("Rain") == ("[0_3]", "_3_6]")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "states"),
+    [
+        ('subtype = number; states = ("" ""); state_values = (2 0.5);', ("2", "0.5")),
+        ('subtype = number; states = ("0" "1"); state_values = (1 2);', ("1", "2")),
+        ("subtype = interval; state_values = (0 9 infinity);", ("0 - 9", "9 - infinity")),
+        ('subtype = boolean; states = ("" "");', ("false", "true")),
+        ('states = ("" "");', ("0", "1")),
+        ('states = ("1" "");', ("1", "1_")),
+    ],
+)
+def test_the_names_of_hugin_states(write, attributes, states):
+    text = f"node A {{ {attributes} }} potential (A) {{ data = (0.5 0.5); }}"
+    assert dbcg.load(write(text)).states("A") == states
+
+
+@pytest.mark.parametrize(
+    ("data", "warning", "expected"),
+    [
+        ("data = (3 1);", "normalised; keep_rows", [0.75, 0.25]),
+        ("", "no data, so it is uniform", [0.5, 0.5]),
+        ("data = (1 -1e-7);", "within rounding of 0", [1, 0]),
+    ],
+)
+def test_hugin_tables_that_are_mended_say_so(write, data, warning, expected):
+    path = write(f'node A {{ states = ("a" "b"); }} potential (A) {{ {data} }}')
+    with pytest.warns(UserWarning, match=warning):
+        assert dbcg.load(path).factors[0].log_values.exp().tolist() == pytest.approx(expected)
+
+
+def test_rows_of_counts_can_be_kept(write, command):
+    path = write('node A { states = ("a" "b"); } potential (A) { data = (3 1); }')
+    with pytest.warns(UserWarning, match="used as written"):
+        assert float(dbcg.log_partition(dbcg.load(path, keep_rows=True))) == pytest.approx(
+            math.log(4)
+        )
+    assert "log Z = 1.386" in command("marginals", path, "--keep-rows")[1]
+
+
 def many_parents(count):
     names = [f"v{i}" for i in range(count)]
     variables = "".join(f"variable {n} {{ type discrete [2] {{a, b}}; }}\n" for n in names)
@@ -113,6 +183,14 @@ def many_parents(count):
         (NET.replace("| Rain Météo", "| Rain Sun"), "line 8: variable 'Sun' is not declared"),
         (XMLBIF.replace("<!ELEMENT", '<!ENTITY a "aa"> <!ELEMENT'), "line 2: XML entities"),
         (XMLBIF.replace("</NETWORK>", ""), "line 13: not valid XML"),
+        (XDSL.replace("cpt", "noisymax"), "line 3: 'Rain' is a node of kind 'noisymax'"),
+        (XDSL.replace("</nodes>", "</nodes><dynamic/>"), "line 9: dynamic networks"),
+        (XDSL.replace("Rain Météo", "Rain Sun"), "line 7: variable 'Sun' is not declared"),
+        (FORMATS["net class"] + " class Other { }", "only a file with one class"),
+        (FORMATS["net class"].replace("inputs", "instance"), "'instance' is not supported"),
+        (NET.replace("data = (0.25 0.75)", "model_data = (Binomial (1, 0.5))"), "expressions"),
+        (NET.replace("0.25 0.75", "-0.01 1.01"), "the entry -0.01 is negative"),
+        (FORMATS["nested bif"][:-1], "not the end of the file"),
         ("<a>" * 100, "deeper than the limit"),
         (gzip.compress(b" " * 40_000_000), "unpacks to more than 16 MB"),
         (gzip.compress(UAI.encode())[:-12], "damaged gzip"),

@@ -18,6 +18,7 @@ _PROBLEM = (
     click.option("--evidence", metavar="FILE", help="A UAI evidence file, or JSON of names."),
     click.option("--observe", metavar="NAME=STATE", multiple=True, help="Evidence; repeatable."),
     click.option("--encoding", metavar="NAME", help="Of the input files, if not UTF-8 or UTF-16."),
+    click.option("--keep-rows", is_flag=True, help="Do not normalise the rows of a NET file."),
     click.option("--method", type=click.Choice(METHODS), help="Default: auto."),
     click.option("--time", type=float, metavar="SECONDS", help=f"Default: {DEFAULT_SECONDS:g}."),
     click.option("--sweeps", type=int, metavar="N", help="A repeatable budget, instead of time."),
@@ -31,6 +32,14 @@ _PROBLEM = (
         "--memory", metavar="SIZE", help="Such as 2GB. Default: up to half of what is free."
     ),
 )
+
+
+_INPUTS = ("model", "evidence", "observe", "encoding", "keep_rows")
+_OUTPUTS = ("query", "format", "output", "reference")
+
+
+def _take(arguments: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: arguments.pop(name) for name in names}
 
 
 def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -60,24 +69,23 @@ def dbcg() -> None:
 @click.option("--output", metavar="FILE", help="Write the result here.")
 @click.option("--reference", metavar="FILE.MAR", help="Report the error against these marginals.")
 def marginals(**arguments: Any) -> None:
-    """Compute the marginals of MODEL (UAI, BIF, XMLBIF or NET)."""
-    own = ("model", "evidence", "observe", "encoding", "query", "format", "output", "reference")
-    files = {name: arguments.pop(name) for name in own}
+    """Compute the marginals of MODEL (UAI, BIF, XMLBIF, NET or XDSL)."""
+    inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
     Settings.parse(arguments)
-    from .commands import run_marginals
+    from .commands import Inputs, run_marginals
 
-    run_marginals(**files, options=arguments)
+    run_marginals(Inputs(**inputs), **outputs, options=arguments)
 
 
 @dbcg.command()
 @_problem_options
 def inspect(**arguments: Any) -> None:
     """Show the size of MODEL, its exact cost, its partition, and what auto would do."""
-    files = {name: arguments.pop(name) for name in ("model", "evidence", "observe", "encoding")}
+    inputs = _take(arguments, _INPUTS)
     Settings.parse(arguments)
-    from .commands import run_inspect
+    from .commands import Inputs, run_inspect
 
-    run_inspect(**files, options=arguments)
+    run_inspect(Inputs(**inputs), arguments)
 
 
 @dbcg.command()

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import torch
@@ -24,11 +24,16 @@ from .._model.model import Model
 from .._settings import PAPER_METHODS
 
 
+class Inputs(NamedTuple):
+    model: str
+    evidence: str | None
+    observe: Sequence[str]
+    encoding: str | None
+    keep_rows: bool
+
+
 def run_marginals(
-    model: str,
-    evidence: str | None,
-    observe: Sequence[str],
-    encoding: str | None,
+    inputs: Inputs,
     query: Sequence[str],
     format: str | None,
     output: str | None,
@@ -43,13 +48,13 @@ def run_marginals(
     if format == "pr" and options["method"] in PAPER_METHODS:
         raise InputError(f"method {options['method']!r} gives no log Z, which PR needs")
     if output is not None and leader:
-        for path in filter(None, (model, evidence, reference, options["checkpoint"])):
+        for path in filter(None, (inputs.model, inputs.evidence, reference, options["checkpoint"])):
             if os.path.realpath(path) == os.path.realpath(output):
                 raise InputError(f"the output would overwrite {path}")
         check_writable(output)
-    loaded, observed = _read_problem(model, evidence, observe, encoding)
+    loaded, observed = _read_problem(inputs)
     queried = [name for names in query for name in _split_query(loaded, names)]
-    truth = None if reference is None else read_reference(reference, loaded, encoding)
+    truth = None if reference is None else read_reference(reference, loaded, inputs.encoding)
 
     result = marginals(loaded, observed, progress=sys.stderr.isatty(), **options)
     if not leader:
@@ -67,14 +72,8 @@ def run_marginals(
         write_atomically(output, render(report, format).encode())
 
 
-def run_inspect(
-    model: str,
-    evidence: str | None,
-    observe: Sequence[str],
-    encoding: str | None,
-    options: dict[str, Any],
-) -> None:
-    click.echo(inspect(*_read_problem(model, evidence, observe, encoding), **options))
+def run_inspect(inputs: Inputs, options: dict[str, Any]) -> None:
+    click.echo(inspect(*_read_problem(inputs), **options))
 
 
 def read_reference(path: str, model: Model, encoding: str | None = None) -> ByVariable:
@@ -82,10 +81,9 @@ def read_reference(path: str, model: Model, encoding: str | None = None) -> ByVa
     return ByVariable(model, flat, range(len(model.variables)), per_state=True)
 
 
-def _read_problem(
-    path: str, evidence: str | None, observe: Sequence[str], encoding: str | None
-) -> tuple[Model, Observations]:
-    model = load(path, encoding=encoding)
+def _read_problem(inputs: Inputs) -> tuple[Model, Observations]:
+    path, evidence, observe, encoding, keep_rows = inputs
+    model = load(path, encoding=encoding, keep_rows=keep_rows)
     observed = {} if evidence is None else load_evidence(evidence, model, encoding=encoding)
     if isinstance(observed, list):
         raise InputError(

@@ -13,18 +13,24 @@ from .._model.names import quoted
 from .source import MAX_CELLS, BadEntry, Source, log_entries
 
 _MAX_PARENTS = 10_000
+_ROUNDING = 1e-6  # of writers that subtract in float32
+
+
+def row_error(logs: Array) -> Array:
+    """How far each row of a table of logs is from summing to 1."""
+    return np.abs(np.exp(logs.clip(max=1)).sum(1) - 1)
 
 
 class NetworkBuilder:
     """Every method takes the position in the source that an error should point at."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, normalise: bool = False) -> None:
+        self._source, self._normalise = source, normalise
         self.states: dict[str, list[str]] = {}
         self._declared_at: dict[str, int] = {}
         self._tables: dict[str, tuple[list[str], Array]] = {}
         self._cells = 0
-        self._warned = False
+        self._warned: set[str] = set()
 
     def declare(self, at: int, name: str, states: list[str]) -> None:
         if name in self.states:
@@ -61,26 +67,39 @@ class NetworkBuilder:
             raise self._source.error(at, f"the table of {child!r} has {found}")
 
     def logs(self, at: int, child: str, words: list[str]) -> Array:
+        if any(_is_rounded_zero(word) for word in words if word[0] == "-"):
+            words = ["0" if _is_rounded_zero(word) else word for word in words]
+            self.warn_once(at, "{child} has a negative entry within rounding of 0; it is 0", child)
         try:
             return log_entries(words)
         except BadEntry as bad:
             word = max(at, self._source.text.find(words[bad.index], at))
             raise self._source.error(word, f"the table of {child!r}: {bad.cause}") from None
 
-    def add_flat(self, at: int, child: str, parents: list[str], words: list[str]) -> None:
-        """A table with the child fastest, then the last parent."""
+    def table(self, at: int, child: str, parents: list[str], words: list[str]) -> Array:
+        """The logs of a table with the child fastest, then the last parent."""
         shape = self.shape(at, child, parents)
         self.check_count(at, child, words, math.prod(shape))
-        self.add(at, child, parents, self.logs(at, child, words).reshape(shape))
+        return self.logs(at, child, words).reshape(shape)
 
     def add(self, at: int, child: str, parents: list[str], logs: Array) -> None:
-        """`logs` has the shape that `shape` returned. Rows are never renormalised."""
+        """`logs` has the shape that `shape` returned."""
         if logs.max() == -np.inf:
             raise self._source.error(at, f"the table of {child!r} is all zeros")
-        if not self._warned and np.abs(np.exp(logs.clip(max=1)).sum(1) - 1).max() > 0.01:
-            self._source.warn(at, f"a row of {child!r} does not sum to 1; it is used as written")
-            self._warned = True
+        off = row_error(logs) > 0.01
+        if self._normalise and (counts := off & (logs.max(1) > -np.inf)).any():
+            logs[counts] -= np.logaddexp.reduce(logs[counts], 1, keepdims=True)
+            cause = "a row of {child} does not sum to 1, so such rows are normalised"
+            self.warn_once(at, f"{cause}; keep_rows=True or --keep-rows keeps them", child)
+            off &= ~counts
+        if off.any():
+            self.warn_once(at, "a row of {child} does not sum to 1; it is used as written", child)
         self._tables[child] = parents, logs
+
+    def warn_once(self, at: int, cause: str, child: str) -> None:
+        if cause not in self._warned:
+            self._warned.add(cause)
+            self._source.warn(at, cause.format(child=repr(child)))
 
     def build(self) -> Model:
         if not self.states:
@@ -103,3 +122,10 @@ class NetworkBuilder:
             table = Factor((), logs).log_values.reshape([sizes[variable] for variable in scope])
             factors.append(Factor(scope, table))
         return Model(sizes, factors, variables=list(self.states), states=list(self.states.values()))
+
+
+def _is_rounded_zero(word: str) -> bool:
+    try:
+        return -_ROUNDING <= float(word) < 0
+    except ValueError:
+        return False

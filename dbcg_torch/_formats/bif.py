@@ -19,14 +19,17 @@ Family = tuple[int, list[str], list[str], list[tuple[int, str, list[str], list[s
 
 
 def read_bif(source: Source) -> Model:
-    scanner, builder = Scanner(source, _COMMENT, "{}()[];,|"), NetworkBuilder(source)
+    scanner, builder = Scanner(source, _COMMENT, "{}();,|"), NetworkBuilder(source)
     families = []
-    while keyword := scanner.next():
+    in_network = False  # some writers put all the blocks inside it
+    while (keyword := scanner.next()) or in_network:
         match keyword.lower():
-            case "network":
-                scanner.until("{")
-                _skip_properties(scanner)
-                scanner.expect("}")
+            case "network" if not in_network:
+                in_network = bool(scanner.until("{"))
+            case "property" if in_network:
+                _skip_property(scanner)
+            case "}" if in_network:
+                in_network = False
             case "variable":
                 _variable(scanner, builder)
             case "probability":
@@ -42,8 +45,12 @@ def read_bif(source: Source) -> Model:
 
 def _skip_properties(scanner: Scanner) -> None:
     while scanner.accept("property"):
-        if not scanner.skip(_PROPERTY):
-            raise scanner.error("a property has no closing ';'")
+        _skip_property(scanner)
+
+
+def _skip_property(scanner: Scanner) -> None:
+    if not scanner.skip(_PROPERTY):
+        raise scanner.error("a property has no closing ';'")
 
 
 def _names(tokens: list[str], count: int) -> list[str]:
@@ -60,11 +67,12 @@ def _variable(scanner: Scanner, builder: NetworkBuilder) -> None:
     at = scanner.at
     name = " ".join(map(unquoted, scanner.until("{")[0]))
     _skip_properties(scanner)
-    for word in ("type", "discrete", "["):
-        scanner.expect(word)
-    count = scanner.next()
-    scanner.expect("]")
-    scanner.expect("{")
+    scanner.expect("type")
+    # Brackets are no tokens, since the names of binned states hold them.
+    kind = "".join(scanner.until("{")[0])
+    if not (size := re.fullmatch(r"discrete\[(.*)\]", kind, re.IGNORECASE)):
+        raise scanner.error(f"expected 'discrete [ n ]' for {name!r} but found {shown(kind)}")
+    count = size[1]
     declared = int(count) if count.isdecimal() and len(count) < 19 else -1
     states = _names(scanner.until("}")[0], declared)
     if len(states) != declared:

@@ -15,27 +15,34 @@ from .evidence import Observations, read_evidence
 from .hugin import read_hugin
 from .source import Path, read_source, shown
 from .uai import read_uai, write_uai
+from .xdsl import read_xdsl
+from .xml import parse_xml
 from .xmlbif import read_xmlbif
 
 _FIRST_WORD = re.compile(r"(?:\s|[#%].*|//.*|/\*(?s:.*?)\*/|[cC](?![^\s]).*)*+(<|\w+|\S*)")
-_READERS = {
-    "<": read_xmlbif,
-    **dict.fromkeys(("markov", "bayes"), read_uai),
-    **dict.fromkeys(("network", "variable", "probability"), read_bif),
-    **dict.fromkeys(("net", "node", "discrete", "potential", "class"), read_hugin),
-}
 
 
-def load(path: Path, *, encoding: str | None = None) -> Model:
-    """Reads a UAI, BIF, XMLBIF or Hugin NET file, plain or gzipped, recognised by its content."""
+def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) -> Model:
+    """Reads a UAI, BIF, XMLBIF, NET or XDSL file, plain or gzipped, recognised by its content.
+
+    Hugin takes rows as counts, so those of a NET file are normalised unless `keep_rows` is set.
+    """
     source = read_source(path, encoding)
     first = _FIRST_WORD.match(source.text)
     assert first is not None  # the pattern can be empty
-    if reader := _READERS.get(first[1].lower()):
-        with _without_collection():
-            return reader(source)
+    with _without_collection():
+        match first[1].lower():
+            case "markov" | "bayes":
+                return read_uai(source, logarithms=_ending(path) == ".lg")
+            case "network" | "variable" | "probability":
+                return read_bif(source)
+            case "net" | "node" | "discrete" | "potential" | "class":
+                return read_hugin(source, keep_rows)
+            case "<":
+                root = parse_xml(source)
+                return (read_xdsl if root.tag == "SMILE" else read_xmlbif)(source, root)
     found = f"starts with {shown(first[1])}" if first[1] else "is empty"
-    raise source.error(first.start(1), f"not a UAI, BIF, XMLBIF or Hugin NET model: it {found}")
+    raise source.error(first.start(1), f"not a UAI, BIF, XMLBIF, NET or XDSL model: it {found}")
 
 
 def load_evidence(
@@ -47,11 +54,14 @@ def load_evidence(
 
 def save(model: Model, path: Path) -> None:
     """Writes a UAI file, gzipped if the name ends in .gz. The format has no place for names."""
-    name = os.fspath(path).lower()
-    if name.removesuffix(".gz").endswith((".bif", ".xmlbif", ".bifxml", ".xml", ".net")):
+    if _ending(path) in (".bif", ".xmlbif", ".bifxml", ".xml", ".net"):
         raise InputError(f"cannot write {os.fspath(path)}: models are written in UAI format only")
-    data = write_uai(model).encode()
-    write_atomically(path, gzip.compress(data) if name.endswith(".gz") else data)
+    data = write_uai(model, logarithms=_ending(path) == ".lg").encode()
+    write_atomically(path, gzip.compress(data) if os.fspath(path).lower().endswith(".gz") else data)
+
+
+def _ending(path: Path) -> str:
+    return os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
 
 
 @contextlib.contextmanager

@@ -1,31 +1,37 @@
 """Hugin's NET language, for discrete chance nodes."""
 
+import math
+from itertools import pairwise
+
+import numpy as np
+
 from .._model.model import Model
 from .bayes import NetworkBuilder
 from .scanner import Scanner, unquoted
 from .source import Source, shown
 
-_UNSUPPORTED = ("continuous", "decision", "utility", "function", "class", "instance", "temporal")
+_UNSUPPORTED = ("continuous", "decision", "utility", "function", "instance", "temporal")
+_READ = ("states", "subtype", "state_values", "data", "model_data")
+
+Attributes = dict[str, list[str]]
 
 
-def read_hugin(source: Source) -> Model:
-    scanner, builder = Scanner(source, r"%.*", "{}();,|="), NetworkBuilder(source)
+def read_hugin(source: Source, keep_rows: bool) -> Model:
+    scanner = Scanner(source, r"%.*", "{}();,|=")
+    builder = NetworkBuilder(source, normalise=not keep_rows)
+    in_class = scanner.accept("class") and bool(scanner.until("{"))
     potentials = []
-    while keyword := scanner.next():
+    while (keyword := scanner.next()) != ("}" if in_class else ""):
         at = scanner.at
         match keyword.lower():
             case "net":
                 scanner.until("{")
-                _attribute(scanner, "")
+                _attributes(scanner)
             case "discrete":
                 pass
             case "node":
                 name = " ".join(map(unquoted, scanner.until("{")[0]))
-                states = _names(_attribute(scanner, "states"))
-                # Hugin leaves the labels of numbered states empty.
-                builder.declare(
-                    at, name, states if any(states) else [*map(str, range(len(states)))]
-                )
+                builder.declare(at, name, _states(scanner, name, _attributes(scanner)))
             case "potential":
                 scanner.expect("(")
                 children, closer = scanner.until(")", "|")
@@ -33,13 +39,25 @@ def read_hugin(source: Source) -> Model:
                 if len(children) != 1:
                     raise scanner.error("a potential needs exactly one node before the bar")
                 scanner.expect("{")
-                potentials.append((at, unquoted(children[0]), parents, _attribute(scanner, "data")))
+                potentials.append((at, unquoted(children[0]), parents, _attributes(scanner)))
             case word if word in _UNSUPPORTED:
                 raise scanner.error(f"{keyword!r} is not supported: only discrete chance nodes are")
+            case _ if in_class and scanner.accept("="):
+                scanner.until(";")
             case _:
                 raise scanner.error(f"expected 'node' or 'potential', not {shown(keyword)}")
-    for potential in potentials:
-        builder.add_flat(*potential)
+    if in_class and scanner.next():
+        raise scanner.error("only a file with one class is supported; save it as a flat network")
+    for at, child, parents, attributes in potentials:
+        if "data" in attributes:
+            logs = builder.table(at, child, parents, attributes["data"])
+        elif any(attributes.get("model_data", ())):
+            raise source.error(at, f"{child!r} has expressions but no data; save it with tables")
+        else:
+            shape = builder.shape(at, child, parents)
+            logs = np.full(shape, -math.log(shape[1]))
+            builder.warn_once(at, "{child} has no data, so it is uniform", child)
+        builder.add(at, child, parents, logs)
     return builder.build()
 
 
@@ -47,16 +65,45 @@ def _names(tokens: list[str]) -> list[str]:
     return [unquoted(token) for token in tokens if token not in ("(", ")", ",")]
 
 
-def _attribute(scanner: Scanner, wanted: str) -> list[str]:
-    """Reads `name = value;` pairs to the closing brace, and returns the value of one."""
-    found = None
+def _attributes(scanner: Scanner) -> Attributes:
+    """Reads `name = value;` pairs to the closing brace."""
+    found: Attributes = {}
     while (name := scanner.next().lower()) != "}":
         if not name:
             raise scanner.error("expected '}' but found the end of the file")
         scanner.expect("=")
-        value = scanner.numbers("(),") if name == "data" else scanner.until(";")[0]
-        if name == wanted:
-            if found is not None:
-                raise scanner.error(f"{name!r} is given twice")
-            found = value
-    return found or []
+        if name in found and name in _READ:
+            raise scanner.error(f"{name!r} is given twice")
+        found[name] = scanner.numbers("(),") if name == "data" else _names(scanner.until(";")[0])
+    return found
+
+
+def _states(scanner: Scanner, name: str, attributes: Attributes) -> list[str]:
+    """Numbered and interval nodes mostly have blank labels, and their values name the states."""
+    labels, values = attributes.get("states", []), attributes.get("state_values", [])
+    subtype = "".join(attributes.get("subtype", ())).lower()
+    if subtype == "boolean" and labels == ["", ""]:
+        return ["false", "true"]
+    if subtype == "interval" and values:
+        values = [f"{low} - {high}" for low, high in pairwise(values)]
+    elif subtype not in ("number", ""):
+        values = []
+    if values and labels and len(values) != len(labels):
+        raise scanner.error(f"the state_values of {name!r} do not fit its {len(labels)} states")
+    if values and not (labels and all(map(_agrees, labels, values))):
+        return values
+    states = list(labels)
+    for number, label in enumerate(labels):
+        if not label:
+            states[number] = str(number)
+            while states[number] in labels:
+                states[number] += "_"
+    return states
+
+
+def _agrees(label: str, value: str) -> bool:
+    """Whether a label can stand for a value: it is a word, or that same number."""
+    try:
+        return float(label) == float(value)
+    except ValueError:
+        return bool(label.strip())

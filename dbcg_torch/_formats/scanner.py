@@ -9,7 +9,7 @@ _STRING = r'"(?:[^"\\]|\\.)*+"'
 
 
 class Scanner:
-    """`comment` is a regular expression. Quoted strings and the marks {}()[];,| are tokens."""
+    """`comment` is a regular expression. Quoted strings and each of `marks` are tokens."""
 
     def __init__(self, source: Source, comment: str, marks: str) -> None:
         self.source = source

@@ -82,7 +82,7 @@ def _decode(name: str, data: bytes, encoding: str | None) -> str:
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     if not marked and b"\0" in data[:2]:
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']((?i:iso|windows|cp)[\w-]+)", data)
+    declared = re.match(rb"(?i)\s*<\?xml[^>]*encoding=[\"']((?:iso|windows|cp)[\w-]+)", data)
     chosen = encoding or marked
     try:
         return data.decode(chosen or "utf-8")
@@ -109,14 +109,34 @@ class BadEntry(Exception):
         self.index, self.cause = index, cause
 
 
-def log_entries(words: list[str]) -> Array:
-    """The logs of table entries, even of those like 1e-400 that float64 cannot hold."""
+def read_logs(words: list[str]) -> Array:
+    """Table entries that are logs already; -inf is a zero."""
+    logs = _numbers(words)
+    for index in np.flatnonzero(~(logs <= 1e20)).tolist():
+        if not (number := _numbers(words[index : index + 1])[0]) <= 1e20:
+            raise BadEntry(index, _not_a_number(words[index], "logarithm"))
+        logs[index] = number
+    return logs
+
+
+def _numbers(words: list[str]) -> Array:
+    """All NaN if any word is no number."""
     try:
         if "_" in "".join(words):  # Python would read 1_0 as ten
             raise ValueError
-        values = np.array(words, np.float64)
+        return np.array(words, np.float64)
     except ValueError:
-        values = np.full(len(words), np.nan)
+        return np.full(len(words), np.nan)
+
+
+def _not_a_number(word: str, kind: str) -> str:
+    hint = "; decimals take a point, not a comma" if "," in word else ""
+    return f"{shown(word)} is not a finite {kind}{hint}"
+
+
+def log_entries(words: list[str]) -> Array:
+    """The logs of table entries, even of those like 1e-400 that float64 cannot hold."""
+    values = _numbers(words)
     with np.errstate(all="ignore"):
         logs = np.log(values)
     for index in np.flatnonzero(~(np.abs(logs) < 700)).tolist():
@@ -128,8 +148,7 @@ def log_entries(words: list[str]) -> Array:
 
 def _exact_log(index: int, word: str) -> float:
     if len(word) > 1000 or not _NUMBER.fullmatch(word):
-        hint = "; decimals take a point, not a comma" if "," in word else ""
-        raise BadEntry(index, f"{shown(word)} is not a finite number{hint}")
+        raise BadEntry(index, _not_a_number(word, "number"))
     number = Decimal(word)
     if number < 0:
         raise BadEntry(index, f"the entry {word} is negative")

@@ -11,13 +11,14 @@ from .._arrays import IMPOSSIBLE, Array, boundaries
 from .._errors import InputError
 from .._model.factors import Factor
 from .._model.model import MAX_STATES, Model
-from .source import MAX_CELLS, BadEntry, Source, log_entries
+from .source import MAX_CELLS, BadEntry, Source, log_entries, read_logs
 from .words import Words
 
 _MAX_SCOPE = 10_000
 
 
-def read_uai(source: Source) -> Model:
+def read_uai(source: Source, logarithms: bool) -> Model:
+    """With `logarithms` the entries are natural logs, as in a file whose name ends in .LG."""
     words = Words(source)
     bayes = words.take(1, "the header")[0].upper() == "BAYES"
     sizes = words.counts(words.count("the number of variables"), "a variable's number of states")
@@ -45,7 +46,7 @@ def read_uai(source: Source) -> Model:
     lengths = [math.prod(shape) for shape in shapes]
     starts = boundaries(lengths)
     try:
-        logs = log_entries(entries)
+        logs = read_logs(entries) if logarithms else log_entries(entries)
     except BadEntry as bad:
         number = int(np.searchsorted(starts, bad.index, side="right")) - 1
         index = firsts[number] + bad.index - int(starts[number])
@@ -119,7 +120,7 @@ def _from_pgmpy(tables: list[Array], shapes: list[list[int]]) -> bool:
     return normalised(child_slowest=True) and not normalised(child_slowest=False)
 
 
-def write_uai(model: Model) -> str:
+def write_uai(model: Model, logarithms: bool) -> str:
     if model.batch_shape:
         raise InputError("a UAI file holds one model, not a batch")
     logs = model._log_values().detach().double().cpu().numpy()
@@ -127,7 +128,11 @@ def write_uai(model: Model) -> str:
     lines.append(str(len(model._scopes)))
     lines += [" ".join(map(str, (len(scope), *scope))) for scope in model._scopes]
     for table in np.split(logs, model._table_starts[1:])[:-1]:
-        lines += ["", str(len(table)), " ".join(map(_entry, table.tolist()))]
+        lines += [
+            "",
+            str(len(table)),
+            " ".join(map(repr if logarithms else _entry, table.tolist())),
+        ]
     return "\n".join(lines) + "\n"
 
 

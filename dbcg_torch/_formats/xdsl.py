@@ -1,0 +1,60 @@
+"""GeNIe's XDSL, for nodes with a table or a deterministic state.
+
+GeNIe lists a table with the child fastest, then the last parent. aGrUM has the first parent next
+instead, and signs its files.
+"""
+
+import numpy as np
+
+from .._arrays import Array
+from .._model.model import Model
+from .._model.names import quoted
+from .bayes import NetworkBuilder
+from .source import Source
+from .xml import Element
+
+
+def read_xdsl(source: Source, root: Element) -> Model:
+    for element in root.find("DYNAMIC"):
+        raise source.error(element.at, "dynamic networks are not supported; unroll it in GeNIe")
+    nodes = [node for element in root.find("NODES") for node in element.children]
+    builder = NetworkBuilder(source)
+    for node in nodes:
+        if node.tag not in ("CPT", "DETERMINISTIC"):
+            raise source.error(
+                node.at,
+                f"{_id(node)!r} is a node of kind {node.tag.lower()!r}; "
+                "only 'cpt' and 'deterministic' nodes are supported",
+            )
+        builder.declare(node.at, _id(node), [_id(state) for state in node.find("STATE")])
+    layouts = [genie for element in root.find("EXTENSIONS") for genie in element.find("GENIE")]
+    by_agrum = any(genie.attributes.get("APP", "").startswith("aGrUM") for genie in layouts)
+    for node in nodes:
+        child, parents = (
+            _id(node),
+            " ".join(node.texts("PARENTS")).split()[:: -1 if by_agrum else 1],
+        )
+        if node.tag == "CPT":
+            words = node.only("PROBABILITIES", source).split()
+            logs = builder.table(node.at, child, parents, words)
+        else:
+            logs = _deterministic(source, builder, node, builder.shape(node.at, child, parents)[0])
+        builder.add(node.at, child, parents, logs)
+    return builder.build()
+
+
+def _id(element: Element) -> str:
+    return element.attributes.get("ID", "").strip()
+
+
+def _deterministic(source: Source, builder: NetworkBuilder, node: Element, rows: int) -> Array:
+    child, results = _id(node), node.only("RESULTINGSTATES", source).split()
+    index = {state: number for number, state in enumerate(builder.states[child])}
+    if len(results) != rows:
+        raise source.error(node.at, f"{child!r} has {len(results)} resulting states, not {rows}")
+    if unknown := [state for state in results if state not in index]:
+        valid = quoted(list(index))
+        raise source.error(node.at, f"{child!r} has no state {unknown[0]!r}; valid names: {valid}")
+    logs = np.full((rows, len(index)), -np.inf)
+    logs[np.arange(rows), [index[state] for state in results]] = 0
+    return logs
