@@ -1,0 +1,163 @@
+"""Every name, option, flag and field that a release documented. Add to it; never take away."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+from matplotlib.figure import Figure
+from oracle import complete_model
+
+import dbcg_torch as dbcg
+
+GARDEN = Path(__file__).parent.parent / "docs" / "garden.bif"
+NARROW = {"sweeps": 20, "alpha": 2, "beta": 1, "seed": 0}
+NAMES = """BudgetError ConvergenceWarning Error Factor FactorStack ImpossibleEvidenceError
+InputError Model Partition Plan Result Round Sampler from_pgmpy from_pyagrum inspect load
+load_evidence log_partition marginals nn plot sample save"""
+JSON_FIELDS = """method exact converged warning log_z log_z_standard_error seconds planning_seconds
+chains sweeps marginals standard_errors r_hat ess rounds"""
+
+
+def test_names_and_errors():
+    assert all(hasattr(dbcg, name) and name in dbcg.__all__ for name in NAMES.split())
+    assert issubclass(dbcg.ImpossibleEvidenceError, dbcg.InputError)
+    assert issubclass(dbcg.InputError, ValueError) and issubclass(dbcg.InputError, dbcg.Error)
+    assert issubclass(dbcg.BudgetError, dbcg.Error) and issubclass(dbcg.ConvergenceWarning, Warning)
+    for convert in (dbcg.from_pgmpy, dbcg.from_pyagrum):
+        with pytest.raises(dbcg.InputError):
+            convert(network=None)
+
+
+def test_models(tmp_path):
+    factor = dbcg.Factor(scope=[0], log_values=torch.zeros(5, 2))
+    stack = dbcg.FactorStack(scopes=[[0, 1]], log_values=torch.eye(2))
+    names = {"variables": ["a", "b"], "states": [["x", "y"]] * 2}
+    model = dbcg.Model(cardinalities=[2, 2], factors=[factor, stack], **names)
+    assert (model.cardinalities, model.variables) == ((2, 2), ("a", "b"))
+    assert (model.factors, factor.scope, stack.scopes.tolist()) == ((factor, stack), (0,), [[0, 1]])
+    assert (model.batch_shape, model.dtype, model.device.type) == ((5,), torch.float32, "cpu")
+    assert model.states(variable="b") == ("x", "y")
+    assert model.log_score(states=torch.tensor([1, 1])).tolist() == [1] * 5
+    dbcg.save(model=dbcg.load(path=GARDEN, encoding="utf-8"), path=tmp_path / "m.uai")
+    (tmp_path / "e").write_text("1 0 1")
+    loaded = dbcg.load(tmp_path / "m.uai")
+    assert dbcg.load_evidence(path=tmp_path / "e", model=loaded, encoding=None) == {"0": "1"}
+
+
+@pytest.mark.parametrize(
+    "evidence",
+    [
+        {"Rain": "yes", 0: 0},
+        {"Rain": [0.0, 0.9]},
+        {"Rain": torch.tensor([1, 1])},
+        [{"Rain": "yes"}],
+        torch.tensor([-1, 1, -1, -1]),
+    ],
+)
+def test_forms_of_evidence(evidence):
+    assert (dbcg.marginals(model=dbcg.load(GARDEN), evidence=evidence)["Rain"][..., 1] == 1).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"method": m} for m in ("auto", "exact", "annealed", "gibbs", "sbg", "sbcg", "dbcg")),
+        *({"estimator": e} for e in ("histogram", "mixture", "rao-blackwell")),
+        {"time": 0.3, "sweeps": None, "tolerance": 0.5, "progress": True, "distributed": False},
+        {"chains": 8, "gamma": 1, "scan": "random", "round_sweeps": 5, "round_growth": 2},
+        {"device": "cpu", "memory": "1GB", "factor_marginals": True, "callback": id},
+        {"method": "sbg", "partition": dbcg.Partition(collapsed=[], blocks=[[0, 1], [2, 3]])},
+    ],
+    ids=str,
+)
+def test_every_query_takes_every_option(options):
+    model, options = complete_model(0, variables=4), {"method": "annealed"} | NARROW | options
+    assert dbcg.marginals(model, None, **options)[0].shape == (2,)
+    assert dbcg.log_partition(model=model, evidence=None, **options).shape == ()
+    assert dbcg.sample(model=model, n=3, evidence=None, **options).shape == (3, 4)
+    plan = dbcg.inspect(model=model, evidence=None, **options)
+    assert isinstance(plan, dbcg.Plan) and isinstance(plan.partition, dbcg.Partition)
+    assert plan.method == "exact" and plan.exact_seconds > 0 and plan.exact_bytes > 0
+    barred = ("time", "tolerance", "callback", "device")
+    layer = dbcg.nn.LogPartition(**{k: v for k, v in options.items() if k not in barred})
+    assert layer(model=model, evidence=None).shape == () and not list(layer.parameters())
+    assert [value.dtype for value in layer.state_dict().values()] == [torch.uint8]
+
+
+def test_results_and_plots(tmp_path):
+    model = complete_model(0)
+    exact = dbcg.marginals(model, factor_marginals=True)
+    assert (exact.method, exact.exact, exact.converged, exact.warning) == (
+        "exact",
+        True,
+        True,
+        None,
+    )
+    assert (exact.r_hat, exact.ess, exact.chains, exact.sweeps, exact.rounds) == (
+        None,
+        None,
+        0,
+        0,
+        (),
+    )
+    assert not exact.standard_errors[0].any() and exact.log_z_standard_error == 0
+    assert len(exact.factor_marginals) == len(model.factors) and exact.model is model
+    result = dbcg.marginals(model, method="annealed", **NARROW)
+    assert (
+        isinstance(result, dbcg.Result) and result.seconds > 0 and result.factor_marginals is None
+    )
+    assert result.r_hat["0"] >= 1 and result.ess[0] >= 1 and result.log_z.shape == ()
+    last = result.rounds[-1]
+    assert (
+        isinstance(last, dbcg.Round) and last.partition.blocks and last.marginals[0].shape == (2,)
+    )
+    numbers = "omega", "psi", "sweeps", "seconds", "planning_seconds", "standard_error"
+    assert all(getattr(last, name) >= 0 for name in numbers)
+    assert list(result.select(variables=[1])) == ["1"]
+    columns = ["variable", "state", "probability", "standard_error", "r_hat", "ess"]
+    assert list(result.to_frame()) == columns
+    for draws in (result.to_arviz(), exact.to_arviz()):
+        assert isinstance(draws, dict) and draws["0"].ndim == 2
+    for format in ("table", "json", "csv", "uai", "pr"):
+        result.save(path=tmp_path / format, format=format)
+    assert next(csv.reader(io.StringIO((tmp_path / "csv").read_text()))) == columns
+    figures = [
+        dbcg.plot.marginals(result=result, variables=[0], ax=None),
+        dbcg.plot.convergence(results=[result], reference=exact, ax=None),
+        dbcg.plot.partition(result=result, positions=None, rounds=[0]),
+        dbcg.plot.dependence(result=result, ax=None),
+    ]
+    assert all(isinstance(figure, Figure) for figure in figures)
+    plt.close("all")
+
+
+def test_the_sampler(tmp_path):
+    sampler = dbcg.Sampler(
+        model=complete_model(0), evidence=None, checkpoint=tmp_path / "run", **NARROW
+    )
+    assert not sampler.done and isinstance(sampler.step(), dbcg.Round)
+    assert sampler.result().method == "annealed" and sampler.run().sweeps == 20 and sampler.done
+    assert sampler.run(sweeps=5).sweeps == 25 and sampler.run(time=0.1).sweeps > 25
+
+
+def test_the_command_line(command, tmp_path):
+    (tmp_path / "e.json").write_text('{"Season": "dry"}')
+    shared = f"""--evidence {tmp_path}/e.json --observe Lawn=soaked --encoding utf-8 --method dbcg
+        --sweeps 20 --chains 16 --alpha 0 --beta 1 --gamma 2 --seed 0 --device cpu --memory 1GB"""
+    own = f"""--tolerance 0.5 --estimator mixture --scan random --round-sweeps 5 --round-growth 2
+        --checkpoint {tmp_path}/run --query Rain --format json --reference {tmp_path}/r.MAR"""
+    assert command("marginals", GARDEN, "--time", "5", "--output", tmp_path / "r.MAR")[0] == 0
+    assert command("inspect", GARDEN, *shared.split())[0] == 0
+    status, output, _ = command("marginals", GARDEN, *shared.split(), *own.split())
+    result = json.loads(output)
+    assert status == 0 and {*JSON_FIELDS.split(), "error"} <= result.keys()
+    assert {"sweeps", "seconds", "omega", "psi", "collapsed", "blocks"} <= result["rounds"][
+        0
+    ].keys()
+    assert list(result["marginals"]["Rain"]) == list(result["standard_errors"]["Rain"])
+    assert [command(*words)[0] for words in (["marginals", "none"], ["marginals"])] == [1, 2]
+    assert command("demo", "--help")[0] == command("--version")[0] == 0
