@@ -9,7 +9,7 @@ from .source import Source
 
 _MAX_DEPTH = 32
 # The declaration says nothing that decoding has not used, and old files write it in capitals.
-_DECLARATION = re.compile(r"\A\s*<\?xml\b[^>]*>", re.IGNORECASE)
+_DECLARATION = re.compile(r"\A(?:\s*<\?xml\b[^>]*>)+", re.IGNORECASE)
 _ONE_DASH_COMMENT = re.compile(r"<!-[^<>]*->")  # as aGrUM 2.1 writes them
 
 
