@@ -92,7 +92,7 @@ def script(*arguments):
 
 
 def test_a_crf_improves_the_denoiser(seed):
-    output = script("scripts/train_denoiser.py", "--steps=80", f"--seed={seed}")
+    output = script("scripts/examples/train_denoiser.py", "--steps=80", f"--seed={seed}")
     alone, with_crf = (
         list(map(float, re.findall(r"-?\d+\.\d+", line))) for line in output.splitlines()
     )
@@ -100,7 +100,7 @@ def test_a_crf_improves_the_denoiser(seed):
 
 
 def test_persistent_chains_recover_couplings(seed):
-    output = script("scripts/fit_ising.py", "--side=5", "--steps=100", f"--seed={seed}")
+    output = script("scripts/examples/fit_ising.py", "--side=5", "--steps=100", f"--seed={seed}")
     # The data's own error is 0.011 a coupling, and the mean over 40 varies by an eighth of that.
     assert float(re.search(r"square error ([\d.]+)", output)[1]) < 0.025
 
@@ -109,4 +109,6 @@ def test_the_benchmark_script_prints_a_board(tmp_path):
     dbcg.save(noisy_copy(), tmp_path / "copy.uai")
     (tmp_path / "copy.uai.MAR").write_text("MAR 2 2 1 0 2 0.62 0.38")
     error = np.sqrt(1 - np.sqrt(0.7)) / 2
-    assert f"| **Board** | **{error:.2g}** |" in script("scripts/benchmark.py", str(tmp_path))
+    assert f"| **Board** | **{error:.2g}** |" in script(
+        "scripts/benchmarks/benchmark.py", str(tmp_path)
+    )

@@ -1,6 +1,6 @@
 """The paper's Figure 3 (error against time) and Figure 4 (alpha and beta varied).
 
-    python scripts/figures.py 3 --jobs 2
+    python scripts/benchmarks/figures.py 3 --jobs 2
 
 Runs are kept in a file of JSON lines, so an interrupted figure goes on where it stopped.
 """

@@ -1,6 +1,6 @@
 """Milliseconds for one blocked sweep at alpha = beta = 8: a plain baseline, and both engines.
 
-python scripts/sweep_speed.py [--chains 256]
+python scripts/benchmarks/sweep_speed.py [--chains 256]
 """
 
 import argparse
@@ -11,8 +11,8 @@ from common import benchmark_path, load_case
 
 from dbcg_torch._contraction import compiled
 from dbcg_torch._contraction.sweeper import TorchSweeper
-from dbcg_torch._inference.sampler import Sampler
 from dbcg_torch._planning.blocks import colour
+from dbcg_torch._queries.sampler import Sampler
 
 MODELS = ("Grids_16", "Promedus_17", "linkage_11")
 

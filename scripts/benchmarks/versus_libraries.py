@@ -1,6 +1,6 @@
 """Against pyAgrum and pgmpy: seconds to all exact marginals, or the samplers' error at equal time.
 
-    python scripts/versus_libraries.py exact networks paper
+    python scripts/benchmarks/versus_libraries.py exact networks paper
 
 Every run has one thread and a process of its own. Building a library's model is not timed.
 Where a library has several algorithms, the best on each model is shown.

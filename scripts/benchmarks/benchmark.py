@@ -1,6 +1,6 @@
 """Prints the board of a folder of models: the geometric mean of their errors.
 
-python scripts/benchmark.py paper --methods gibbs sbg sbcg dbcg --alpha 8 --beta 8
+python scripts/benchmarks/benchmark.py paper --methods gibbs sbg sbcg dbcg --alpha 8 --beta 8
 """
 
 import argparse
