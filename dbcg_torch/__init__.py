@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from . import nn, plot
     from ._formats.adapters import from_pgmpy, from_pyagrum
     from ._formats.files import load, load_evidence, save
-    from ._inference.inspection import Plan, inspect
-    from ._inference.queries import log_partition, marginals, sample
-    from ._inference.result import Result, Round
-    from ._inference.sampler import Sampler
     from ._model.factors import Factor, FactorStack
     from ._model.model import Model
+    from ._queries.inspection import Plan, inspect
+    from ._queries.queries import log_partition, marginals, sample
+    from ._queries.sampler import Sampler
+    from ._results.result import Result, Round
 
 __version__ = "0.1.0"
 __all__ = [
@@ -50,10 +50,10 @@ __all__ = [
 _HOMES = {
     "._formats.adapters": ("from_pgmpy", "from_pyagrum"),
     "._formats.files": ("load", "load_evidence", "save"),
-    "._inference.inspection": ("Plan", "inspect"),
-    "._inference.queries": ("log_partition", "marginals", "sample"),
-    "._inference.result": ("Result", "Round"),
-    "._inference.sampler": ("Sampler",),
+    "._queries.inspection": ("Plan", "inspect"),
+    "._queries.queries": ("log_partition", "marginals", "sample"),
+    "._results.result": ("Result", "Round"),
+    "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
     "._model.model": ("Model",),
 }

@@ -11,13 +11,13 @@ from torch import Tensor
 from ._arrays import Array
 from ._contraction.exact import Exact
 from ._errors import InputError
-from ._inference.exactly import choose_exact
-from ._inference.gradient import with_gradient
-from ._inference.queries import exact_log_partition
-from ._inference.session import Session
 from ._model.evidence import Evidence
 from ._model.model import Model
 from ._planning.simplify import Simplified
+from ._queries.exactly import choose_exact
+from ._queries.gradient import with_gradient
+from ._queries.queries import exact_log_partition
+from ._queries.session import Session
 from ._sampling.persistent import PersistentChains
 from ._settings import Options, Settings
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ._errors import InputError
 from ._examples import mean_hellinger
-from ._inference.result import Result
 from ._model.names import Key
+from ._results.result import Result
 from ._settings import Partition
 
 try:

@@ -121,7 +121,7 @@ def test_a_searched_path_gives_the_answer_of_a_plain_one(monkeypatch):
         costs.extend(parts.cost(next(trials)[0]) for _ in range(18))
         return costs[-1]
 
-    monkeypatch.setattr("dbcg_torch._inference.exactly.plan_exact", searched)
+    monkeypatch.setattr("dbcg_torch._queries.exactly.plan_exact", searched)
     result = dbcg.marginals(model)
     assert len({cost.seconds for cost in costs}) > 10
     torch.testing.assert_close(dict(result), dict(plain))

@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from dbcg_torch._contraction import compiled
 from dbcg_torch._contraction.engine import Engine
-from dbcg_torch._inference.problem import Problem
 from dbcg_torch._planning.dependence import Dependence
 from dbcg_torch._planning.partition import Bounds, Partitioner
+from dbcg_torch._queries.problem import Problem
 from dbcg_torch._sampling.histograms import AllPairs
 from dbcg_torch._sampling.moves import Moves, Randomness
 from dbcg_torch._sampling.population import Bridge, Populations

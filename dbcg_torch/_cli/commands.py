@@ -17,10 +17,10 @@ from .._formats.files import load, load_evidence
 from .._formats.reports import format_for, render
 from .._formats.solutions import read_marginals
 from .._formats.source import read_source
-from .._inference.inspection import inspect
-from .._inference.queries import marginals
-from .._inference.result import ByVariable
 from .._model.model import Model
+from .._queries.inspection import inspect
+from .._queries.queries import marginals
+from .._results.result import ByVariable
 from .._settings import PAPER_METHODS
 
 

@@ -1,1 +1,1 @@
-"""The public functions: they prepare a problem, pick a method, and shape the result."""
+"""The public queries, one a file, and the choice of method."""

@@ -12,12 +12,12 @@ from .._contraction.exact import Exact
 from .._planning.dependence import Dependence
 from .._planning.partition import Layout
 from .._planning.search import ExactPlan
+from .._results.result import ByVariable, Result, Round
 from .._sampling.diagnostics import Doubt, Estimate, pooled_log_z
 from .._sampling.loop import Loop, Record
 from .._sampling.moves import Randomness
 from .._settings import Partition
 from .problem import Problem
-from .result import ByVariable, Result, Round
 from .session import Session
 
 _EXACT_CHAINS, _EXACT_DRAWS = 4, 250  # for ArviZ

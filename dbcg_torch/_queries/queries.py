@@ -14,6 +14,7 @@ from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._results.result import Result
 from .._sampling.diagnostics import pooled_log_z
 from .._sampling.loop import Loop
 from .._sampling.moves import Randomness
@@ -21,7 +22,6 @@ from .._settings import PAPER_METHODS, Options, Settings
 from .answers import exact_result
 from .exactly import run_exact
 from .gradient import with_gradient
-from .result import Result
 from .sampler import Sampler
 from .session import Session
 

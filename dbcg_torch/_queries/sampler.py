@@ -8,14 +8,14 @@ from typing import Any, Unpack
 from .._errors import ConvergenceWarning, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._results.checkpoint import identity, moved, read_checkpoint, write_checkpoint
+from .._results.result import Result, Round
 from .._sampling.annealed import AnnealedLoop
 from .._sampling.diagnostics import Doubt, Estimate
 from .._sampling.dynamic import DynamicLoop
 from .._sampling.loop import Loop
 from .._settings import Options, Settings
 from .answers import public_rounds, sampled_result
-from .checkpoint import identity, moved, read_checkpoint, write_checkpoint
-from .result import Result, Round
 from .session import Session
 
 
