@@ -1,21 +1,43 @@
-"""Builds the optional CPU kernel. Without a C compiler the package installs and runs on torch."""
+"""Builds the optional compiled parts. Without a C compiler the package installs and runs slower."""
 
+import os
 import platform
 import sys
+from pathlib import Path
 
+from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 openmp = ["-fopenmp"] if sys.platform == "linux" else []
 vectors = ["-mavx2", "-mfma"] if platform.machine() == "x86_64" else []
 
-setup(
-    ext_modules=[
-        Extension(
-            "dbcg_torch._contraction._kernel",
-            ["dbcg_torch/_contraction/kernel.c"],
-            extra_compile_args=["-O3", "-ffp-contract=fast", *vectors, *openmp],
-            extra_link_args=openmp,
-            optional=True,
-        )
-    ],
+kernel = Extension(
+    "dbcg_torch._contraction._kernel",
+    sorted(map(str, Path("dbcg_torch/_contraction/c").glob("*.c"))),
+    depends=sorted(map(str, Path("dbcg_torch/_contraction/c").glob("*.h"))),
+    extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-strict-aliasing", *vectors, *openmp],
+    extra_link_args=openmp,
 )
+loops = cythonize(
+    [
+        Extension(
+            ".".join(types.with_suffix("").parts),
+            [str(types.with_suffix(".py"))],
+            extra_compile_args=["-O2", "-g0"],
+        )
+        for types in sorted(Path("dbcg_torch/_planning/loops").glob("*.pxd"))
+    ],
+    build_dir="build",
+    quiet=True,
+    compiler_directives={
+        "annotation_typing": False,
+        "infer_types": True,
+        "cdivision": True,
+        "freethreading_compatible": True,
+        **dict.fromkeys(("boundscheck", "wraparound", "initializedcheck"), False),
+    },
+)
+for extension in (kernel, *loops):
+    extension.optional = True
+
+setup(ext_modules=[kernel, *loops], options={"build_ext": {"parallel": os.cpu_count()}})

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._errors import BudgetError, ConvergenceWarning, Error, ImpossibleEvidenceError, InputError
 from ._forking import survive_forks as _survive_forks
+from ._legacy.modules import stand_in as _stand_in
 from ._settings import Partition
 
 if TYPE_CHECKING:
@@ -13,8 +14,10 @@ if TYPE_CHECKING:
     from ._formats.files import load, load_evidence, save
     from ._model.factors import Factor, FactorStack
     from ._model.model import Model
-    from ._queries.inspection import Plan, inspect
-    from ._queries.queries import log_partition, marginals, sample
+    from ._queries.inspect import Plan, inspect
+    from ._queries.log_partition import log_partition
+    from ._queries.marginals import marginals
+    from ._queries.sample import sample
     from ._queries.sampler import Sampler
     from ._results.result import Result, Round
 
@@ -50,8 +53,10 @@ __all__ = [
 _HOMES = {
     "._formats.adapters": ("from_pgmpy", "from_pyagrum"),
     "._formats.files": ("load", "load_evidence", "save"),
-    "._queries.inspection": ("Plan", "inspect"),
-    "._queries.queries": ("log_partition", "marginals", "sample"),
+    "._queries.inspect": ("Plan", "inspect"),
+    "._queries.log_partition": ("log_partition",),
+    "._queries.marginals": ("marginals",),
+    "._queries.sample": ("sample",),
     "._results.result": ("Result", "Round"),
     "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
@@ -75,3 +80,4 @@ def __dir__() -> list[str]:
 
 
 _survive_forks()
+_stand_in()

@@ -1,6 +1,8 @@
 """Index arithmetic on ragged arrays, and the one constant that all layers share."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -37,8 +39,87 @@ def ranks(sizes: Sequence[int] | Array) -> Array:
 
 def ranges(starts: Array, sizes: Array) -> Array:
     """The concatenation of `range(start, start + size)`."""
-    return np.repeat(starts, sizes) + ranks(sizes)
+    bounds = boundaries(sizes)
+    return np.repeat(starts - bounds[:-1], sizes) + np.arange(bounds[-1])
+
+
+def distinct(values: Array) -> Array:
+    """Sorted. Several times faster than `np.unique`."""
+    ordered = np.sort(values)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
+def flags(count: int, chosen: Array) -> Array:
+    mask = np.zeros(count, bool)
+    mask[chosen] = True
+    return mask
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged:
+    """Lists of integers, end to end."""
+
+    values: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, lists: Iterable[Collection[int]]) -> "Ragged":
+        rows = list(lists)
+        return cls(np.fromiter(chain.from_iterable(rows), np.int64), boundaries([*map(len, rows)]))
+
+    @classmethod
+    def singles(cls, values: Array) -> "Ragged":
+        return cls(values, np.arange(len(values) + 1))
+
+    @classmethod
+    def grouped(cls, rows: Array, values: Array, count: int) -> "Ragged":
+        """List i holds, sorted and once each, the values that are paired with row i."""
+        width = int(values.max(initial=0)) + 1
+        own, other = np.divmod(distinct(rows * width + values), width)
+        return cls(other, boundaries(np.bincount(own, minlength=count)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Ragged"]) -> "Ragged":
+        none = integers([])
+        values = np.concatenate([none, *(part.values for part in parts)])
+        return cls(values, boundaries(np.concatenate([none, *(part.lengths for part in parts)])))
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def __getitem__(self, row: int) -> Array:
+        return self.values[self.bounds[row] : self.bounds[row + 1]]
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.bounds)
+
+    @property
+    def owners(self) -> Array:
+        return owners(self.lengths)
+
+    def places(self, rows: Array) -> Array:
+        """Where the elements of these rows lie in `values`."""
+        return ranges(self.bounds[rows], self.bounds[rows + 1] - self.bounds[rows])
+
+    def take(self, rows: Array) -> "Ragged":
+        lengths = self.bounds[rows + 1] - self.bounds[rows]
+        return Ragged(self.values[self.places(rows)], boundaries(lengths))
+
+    def where(self, kept: Array) -> "Ragged":
+        """The same rows, with the elements that are flagged."""
+        return Ragged(self.values[kept], boundaries(kept)[self.bounds])
+
+    def sums(self, terms: Array) -> Array:
+        """Of one integer for each element, by row. They wrap around on overflow."""
+        return np.diff(boundaries(terms)[self.bounds])
+
+    def tolist(self) -> list[list[int]]:
+        values = self.values.tolist()
+        return [values[first:last] for first, last in pairwise(self.bounds.tolist())]
 
 
 def index_on(device: torch.device, array: Array) -> torch.Tensor:
-    return torch.from_numpy(np.array(array, np.int64)).to(device)
+    """On the CPU it may share the array's memory."""
+    with torch.inference_mode(False):  # plans are kept, and may meet autograd later
+        return torch.from_numpy(np.require(array, np.int64, ["C", "W"])).to(device)

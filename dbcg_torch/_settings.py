@@ -48,6 +48,7 @@ class Options(TypedDict, total=False):
     round_sweeps: int | None
     round_growth: float | None
     seed: int | None
+    generator: "torch.Generator | None"
     device: "str | torch.device | None"
     memory: float | str | None
     factor_marginals: bool
@@ -73,6 +74,7 @@ class Settings:
     round_sweeps: int | None = None
     round_growth: float | None = None
     seed: int | None = None
+    generator: "torch.Generator | None" = None
     device: "str | torch.device | None" = None
     memory: float | None = None
     factor_marginals: bool = False
@@ -93,6 +95,8 @@ class Settings:
             given[name] = _CHECKS[name](name, given[name])
         if "time" in given and "sweeps" in given:
             raise InputError("give time or sweeps, not both")
+        if "seed" in given and "generator" in given:
+            raise InputError("give seed or generator, not both")
         if "partition" in given:
             if given.setdefault("method", "auto") == "auto":
                 given["method"] = "sbcg"
@@ -182,6 +186,12 @@ def _partition(name: str, value: Any) -> Partition:
         raise InputError(f"{name} must be Partition(collapsed=[...], blocks=[[...]])") from None
 
 
+def _generator(name: str, value: Any) -> Any:
+    if not hasattr(value, "initial_seed"):
+        raise InputError(f"{name} must be a torch.Generator, not a {type(value).__name__}")
+    return value
+
+
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "method": _one_of(METHODS),
     "estimator": _one_of(ESTIMATORS),
@@ -191,6 +201,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "round_growth": _growth,
     "memory": _size,
     "partition": _partition,
+    "generator": _generator,
     "seed": _whole(0, 2**64 - 1),
     **dict.fromkeys(("sweeps", "chains", "round_sweeps"), _whole(1)),
     **dict.fromkeys(("alpha", "beta", "gamma"), _whole(0)),

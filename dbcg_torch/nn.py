@@ -1,47 +1,41 @@
 """Inference as a layer."""
 
-import io
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import Array
-from ._contraction.exact import Exact
-from ._errors import InputError
+from ._errors import ConvergenceWarning, InputError
 from ._model.evidence import Evidence
 from ._model.model import Model
-from ._planning.simplify import Simplified
-from ._queries.exactly import choose_exact
-from ._queries.gradient import with_gradient
-from ._queries.queries import exact_log_partition
-from ._queries.session import Session
-from ._sampling.persistent import PersistentChains
+from ._queries.beliefs import BeliefQuery
+from ._queries.following import Memory, follow
+from ._queries.gradient import differentiably
+from ._queries.problem import parts_of
+from ._results.layer_state import as_bytes, from_bytes
+from ._sampling.value import TOLERANCE
 from ._settings import Options, Settings
+from ._stored import Stored
+from ._transforms import eager
 
 __all__ = ["LogPartition"]
 
 _SWEEPS = 10
-_EXACT_SECONDS = 1.0  # `auto` contracts exactly if a call is predicted to take about this or less
-_KEPT_PLANS = 4  # so that a short last batch, or a validation set, replans nothing
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    structure: object
-    support: Array
-    simplified: Simplified
-    method: Exact | PersistentChains
+class LogPartition(Stored, torch.nn.Module):
+    """`log_partition` that keeps its chains from call to call. Give it a new `Model` each step.
 
-
-class LogPartition(torch.nn.Module):
-    """`log_partition` that keeps its plan, and its chains, from call to call.
-
-    Call it with a new `Model` each step. It plans again only for a new structure, batch size,
-    pattern of zeros or device. `sweeps` counts for each call. Chains are part of `state_dict()`.
+    `sweeps` counts for each call, and the chains are part of `state_dict()`. After a call, `method`
+    names what ran, `exact` says whether that was exact, and `error` bounds the value's error.
     """
+
+    method: str | None = None
+    exact: bool | None = None
+    error: float | None = None  # in nats, for the worst model of the batch
 
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__()
@@ -49,62 +43,60 @@ class LogPartition(torch.nn.Module):
         for name in ("time", "tolerance", "checkpoint", "callback", "device"):
             if getattr(given, name) is not None:
                 raise InputError(f"LogPartition takes no {name} option")
-        self._sweeps = given.sweeps or _SWEEPS
         # Under data-parallel training each rank has its own batch, so ranks never share chains.
-        self._settings = replace(
-            given, sweeps=self._sweeps, factor_marginals=True, distributed=False
-        )
-        self._plans: list[_Plan] = []
-        self._chains: dict[str, Any] = {}
-        self._calls = 0
+        self._settings = replace(given, sweeps=given.sweeps or _SWEEPS, distributed=False)
+        self._memory, self._warned = Memory(), False
 
+    @eager
     def forward(self, model: Model, evidence: Evidence = None) -> Tensor:
-        """log Z, shape (*batch). When sampled, its value is a running estimate."""
-        session = Session(model, evidence, self._settings)
-        problem = session.problem
-        with problem.explaining():
-            method = self._plan(session).method
-            values = problem.values
-            if isinstance(method, Exact):
-                return problem.export(exact_log_partition(method, values))
-            log_z, beliefs, self._chains = method.advance(
-                values.detach(), self._chains, self._calls
+        """log Z, shape (*batch), in float32 at least."""
+        parts = parts_of(model, evidence)
+        call = _Call(model, parts, self._settings, self._memory)
+        log_z = differentiably(call, parts)[0]
+        self.method, self.exact, self.error = call.method, call.method == "exact", call.error
+        if call.error > TOLERANCE and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"the layer's sampled log Z may be off by {call.error:.2g} nats, so a loss that uses "
+                "it is rough; the gradient does not depend on it. More sweeps or chains help, and "
+                "the layer's `error` has each call's figure",
+                ConvergenceWarning,
+                stacklevel=2,
             )
-        self._calls += 1
-        return problem.export(with_gradient(values, log_z, beliefs, None))
-
-    def _plan(self, session: Session) -> _Plan:
-        problem = session.problem
-        structure = (
-            problem.model.cardinalities,
-            problem.model._scopes,
-            problem.models,
-            problem.device,
-        )
-        # Simplification prunes only what no model of the batch allows.
-        support = np.asarray(problem.support().any(1))
-        for plan in self._plans:
-            if plan.structure == structure and np.array_equal(plan.support, support):
-                problem.simplified = plan.simplified
-                return plan
-        exact = choose_exact(session, _EXACT_SECONDS)
-        method = exact or PersistentChains(session.task(lambda: None), self._sweeps)
-        plan = _Plan(structure, support, problem.simplified, method)
-        self._plans = [plan, *self._plans[: _KEPT_PLANS - 1]]
-        return plan
+        return log_z
 
     def get_extra_state(self) -> Tensor:
-        """Bytes, because much code takes every value of a `state_dict()` for a tensor."""
-        buffer = io.BytesIO()
-        torch.save({"version": 1, "calls": self._calls, "chains": self._chains}, buffer)
-        return torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8)
+        return as_bytes(self._memory.plain())
 
     def set_extra_state(self, state: Tensor) -> None:
-        buffer = io.BytesIO(state.to("cpu", torch.uint8).numpy().tobytes())
-        saved = torch.load(buffer, map_location="cpu", weights_only=True)
-        if saved["version"] != 1:
-            raise InputError(f"chains of format {saved['version']} need a later release")
-        self._calls, self._chains = saved["calls"], saved["chains"]
+        self._memory.load(from_bytes(state))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_plans": []}  # compiled plans hold addresses
+    def _plain(self) -> dict[str, Any]:
+        module = {k: v for k, v in vars(self).items() if k not in ("_settings", "_memory")}
+        options = {field.name: getattr(self._settings, field.name) for field in fields(Settings)}
+        options["partition"] = options["partition"] and tuple(options["partition"])
+        return {"module": module, "options": options, "state": self._memory.plain()}
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        torch.nn.Module.__setstate__(self, {"_warned": False} | plain["module"])
+        self._settings, self._memory = Settings.parse(plain["options"]), Memory()
+        self._memory.load(plain["state"])
+
+
+class _Call(BeliefQuery):
+    def __init__(
+        self, model: Model, parts: Sequence[Tensor], settings: Settings, memory: Memory
+    ) -> None:
+        super().__init__(model, parts, settings, marginals=False)
+        self._memory, self.method, self.error = memory, "exact", 0.0
+
+    def __call__(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        problem = self.problem(parts)
+        with problem.working():
+            solver, simplifier = self._memory.route(problem)
+            if solver and (found := self.exactly(problem, solver)):
+                return found
+            log_z, error, beliefs = follow(problem, simplifier, self._memory)
+            self.method = "annealed" if self.settings.method == "auto" else self.settings.method
+            self.error = float(error.max())
+            return self.exported(problem, [log_z, *self.by_part(problem, simplifier, beliefs)])

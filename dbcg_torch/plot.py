@@ -104,7 +104,9 @@ def partition(
     model, count = result.model, len(result.rounds)
     graph = networkx.Graph()
     graph.add_nodes_from(range(len(model.variables)))
-    graph.add_edges_from(edge for scope in model._scopes for edge in combinations(scope, 2))
+    graph.add_edges_from(
+        edge for scope in model._structure.scopes.tolist() for edge in combinations(scope, 2)
+    )
     if positions is not None:
         places = {model._names.index(key): place for key, place in positions.items()}
     elif len(graph) <= 500:
@@ -137,7 +139,7 @@ def dependence(result: Result, *, ax: Axes | None = None) -> Figure:
     """The Hellinger dependence D between pairs of variables, as the run measured it."""
     _require_sampled(result)
     assert result._dependence is not None
-    matrix = result._dependence()
+    matrix = result._dependence.matrix()
     if not matrix.any():
         raise InputError("this run measured no dependence, since it neither blocked nor collapsed")
     figure, ax = _canvas(ax, (5.2, 4.3))

@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dbcg_torch._cache import CACHE
 from dbcg_torch._cli import main
 from dbcg_torch._contraction import compiled
 
@@ -18,6 +19,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def fresh_cache():
+    """Tests change the planner's constants, so plans must not outlive them."""
+    CACHE._entries.clear()
 
 
 @pytest.fixture

@@ -18,18 +18,22 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction import reorder
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning import search
+from dbcg_torch._planning.costs import Costs
 from dbcg_torch._planning.tree import Tree
 
 
-@pytest.fixture(params=["levels", "products", "sliced"])
+@pytest.fixture(params=["kernel", "levels", "products", "sliced"])
 def route(request, monkeypatch):
     """Sends small models down the paths that only large ones would take."""
-    if request.param != "levels":
+    if request.param != "kernel":
+        monkeypatch.setenv("DBCG_ENGINE", "torch")
+    if request.param in ("products", "sliced"):
         monkeypatch.setattr(search, "_SMALL_STEP", 4)
+        monkeypatch.setattr(Costs, "pair", lambda *_: 1e-9)
     if request.param == "sliced":
 
         def slice_two(tree, *_):
-            return Tree(tree.network, tree.path, tuple(tree.network.variables[:2]))
+            return Tree(tree.core, tree.path, tuple(tree.core.network.variables[:2].tolist()))
 
         monkeypatch.setattr(Tree, "sliced_to_fit", slice_two)
 
@@ -103,6 +107,7 @@ def test_auto_falls_back_to_sampling_when_the_contraction_runs_late(monkeypatch)
             pulse(0.11)
 
     monkeypatch.setattr("dbcg_torch._contraction.exact.Exact.beliefs", stuck)
+    monkeypatch.setattr("dbcg_torch._queries.exactly._beats_sampling", lambda *_: False)
     assert dbcg.marginals(complete_model(0), time=0.5).method == "annealed"
     with pytest.raises(dbcg.BudgetError, match="longer than the 0"):
         dbcg.marginals(complete_model(0), method="exact", time=0.5)
@@ -115,14 +120,14 @@ def test_a_searched_path_gives_the_answer_of_a_plain_one(monkeypatch):
     split = search._Split
     costs = []
 
-    def searched(network, allowance, rng):
-        parts = split(network, [], allowance)
-        trials = search._trials(parts.core, rng)
+    def searched(network, allowance, all_tables, rng, _):
+        parts = split(network, network.variables[:0], allowance, all_tables)
+        trials = search.trials(parts.core, allowance.costs, rng)
         costs.extend(parts.cost(next(trials)[0]) for _ in range(18))
         return costs[-1]
 
     monkeypatch.setattr("dbcg_torch._queries.exactly.plan_exact", searched)
-    result = dbcg.marginals(model)
+    result = dbcg.marginals(model, method="exact")
     assert len({cost.seconds for cost in costs}) > 10
     torch.testing.assert_close(dict(result), dict(plain))
 

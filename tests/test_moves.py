@@ -10,15 +10,19 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from dbcg_torch._contraction import compiled
 from dbcg_torch._contraction.engine import Engine
+from dbcg_torch._contraction.reduced import Reduced
+from dbcg_torch._contraction.sweeper import Tables
 from dbcg_torch._planning.dependence import Dependence
+from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition import Bounds, Partitioner
-from dbcg_torch._queries.problem import Problem
+from dbcg_torch._planning.stage import plan_reduction
+from dbcg_torch._queries.problem import Problem, parts_of
 from dbcg_torch._sampling.histograms import AllPairs
 from dbcg_torch._sampling.moves import Moves, Randomness
-from dbcg_torch._sampling.population import Bridge, Populations
+from dbcg_torch._sampling.population import Bridge, log_mean_weight, reweight
 from dbcg_torch._sampling.starts import uniform_states
+from dbcg_torch._settings import Settings
 
 CPU = torch.device("cpu")
 CHAINS = 100_000
@@ -28,22 +32,24 @@ def plan(seed, alpha, beta, passes=0, **model_options):
     """A model whose states all survive simplification, so that numbering is shared."""
     for attempt in range(100 * seed, 100 * seed + 100):
         model = random_model(attempt, **{"variables": 6, "factors": 10} | model_options)
-        problem = Problem(model, None, CPU)
-        if problem.simplified.alive.all():
+        problem = Problem(model, parts_of(model, None), Settings())
+        if problem.alive.all():
             break
-    partitioner = Partitioner(problem.network, Bounds(alpha, beta, 1, 1e6, 1e6), 1, lambda: False)
+    network = problem.simplifier.network
+    partitioner = Partitioner(network, Bounds(alpha, beta, 1, 1e6, 1e6), 1, never)
     unknown, rng = Dependence.unknown(len(model.variables)), random.Random(seed)
-    collapsed, layouts = partitioner.collapse(unknown, rng), []
+    reduction, layouts = plan_reduction(network, partitioner.collapse(unknown, rng)), []
     for _ in range(passes or 1):
-        layouts.append(partitioner.block(collapsed, unknown, rng, layouts if passes else None))
-    return model, problem, partitioner.reduction(collapsed), layouts
+        layouts.append(
+            partitioner.block(reduction.network, unknown, rng, layouts if passes else None)
+        )
+    return model, problem.simplifier.push(problem.raw()), reduction, layouts
 
 
-def ready(problem, reduction, passes, engine=None, estimator="rao-blackwell", scan="systematic"):
-    engine = engine or Engine.choose(CPU, torch.float32)
-    moves = Moves(reduction, engine, estimator, scan, all_tables=True)
+def ready(values, reduction, passes, **options):
+    moves = Moves(reduction, Engine.choose(CPU), Settings(**options), all_tables=True)
+    moves.load(values)
     moves.set_passes(passes)
-    moves.load(problem.values.to(engine.device))
     return moves
 
 
@@ -73,10 +79,10 @@ def test_one_block_draws_the_joint_distribution_from_any_start(engine, seed, alp
 def test_collapsing_keeps_the_distribution_of_the_rest(seed):
     model, problem, reduction, passes = plan(seed, 3, 0, variables=8, factors=13)
     moves, truth = ready(problem, reduction, passes), enumerate_model(model)
-    rest = reduction.network.variables
+    rest = reduction.network.variables.tolist()
     joint = truth.marginal(*rest) if rest else np.ones(())
     states = torch.from_numpy(truth.states.T).int().contiguous()
-    scores = moves.engine.scorer(moves.network)(moves.values, states) + moves.log_offset
+    scores = moves.scores(states) + moves.log_offset
     expected = joint[tuple(truth.states[:, v] for v in rest)]
     assert len(rest) < 8
     np.testing.assert_allclose((scores - truth.log_z).exp(), expected, rtol=1e-4, atol=1e-12)
@@ -87,37 +93,21 @@ def test_annealing_weights_are_proper(engine, seed):
     model, *parts = plan(seed, 0, 0, strength=0.3)
     moves, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
     groups, size = 4000, 16
-    populations, bridge = Populations.flat(moves.network, groups, size, CPU), Bridge(moves)
+    bridge = Bridge(moves)
     states = uniform_states(moves.network, groups * size, randomness.generator)
-    for step in ((0, 0.1), (0.1, 0.5), (0.5, 1)):
-        states = bridge.step(populations, states, step, 0, randomness)
-    states = bridge.harden(populations, states, randomness)
-    ratio = (populations.log_z + moves.log_offset - truth.log_z).exp().numpy()
+    weights = bridge.flat_weights(groups, size)
+    for before, after in ((0, 0.1), (0.1, 0.5), (0.5, 1)):
+        change = bridge.energies(states) * (after - before)
+        states, weights = reweight(states, weights, change, randomness.generator)
+        bridge.sweep(states, after, 0, randomness)
+    states, weights = bridge.harden(states, weights, randomness)
+    ratio = (log_mean_weight(weights) + moves.log_offset - truth.log_z).exp().numpy()
     means = (states == 0).double().view(6, groups, size).mean(2).numpy()
     estimates = np.vstack([ratio, ratio * means])
     expected = [1, *(truth.marginal(v)[0] for v in range(6))]
     errors = estimates.std(1) / groups**0.5
     assert errors.max() < 0.02
     np.testing.assert_array_less(np.abs(estimates.mean(1) - expected), 6.5 * errors)
-
-
-@pytest.mark.skipif(compiled.library() is None, reason="the C kernel is not built")
-@pytest.mark.parametrize("case", range(8))
-def test_the_c_kernel_computes_what_the_torch_engine_does(seed, case):
-    options = {"variables": 14, "factors": 30, "most_states": 2 + case % 3, "strength": 3}
-    _, problem, reduction, passes = plan(seed + case, case % 3, case % 4, zeros=0.05, **options)
-    states = torch.zeros(14, 2 * 3 * 11, dtype=torch.int32)  # groups that are not whole tiles
-    found = []
-    for kernel in (compiled.library(), None):
-        moves = ready(problem, reduction, passes, Engine(CPU, torch.float32, kernel))
-        if kernel:
-            moves.sweep(states, range(3), Randomness.derived(CPU, seed))
-        values = torch.cat([moves.values, moves.values / 2])  # a batch of two models
-        beliefs, (one_pass,) = moves.new_beliefs(6), moves._passes
-        one_pass.ready(values).run(range(len(one_pass.stages)), states, None, beliefs)
-        found.append((beliefs, moves.engine.scorer(moves.network)(values, states)))
-    assert found[0][0].sum() > 0
-    torch.testing.assert_close(*found, atol=2e-4, rtol=1e-5)
 
 
 class WithoutCudaRuntime(TorchFunctionMode):
@@ -136,19 +126,23 @@ class WithoutCudaRuntime(TorchFunctionMode):
 
 @pytest.mark.parametrize("estimator", ["histogram", "mixture", "rao-blackwell"])
 def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
-    _, problem, reduction, passes = plan(0, 2, 1, variables=9, factors=20)
-    assert problem.values.device == CPU
+    _, values, reduction, passes = plan(0, 2, 1, variables=9, factors=20)
+    loaded = ready(values, reduction, passes)
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutCudaRuntime():
         cuda = torch.device("cuda", 0)
-        moves = ready(problem, reduction, passes, Engine.choose(cuda, torch.float32), estimator)
+        moves = Moves(reduction, Engine("torch", cuda), Settings(estimator=estimator), True)
+        # Loading looks at the values, which a fake tensor does not have.
+        moves._reduced = Reduced(moves._reducer, values.to(cuda))
+        moves.tables = Tables(loaded.tables.values.to(cuda))
+        moves.constrained = moves.has_zeros = True
+        moves.set_passes(passes)
         randomness = Randomness(random.Random(0), torch.Generator())
         states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), moves.new_beliefs(2)
         moves.sweep(states, range(2), randomness, beliefs)
         states = moves.complete(states, randomness)
-        marginals = moves.push_down(beliefs.unsqueeze(0), problem.network.constant)
-        histograms = AllPairs(problem.network, cuda)
-        histograms.add(states)
+        marginals = moves.push_down(beliefs.total().unsqueeze(0), reduction.source.constant)
+        counts = AllPairs(reduction.source, cuda).added(None, states)
         energies = Bridge(moves).energies(states)
-        assert {t.device for t in (states, marginals, histograms.counts, energies)} == {cuda}
+        assert {t.device for t in (states, marginals, counts, energies)} == {cuda}
         with pytest.raises(RuntimeError, match="device"):  # the mode does catch a stray tensor
             states + torch.ones(9, 16)

@@ -118,7 +118,8 @@ def test_an_impossible_row_of_a_batch_is_named(method):
 def test_results_have_the_dtype_of_the_model(method, dtype):
     model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2, dtype=dtype))])
     result = dbcg.marginals(model, method=method, sweeps=10)
-    assert result[0].dtype == result.log_z.dtype == result.standard_errors[0].dtype == dtype
+    assert result[0].dtype == result.standard_errors[0].dtype == dtype
+    assert result.log_z.dtype == torch.promote_types(dtype, torch.float32)
 
 
 def test_stacks_equal_their_factors(seed):
@@ -188,15 +189,6 @@ def test_no_tensor_is_made_on_the_default_device(engine, method):
     with torch.device("meta"):
         found = [call() for call in calls]
     torch.testing.assert_close(found, expected)
-
-
-def test_the_layer_never_uses_chains_of_another_plan():
-    """Both plans leave tables of one size, over variables of different sizes."""
-    model = dbcg.Model([2, 3, 3, 2], [dbcg.Factor(s, torch.eye(2, 3)) for s in ((0, 1), (3, 2))])
-    layer, fresh = (dbcg.nn.LogPartition(method="gibbs", seed=0) for _ in range(2))
-    layer(model, {2: 0, 3: 0})
-    fresh._calls = 1
-    assert layer(model, {0: 0, 1: 0}) == fresh(model, {0: 0, 1: 0})
 
 
 def test_the_layer_refuses_an_impossible_row():

@@ -105,7 +105,7 @@ def test_chains_that_agree_only_because_they_are_frozen_are_not_converged(monkey
     def all_zero(network, _values, chains, *_):
         return torch.zeros(len(network.cardinalities), chains, dtype=torch.int32)
 
-    monkeypatch.setattr("dbcg_torch._sampling.loop.valid_states", all_zero)
+    monkeypatch.setattr("dbcg_torch._sampling.dynamic.valid_states", all_zero)
     assert "constraints freeze" in dbcg.marginals(tied_ring(), method="gibbs", sweeps=100).warning
 
 

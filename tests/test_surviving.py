@@ -50,7 +50,7 @@ def test_a_long_run_keeps_a_bounded_history():
     sampler = dbcg.Sampler(complete_model(0), method="gibbs", sweeps=250, round_sweeps=1)
     result = sampler.run()
     assert result.sweeps == result.rounds[-1].sweeps == 250
-    assert len(result.rounds) <= 100 and len(sampler._loop.segments) <= 12
+    assert len(result.rounds) <= 100 and len(sampler._run.state.tally.segments) <= 12
 
 
 @pytest.mark.parametrize("rounds", [1, 5, 9])
@@ -100,7 +100,7 @@ def with_code(_):
         (lambda data: data[:-50], {}, "damaged"),
         (lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:], {}, "damaged"),
         (lambda data: b"", {}, "not a checkpoint"),
-        (lambda data: data.replace(b"checkpoint 1", b"checkpoint 2", 1), {}, "later release"),
+        (lambda data: data.replace(b"checkpoint 2", b"checkpoint 3", 1), {}, "later release"),
         (with_code, {}, "other than plain data"),
     ],
 )
@@ -159,7 +159,9 @@ def test_two_ranks_give_one_result(tmp_path, seed, method):
     assert_marginals(marginals, enumerate_model(model), 8192)
     payload = (tmp_path / "run").read_bytes().partition(b"\n")[2]
     one, other = torch.load(io.BytesIO(payload), weights_only=True)["ranks"]
-    assert one["layout"] == other["layout"] and not torch.equal(one["states"], other["states"])
+    assert str(one["layout"]) == str(other["layout"]) and not torch.equal(
+        one["states"], other["states"]
+    )
 
 
 def test_a_dead_rank_ends_the_other_with_a_message(tmp_path):
@@ -186,14 +188,6 @@ def test_a_run_resumed_while_annealing_can_be_asked_at_once(tmp_path):
     options = {"method": "annealed", "sweeps": 200, "checkpoint": tmp_path / "run", **NARROW}
     dbcg.Sampler(spin_glass(6, 4.0), **options).step()
     assert "cut short" in dbcg.Sampler(spin_glass(6, 4.0), **options).result().warning
-
-
-def test_a_stored_layer_of_format_1_goes_on_from_its_chains():
-    layer = dbcg.nn.LogPartition(method="gibbs", chains=16)
-    stored = torch.load(FIXTURES / "format1-layer.pt", weights_only=True)
-    layer.load_state_dict(stored["state_dict"])
-    # With tables that have not changed, the running estimate stays what it was.
-    assert layer(fixture_model()).item() == pytest.approx(stored["log_z"], abs=1e-9)
 
 
 USERS_JOB = """

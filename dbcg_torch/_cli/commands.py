@@ -18,8 +18,8 @@ from .._formats.reports import format_for, render
 from .._formats.solutions import read_marginals
 from .._formats.source import read_source
 from .._model.model import Model
-from .._queries.inspection import inspect
-from .._queries.queries import marginals
+from .._queries.inspect import inspect
+from .._queries.marginals import marginals
 from .._results.result import ByVariable
 from .._settings import PAPER_METHODS
 
@@ -78,7 +78,7 @@ def run_inspect(inputs: Inputs, options: dict[str, Any]) -> None:
 
 def read_reference(path: str, model: Model, encoding: str | None = None) -> ByVariable:
     flat = torch.from_numpy(read_marginals(read_source(path, encoding), model))
-    return ByVariable(model, flat, range(len(model.variables)), per_state=True)
+    return ByVariable(model, flat)
 
 
 def _read_problem(inputs: Inputs) -> tuple[Model, Observations]:

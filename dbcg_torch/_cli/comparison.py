@@ -6,7 +6,7 @@ import click
 
 from .._errors import ConvergenceWarning
 from .._examples import mean_hellinger, spin_glass
-from .._queries.queries import marginals
+from .._queries.marginals import marginals
 from .._settings import PAPER_METHODS
 
 _SIDE, _STRENGTH, _WIDTH, _SECONDS = 14, 3.0, 4, 3.5

@@ -36,14 +36,14 @@ class Linear:
     """Matrix products in float64."""
 
     def leaves(self, log_values: Tensor, sizes: Array) -> list[Table]:
-        """Splits (cells, models) log values into tables."""
+        """Splits (models, cells) log values into tables."""
         low, high = positive_range(log_values.detach(), sizes)
         shift = (low + high) / 2
-        spreads = (high - shift).amax(1).tolist()
+        spreads = (high - shift).amax(0).tolist()
         if max(spreads) > _RANGE:
             raise OutOfRange
-        parts = (log_values - expand_runs(shift, sizes)).exp().T.split(sizes.tolist(), 1)
-        return [Table(v, s, -r, r) for v, s, r in zip(parts, shift, spreads, strict=True)]
+        parts = (log_values - expand_runs(shift, sizes)).exp().split(sizes.tolist(), 1)
+        return [Table(v, s, -r, r) for v, s, r in zip(parts, shift.T, spreads, strict=True)]
 
     def product(self, a: Table, b: Table, batch_last: bool) -> Table:
         """(models, batch, i, k) times (models, batch, k, j)."""
@@ -100,8 +100,8 @@ class Logarithmic:
     """Log-sum-exp. Several times slower, with no limit on range."""
 
     def leaves(self, log_values: Tensor, sizes: Array) -> list[Table]:
-        unused = log_values.new_zeros(log_values.shape[1])
-        return [Table(part, unused) for part in log_values.T.split(sizes.tolist(), 1)]
+        unused = log_values.new_zeros(len(log_values))
+        return [Table(part, unused) for part in log_values.split(sizes.tolist(), 1)]
 
     def product(self, a: Table, b: Table, batch_last: bool) -> Table:
         x, y = a.values[..., None], b.values[:, :, None]

@@ -1,39 +1,79 @@
 """Moving values between the cells of networks, and finding the cell that a chain is in."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, integers, owners, ranges
-from .._planning.network import CellMap, Network
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, owners, ranges
+from .._model.network import Network
+from .._planning.merging import CellMap
 
 
-def push(cell_map: CellMap, values: Tensor) -> Tensor:
-    """Log values (source cells, columns) to (target cells, columns)."""
-    summed = _scatter(values, cell_map.source, cell_map.target, cell_map.target_size)
-    return summed.clamp(min=LOG_ZERO)
+def add_at(total: Tensor, axis: int, index: Tensor, terms: Tensor) -> Tensor:
+    """`index_add_`, but in a fixed order on every device, so that seeded runs repeat."""
+    if total.device.type == "cpu":
+        return total.index_add_(axis, index, terms)
+    total.movedim(axis, 0).index_put_((index,), terms.movedim(axis, 0), accumulate=True)
+    return total
 
 
-def pull(cell_map: CellMap, beliefs: Tensor) -> Tensor:
-    """Beliefs (target cells, columns) to (source cells, columns)."""
-    return _scatter(beliefs, cell_map.target, cell_map.source, cell_map.source_size)
+class Mapper:
+    """A cell map on a device. Tensors are (models, cells)."""
+
+    def __init__(self, cell_map: CellMap, device: torch.device) -> None:
+        self._map = cell_map
+        self._source, self._target = (
+            index_on(device, a) for a in (cell_map.source, cell_map.target)
+        )
+        whole = cell_map.runs == [[0, 0, cell_map.source_size]] and not len(cell_map.source)
+        self._identity = whole and cell_map.source_size == cell_map.target_size
+
+    def push(self, values: Tensor) -> Tensor:
+        """Log values, from the source's cells to the target's."""
+        if self._identity:
+            return values
+        runs, size = self._map.runs, self._map.target_size
+        return _moved(values, runs, self._source, self._target, size).clamp_(min=LOG_ZERO)
+
+    def pull(self, beliefs: Tensor) -> Tensor:
+        """Beliefs, from the target's cells to the source's."""
+        if self._identity:
+            return beliefs
+        runs = [[target, source, length] for source, target, length in self._map.runs]
+        return _moved(beliefs, runs, self._target, self._source, self._map.source_size)
 
 
-def _scatter(values: Tensor, source: Array, target: Array, size: int) -> Tensor:
-    result = values.new_zeros(size, values.shape[1])
-    piece = max(1, 2**21 // values.shape[1])  # bounds the temporary
-    for start in range(0, len(source), piece):
-        reads, writes = (index_on(values.device, a[start:][:piece]) for a in (source, target))
-        result.index_add_(0, writes, values.index_select(0, reads))
+def _moved(
+    values: Tensor, runs: list[list[int]], reads: Tensor, writes: Tensor, size: int
+) -> Tensor:
+    result = values.new_zeros(len(values), size)
+    for read, write, length in runs:
+        result.narrow(1, write, length).add_(values.narrow(1, read, length))
+    piece = max(1, 2**21 // len(values))  # bounds the temporary
+    for some, places in zip(reads.split(piece), writes.split(piece), strict=True):
+        terms = values.gather(1, some.expand(len(values), -1))
+        if result.device.type == "cpu":  # there index_add_ would go column by column
+            result.scatter_add_(1, places.expand_as(terms), terms)
+        else:
+            add_at(result, 1, places, terms)
     return result
 
 
 def reduce_runs(values: Tensor, sizes: Array, how: str) -> Tensor:
-    """Reduces consecutive runs of rows, such as a table's cells or a variable's states."""
+    """Reduces runs along the last axis, such as a table's cells or a variable's states."""
+    if len(sizes) and (sizes == sizes[0]).all():
+        return getattr(values.unflatten(-1, (len(sizes), -1)), how)(-1)
     owner = index_on(values.device, owners(sizes))
-    owner = owner.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
-    empty = values.new_zeros(len(sizes), *values.shape[1:])
-    return empty.scatter_reduce(0, owner, values, how, include_self=False)
+    empty = values.new_zeros(*values.shape[:-1], len(sizes))
+    if how == "sum" and values.device.type != "cpu":
+        return add_at(empty, -1, owner, values)
+    return empty.scatter_reduce(-1, owner.expand_as(values), values, how, include_self=False)
+
+
+def expand_runs(values: Tensor, sizes: Array) -> Tensor:
+    """Repeats each entry of the last axis once for each element of its run."""
+    return values.gather(-1, index_on(values.device, owners(sizes)).expand(*values.shape[:-1], -1))
 
 
 def positive_range(log_values: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
@@ -42,11 +82,6 @@ def positive_range(log_values: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
     low = reduce_runs(log_values.where(possible, -LOG_ZERO), sizes, "amin")
     high = reduce_runs(log_values, sizes, "amax")
     return low.where(high > IMPOSSIBLE, 0), high.where(high > IMPOSSIBLE, 0)
-
-
-def expand_runs(values: Tensor, sizes: Array) -> Tensor:
-    """Repeats each row once for each element of its run."""
-    return values.index_select(0, index_on(values.device, owners(sizes)))
 
 
 class Offsets:
@@ -69,20 +104,23 @@ class Offsets:
         return sums.long()
 
 
-def table_strides(network: Network) -> tuple[Array, Array]:
-    """The (variable, stride) rows of all tables, and the boundaries between the tables."""
-    rows = [pair for scope in network.scopes for pair in network.strides(scope).items()]
-    return integers(rows).reshape(-1, 2), boundaries([len(scope) for scope in network.scopes])
+def table_strides(network: Network, tables: Array) -> tuple[Array, Array]:
+    """The (variable, stride) rows of some tables, and the boundaries between the tables."""
+    scopes = network.scopes.take(tables)
+    return np.stack(
+        [scopes.values, network.strides[network.scopes.places(tables)]], 1
+    ), scopes.bounds
 
 
 class Locator:
-    """Finds the cell of each table that each chain is in."""
+    """Finds the cell that each chain is in, in each of some tables."""
 
-    def __init__(self, network: Network, device: torch.device) -> None:
-        strides, bounds = table_strides(network)
+    def __init__(self, network: Network, tables: Array, device: torch.device) -> None:
+        strides, bounds = table_strides(network, tables)
+        self.tables = len(tables)
         self._offsets = Offsets(strides, bounds[:-1], bounds[1:], device)
-        self._starts = index_on(device, network.starts[:-1, None])
+        self._starts = index_on(device, network.starts[tables, None])
 
     def __call__(self, states: Tensor) -> Tensor:
         """(variables, chains) to (tables, chains)."""
-        return self._offsets(states.float()) + self._starts
+        return self._offsets(states.float().contiguous()) + self._starts

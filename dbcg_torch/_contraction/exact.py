@@ -1,44 +1,73 @@
 """Exact inference: collapsing, taken to its limit."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE
 from .._planning.search import ExactPlan
 from .._planning.simplify import Contradiction
-from .cells import pull, push
+from .cells import Mapper
+from .engine import Engine
+from .job import Job, Program
 from .pairwise import Pairwise, Pulse
-from .reduced import Reducer
+from .reduced import Reduced, Reducer
 
 
 class Exact:
-    """A plan on a device. Log values are float64, (cells, models)."""
+    """A plan on a device. Log values are float64, (models, cells)."""
 
-    def __init__(self, plan: ExactPlan, device: torch.device) -> None:
-        self.plan = plan
-        self._reducer = Reducer(plan.reduction, device)
-        self._core = Pairwise(plan.tree, device)
+    def __init__(self, plan: ExactPlan, engine: Engine) -> None:
+        self.plan, self._engine = plan, engine
 
     def beliefs(self, values: Tensor, pulse: Pulse = lambda _: None) -> tuple[Tensor, Tensor]:
-        """log Z, and the marginal of every table. Both are differentiable."""
-        log_z, beliefs = self._core.beliefs(self._core_values(values), pulse)
-        _check_possible(log_z)
-        return log_z, self._reducer.backward(pull(self.plan.core_map, beliefs))
+        """log Z, and the marginal of each table that was planned for. Both are differentiable."""
+        if self.plan.fused and not values.requires_grad:
+            log_z, beliefs = self._fused(values)
+            return _possible(log_z), beliefs
+        reduced = Reduced(self._reducer, values)
+        log_z, beliefs = self._core.beliefs(self._to_core.push(reduced.values), pulse)
+        return _possible(log_z), reduced.backward(self._to_core.pull(beliefs))
 
     def draw(
         self, values: Tensor, count: int, generator: torch.Generator, pulse: Pulse = lambda _: None
     ) -> Tensor:
         """Independent joint states, (variables, models × count)."""
-        shape = len(self.plan.tree.network.cardinalities), values.shape[1], count
+        shape = len(self.plan.tree.core.cardinalities), len(values), count
         states = torch.zeros(shape, dtype=torch.int32, device=values.device)
-        _check_possible(self._core.draw(self._core_values(values), states, generator, pulse))
-        return self._reducer.draw(states.flatten(1), generator)
+        reduced = Reduced(self._reducer, values)
+        _possible(self._core.draw(self._to_core.push(reduced.values), states, generator, pulse))
+        return reduced.draw(states.flatten(1), generator)
 
-    def _core_values(self, values: Tensor) -> Tensor:
-        return push(self.plan.core_map, self._reducer.forward(values))
+    def _fused(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole model is one block, with one chain for each model."""
+        constant = self.plan.reduction.source.constant
+        log_z, beliefs = values[:, constant].clone(), torch.zeros_like(values)
+        beliefs[:, constant] = 1
+        states = values.new_empty(0, len(values), dtype=torch.int32)
+        self._program.run(Job(values, states, beliefs=beliefs, totals=log_z), [0])
+        return log_z, beliefs
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        return self._engine.program([self.plan.reduction.stage])
+
+    @functools.cached_property
+    def _reducer(self) -> Reducer:
+        return Reducer(self.plan.reduction, self._engine.device)
+
+    @functools.cached_property
+    def _to_core(self) -> Mapper:
+        return Mapper(self.plan.core_map, self._engine.device)
+
+    @functools.cached_property
+    def _core(self) -> Pairwise:
+        return Pairwise(self.plan.tree, self._engine.device, self._engine.costs(repeatable=True))
 
 
-def _check_possible(log_z: Tensor) -> None:
+def _possible(log_z: Tensor) -> Tensor:
     impossible = log_z.detach() < IMPOSSIBLE
     if impossible.any():
         raise Contradiction(int(impossible.nonzero()[0]))
+    return log_z

@@ -1,26 +1,27 @@
-"""The torch engine: all steps at one depth of a stage run as one contraction in log space.
+"""Stages on torch: all steps at one depth run as one contraction in log space.
 
-The last axis holds *columns*: chains, or the models of a batch. Where a level has fewer columns
+The last axis holds *columns*: chains, or the models of a batch. Where a pass has fewer columns
 than the chains that use it, consecutive chains share one.
 """
 
 import math
-from dataclasses import dataclass, replace
-from itertools import groupby
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._arrays import Array, boundaries, index_on, owners, ranges
+from .._arrays import Array, boundaries, index_on, owners, ranges, ranks
+from .._model.network import Network
 from .._planning.stage import Stage
-from .cells import Offsets
+from .cells import add_at
+from .matrices import Matrices, MatrixShape
 
 
 class Conditional(NamedTuple):
-    """A level's variables given their separators, up to `total`."""
+    """A level's variables given their separators, up to `total`; or their logs, to maximise."""
 
     weights: Tensor  # (separator cells, cardinality, columns)
     total: Tensor  # (separator cells, columns)
@@ -28,91 +29,136 @@ class Conditional(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Level:
-    """Steps of one depth and cardinality."""
+    """Steps of one depth and shape. A bag is one sum of operands."""
 
     cardinality: int
-    per_chain: bool
-    roots_only: bool
+    shape: int  # which of the stage's matrix shapes it multiplies by, or -1
     runs: Tensor  # the operands' runs of rows, bag after bag
-    bags: Tensor  # (separator cells,): where each bag starts in `runs`
+    bags: Tensor  # where each bag starts in `runs`
     messages: Tensor  # (separator cells,): rows to write
     listening_runs: Tensor
     listened_bags: Tensor  # the bag of each of `listening_runs`
     variables: Tensor  # (steps,)
-    first_bags: Tensor  # (steps, 1)
-    separators: Offsets
+    first_bags: Tensor  # (steps,)
+    matrices: Tensor  # (steps,): which of that shape
+    given: Tensor  # the separators' variables, step after step
+    strides: Tensor
+    given_bags: Tensor
 
     def view(self, rows: Tensor) -> Tensor:
         runs = len(rows) // self.cardinality
         return rows[: runs * self.cardinality].view(runs, -1)
 
+    def sums(self, rows: Tensor) -> Tensor:
+        """(bags, cardinality, columns)"""
+        runs = self.view(rows)
+        if rows.requires_grad:  # embedding_bag has first derivatives only
+            bag = torch.bucketize(
+                torch.arange(len(self.runs), device=rows.device), self.bags[1:], right=True
+            )
+            sums = runs.new_zeros(len(self.bags), runs.shape[1]).index_add(0, bag, runs[self.runs])
+        else:
+            sums = embedding_bag(self.runs, runs, self.bags, mode="sum")
+        return sums.view(-1, self.cardinality, rows.shape[1])
+
+    def separator_cells(self, states: Tensor) -> Tensor:
+        """(steps, chains), from float32 states."""
+        strides = self.strides.float()  # exact, since tables are planned below 2^24 cells
+        return embedding_bag(
+            self.given, states, self.given_bags, mode="sum", per_sample_weights=strides
+        ).long()
+
 
 class Levels:
-    """A stage on a device."""
+    """A stage on a device. Only one with matrix steps needs its `network`."""
 
-    def __init__(self, stage: Stage, device: torch.device) -> None:
+    def __init__(self, stage: Stage, device: torch.device, network: Network | None = None) -> None:
         self.rows = stage.rows
-        fields = [stage.step_field(name) for name in ("per_chain", "level", "cardinality")]
-        keys = list(zip(*(field.tolist() for field in fields), strict=True))
-        in_order = sorted(range(len(keys)), key=keys.__getitem__)
-        self.levels = [
-            _level(stage, np.array(list(steps)), device)
-            for _, steps in groupby(in_order, keys.__getitem__)
-        ]
-        self.shared_levels = [level for level in self.levels if not level.per_chain]
-        self.chain_levels = self.levels[len(self.shared_levels) :]
-        self.leaf_rows = index_on(device, ranges(stage.leaf_field("row"), stage.leaf_field("rows")))
-        self.leaf_cells = index_on(device, stage.leaf_cells)
-
-    def load(self, values: Tensor) -> Tensor:
-        """Rows for (cells, columns) log values, with every given variable at state 0."""
-        rows = values.new_zeros(self.rows, values.shape[1])
-        return rows.index_copy_(0, self.leaf_rows, values.index_select(0, self.leaf_cells))
-
-    @staticmethod
-    def forward(rows: Tensor, levels: list[_Level], roots: bool = True) -> list[Conditional]:
-        """Writes the messages into `rows`; those of the roots only if asked."""
-        conditionals = []
-        for level in levels:
-            sums = embedding_bag(level.runs, level.view(rows), level.bags, mode="sum")
-            sums = sums.view(-1, level.cardinality, rows.shape[1])
-            peak = sums.detach().amax(1)
-            # On CPUs exp() takes a slow path wherever it underflows, and exp2() does not.
-            weights = sums.sub_(peak[:, None]).mul_(math.log2(math.e)).exp2_()
-            total = weights.sum(1)
-            if roots or not level.roots_only:
-                rows.index_copy_(0, level.messages, total.log().add_(peak))
-            conditionals.append(Conditional(weights, total))
-        return conditionals
-
-    def backward(self, beliefs: Tensor, conditionals: list[Conditional]) -> None:
-        """Spreads the beliefs of the root rows to all messages and watched leaves, in place."""
-        for level, (weights, total) in zip(self.levels[::-1], conditionals[::-1], strict=True):
-            cells, columns = total.shape
-            above = beliefs.index_select(0, level.messages).view(cells, 1, columns, -1)
-            joint = weights[..., None] * (above / total[:, None, :, None])
-            shares = joint.view(cells, -1).index_select(0, level.listened_bags)
-            level.view(beliefs).index_add_(0, level.listening_runs, shares)
-
-    def draw(
-        self, states: Tensor, conditionals: list[Conditional], generator: torch.Generator
-    ) -> None:
-        """Draws the stage's variables into float32 `states`, (variables, chains), last first."""
-        chains = states.shape[1]
-        for level, (weights, _) in zip(self.levels[::-1], conditionals[::-1], strict=True):
-            _, size, columns = weights.shape
-            weights = weights.detach()[..., None].expand(-1, -1, -1, chains // columns)
-            if not level.separators.empty:
-                bags = level.separators(states).add_(level.first_bags)
-                weights = weights.gather(
-                    0, bags.view(len(bags), 1, columns, -1).expand(-1, size, -1, -1)
+        self.shapes: list[MatrixShape] = []
+        sizes = stage.step_field("cardinality")
+        shape, which = np.full(len(sizes), -1), np.zeros(len(sizes), np.int64)
+        if network and len(steps := np.flatnonzero(stage.step_field("matrix") >= 0)):
+            tables = stage.step_field("matrix")[steps]
+            flipped = (
+                network.scopes.values[network.scopes.bounds[tables]]
+                == stage.step_field("variable")[steps]
+            )
+            pairs = np.stack([stage.step_field("separator_cells")[steps], sizes[steps]], 1)
+            distinct, shape[steps] = np.unique(pairs, axis=0, return_inverse=True)
+            for number, pair in enumerate(distinct.tolist()):
+                own = shape[steps] == number
+                self.shapes.append(
+                    MatrixShape(network.starts[tables[own]], flipped[own], pair, device)
                 )
-            drawn = categorical(weights.reshape(-1, size, chains), generator)
-            states.index_copy_(0, level.variables, drawn.float())
+                which[steps[own]] = self.shapes[-1].of_step
+        self.levels = _levels(stage, shape, which, device)
 
 
-def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws along the middle axis of (variables, states, chains). Never draws a zero weight."""
+class Pass:
+    """One forward pass over `rows`, whose leaves are loaded, kept for beliefs and draws."""
+
+    def __init__(self, levels: Levels, rows: Tensor, values: Tensor, maximise: bool) -> None:
+        self._levels = levels.levels
+        self.matrices = [Matrices(shape, values) for shape in levels.shapes]
+        self._kept: list[Any] = []
+        for level in self._levels:
+            sums = level.sums(rows)
+            kept: Any
+            if level.shape >= 0:
+                messages, kept = self.matrices[level.shape].forward(level.matrices, sums, maximise)
+                messages = messages.flatten(0, 1)
+            elif maximise:
+                messages = sums.amax(1)
+                kept = Conditional(sums, messages)
+            else:
+                peak = sums.detach().amax(1)
+                # On CPUs exp() takes a slow path wherever it underflows, and exp2() does not.
+                weights = sums.sub_(peak[:, None]).mul_(math.log2(math.e)).exp2_()
+                kept = Conditional(weights, weights.sum(1))
+                messages = kept.total.log().add_(peak)
+            rows.index_copy_(0, level.messages, messages)
+            self._kept.append(kept)
+
+    def backward(self, beliefs: Tensor, matrices: bool = False) -> None:
+        """Spreads the beliefs of the root rows to all messages and watched leaves, in place."""
+        for level, kept in zip(self._levels[::-1], self._kept[::-1], strict=True):
+            above = beliefs.index_select(0, level.messages)
+            if level.shape >= 0:
+                above = above.view(len(level.matrices), -1, beliefs.shape[1])
+                joint = self.matrices[level.shape].backward(level.matrices, kept, above, matrices)
+            else:
+                cells, columns = kept.total.shape
+                ratios = above.view(cells, 1, columns, -1) / kept.total[:, None, :, None]
+                joint = kept.weights[..., None] * ratios
+            shares = joint.reshape(len(joint), -1).index_select(0, level.listened_bags)
+            add_at(level.view(beliefs), 0, level.listening_runs, shares)
+
+    def draw(self, states: Tensor, generator: torch.Generator | None) -> None:
+        """Draws into float32 `states`, (variables, chains); without a generator, takes the best."""
+        chains = states.shape[1]
+        for level, kept in zip(self._levels[::-1], self._kept[::-1], strict=True):
+            if level.shape >= 0:
+                given = states.index_select(0, level.given).long()
+                weights = self.matrices[level.shape].logits(level.matrices, kept, given).detach()
+                weights = weights if generator is None else weights.softmax(1)
+            else:
+                _, size, columns = kept.weights.shape
+                weights = kept.weights.detach()[..., None].expand(-1, -1, -1, chains // columns)
+                if len(level.given):
+                    bags = level.separator_cells(states).add_(level.first_bags[:, None])
+                    bags = bags.view(len(bags), 1, columns, -1)
+                    weights = weights.gather(0, bags.expand(-1, size, -1, -1))
+                weights = weights.reshape(-1, size, chains)
+            states.index_copy_(0, level.variables, choose(weights, generator).float())
+
+
+def choose(weights: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draws along the middle axis of (variables, states, chains), and never a zero weight.
+
+    Without a generator it takes the largest.
+    """
+    if generator is None:
+        return weights.max(1).indices
     shape = len(weights), weights.shape[2]
     uniform = torch.rand(shape, generator=generator, dtype=weights.dtype, device=weights.device)
     if weights.shape[1] == 2:
@@ -122,23 +168,45 @@ def categorical(weights: Tensor, generator: torch.Generator) -> Tensor:
     return (cumulative[:, :-1] <= uniform.mul_(cumulative[:, -1])[:, None]).sum(1)
 
 
-def _level(stage: Stage, steps: Array, device: torch.device) -> _Level:
-    field = replace(stage, steps=stage.steps[steps]).step_field
-    cardinality = int(field("cardinality")[0])
-    cells = field("separator_cells")
-    runs = stage.index[ranges(field("first_index"), cells * field("operands"))] // cardinality
-    bags = boundaries(np.repeat(field("operands"), cells))[:-1]
-    listeners = np.repeat(field("listeners"), cells)
-    return _Level(
-        cardinality=cardinality,
-        per_chain=bool(field("per_chain")[0]),
-        roots_only=bool(field("root").all()),
-        runs=index_on(device, runs),
-        bags=index_on(device, bags),
-        messages=index_on(device, ranges(field("message"), cells)),
-        listening_runs=index_on(device, runs[ranges(bags, listeners)]),
-        listened_bags=index_on(device, owners(listeners)),
-        variables=index_on(device, field("variable")),
-        first_bags=index_on(device, boundaries(cells)[:-1, None]),
-        separators=Offsets(stage.strides, field("first_stride"), field("last_stride"), device),
+def _levels(stage: Stage, shape: Array, which: Array, device: torch.device) -> list[_Level]:
+    """Each array is made for all levels at once and then split, since a chain has many."""
+    keys = np.stack([shape, stage.step_field("cardinality"), stage.step_field("level")])
+    order = np.lexsort(keys)
+    cuts = np.flatnonzero(np.diff(keys[:, order], prepend=-2, append=-2).any(0))
+
+    def field(name: str) -> Array:
+        return stage.step_field(name)[order]
+
+    def split(array: Array, counts: Array) -> tuple[Tensor, ...]:
+        """`counts` has each step's share of the array."""
+        return index_on(device, array).split(np.diff(boundaries(counts)[cuts]).tolist())
+
+    def within_level(counts: Array) -> Array:
+        """The sum over the earlier steps of the same level."""
+        before = boundaries(counts)
+        return before[:-1] - np.repeat(before[cuts[:-1]], np.diff(cuts))
+
+    if not len(order):
+        return []
+    cells, operands, listeners = field("separator_cells"), field("operands"), field("listeners")
+    bags, ones = np.where(shape[order] < 0, cells, 1), np.ones_like(cells)
+    entries, step, bag = bags * operands, owners(bags), ranks(bags)
+    runs = stage.index[ranges(field("first_index"), entries)] // np.repeat(
+        field("cardinality"), entries
     )
+    listening = ranges(boundaries(operands[step])[:-1], listeners[step])
+    widths = field("last_stride") - field("first_stride")
+    given = stage.strides[ranges(field("first_stride"), widths)]
+    columns = [
+        field("cardinality")[cuts[:-1]].tolist(),
+        shape[order][cuts[:-1]].tolist(),
+        split(runs, entries),
+        split(within_level(entries)[step] + bag * operands[step], bags),
+        split(ranges(field("message"), cells), cells),
+        split(runs[listening], bags * listeners),
+        split(np.repeat(within_level(bags)[step] + bag, listeners[step]), bags * listeners),
+        *(split(array, ones) for array in (field("variable"), within_level(bags), which[order])),
+        *(split(array, widths) for array in given.T),
+        split(within_level(widths), ones),
+    ]
+    return [_Level(*fields) for fields in zip(*columns, strict=True)]

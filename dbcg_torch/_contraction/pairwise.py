@@ -8,11 +8,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._arrays import index_on, integers, owners
-from .._planning.network import Scope, Walks
-from .._planning.tree import Pair, Tree
+from .._arrays import Ragged, index_on, integers, owners
+from .._planning.costs import Costs
+from .._planning.merging import Views
+from .._planning.tree import Pair, Scope, Tree
 from .arithmetic import Linear, Logarithmic, OutOfRange, Table
-from .levels import categorical
+from .levels import choose
 from .reorder import reorder
 
 T = TypeVar("T")
@@ -25,26 +26,22 @@ _FORWARD = 0.4  # the forward pass's share of the time
 class Pairwise:
     """A tree on a device."""
 
-    def __init__(self, tree: Tree, device: torch.device) -> None:
-        self._tree = tree
-        network = tree.network
-        walks = Walks(network.cardinalities)
-        layouts = [network.strides(scope) for scope in network.scopes]
-        for start, leaf, layout in zip(network.starts.tolist(), tree.leaves, layouts, strict=False):
-            walks.add(start, leaf, layout)
-        self._sizes = integers([network.cells(leaf) for leaf in tree.leaves])
-        self._cells = index_on(device, walks.enumerate())
+    def __init__(self, tree: Tree, device: torch.device, costs: Costs) -> None:
+        self._tree, self._shares, core = tree, tree.shares(costs), tree.core
+        layouts = [core.strides(scope) for scope in core.scopes]
+        self._sizes = integers([core.cells(leaf) for leaf in tree.leaves])
+        self._cells = index_on(device, Views.whole(core.network).cells(Ragged.of(tree.leaves)))
         strides = integers([[layout.get(v, 0) for layout in layouts] for v in tree.sliced])
         self._slice_strides = [index_on(device, row[owners(self._sizes)]) for row in strides]
 
     def beliefs(self, values: Tensor, pulse: Pulse) -> tuple[Tensor, Tensor]:
-        """log Z, (models,), and each table's marginal, (cells, models)."""
-        log_z, beliefs = values.new_full(values.shape[1:], -math.inf), torch.zeros_like(values)
+        """log Z, (models,), and each table's marginal, (models, cells)."""
+        log_z, beliefs = values.new_full(values.shape[:1], -math.inf), torch.zeros_like(values)
         for _, cells, own_pulse in self._slices(pulse):
-            part_log_z, part = self._safely(values[cells], _Pass.beliefs, own_pulse)
+            part_log_z, part = self._safely(values[:, cells], _Pass.beliefs, own_pulse)
             total = torch.logaddexp(log_z, part_log_z)
-            beliefs = beliefs * (log_z - total).exp()
-            beliefs = beliefs.index_add(0, cells, part * (part_log_z - total).exp())
+            beliefs = beliefs * (log_z - total).exp()[:, None]
+            beliefs = beliefs.index_add(1, cells, part * (part_log_z - total).exp()[:, None])
             log_z = total
         return log_z, beliefs
 
@@ -52,13 +49,13 @@ class Pairwise:
         self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Pulse
     ) -> Tensor:
         """Draws the tree's variables into `states`, (variables, models, draws). Returns log Z."""
-        log_z = values.new_full(values.shape[1:], -math.inf)
+        log_z = values.new_full(values.shape[:1], -math.inf)
         for assignment, cells, own_pulse in self._slices(pulse):
             drawn = states.clone()
             for variable, state in assignment:
                 drawn[variable] = state
             part_log_z = self._safely(
-                values[cells], lambda p, d=drawn: p.draw(d, generator), own_pulse
+                values[:, cells], lambda p, d=drawn: p.draw(d, generator), own_pulse
             )
             log_z = torch.logaddexp(log_z, part_log_z)
             # Each draw keeps this slice with its share of the weight so far.
@@ -67,23 +64,27 @@ class Pairwise:
         return log_z
 
     def _slices(self, pulse: Pulse) -> Iterator[tuple[list[tuple[int, int]], Tensor, Pulse]]:
-        sliced, network = self._tree.sliced, self._tree.network
-        joint_states = itertools.product(*(range(network.cardinalities[v]) for v in sliced))
+        sliced, core = self._tree.sliced, self._tree.core
+        joint_states = itertools.product(*(range(core.cardinalities[v]) for v in sliced))
         for done, states in enumerate(joint_states):
 
             def own_pulse(share: float, done: int = done) -> None:
-                pulse((done + share) / network.cells(sliced))
+                pulse((done + share) / core.cells(sliced))
 
             shifts = (stride * s for stride, s in zip(self._slice_strides, states, strict=True))
             yield list(zip(sliced, states, strict=True)), sum(shifts, self._cells), own_pulse
 
     def _safely(self, values: Tensor, query: Callable[..., T], pulse: Pulse) -> T:
         try:
-            return query(_Pass(self._tree, Linear(), Linear().leaves(values, self._sizes), pulse))
+            return query(
+                _Pass(
+                    self._tree, self._shares, Linear(), Linear().leaves(values, self._sizes), pulse
+                )
+            )
         except OutOfRange:
             pass  # leaving the handler frees the failed pass
         leaves = Logarithmic().leaves(values, self._sizes)
-        return query(_Pass(self._tree, Logarithmic(), leaves, pulse))
+        return query(_Pass(self._tree, self._shares, Logarithmic(), leaves, pulse))
 
 
 class _Pass:
@@ -92,16 +93,18 @@ class _Pass:
     def __init__(
         self,
         tree: Tree,
+        shares: list[float],
         arithmetic: Linear | Logarithmic,
         leaves: list[Table],
         pulse: Pulse,
     ) -> None:
         self._tree, self._arithmetic, self._leaves, self._pulse = tree, arithmetic, leaves, pulse
+        self._shares = shares
         self._scopes = [*tree.leaves, *tree.results]
         self._operands: list[tuple[Table, Table]] = []
         tables = dict(enumerate(leaves))
         for result, pair in enumerate(tree.pairs, len(leaves)):
-            pulse(_FORWARD * tree.shares[result - len(leaves)])
+            pulse(_FORWARD * shares[result - len(leaves)])
             small = self._matrices(tables.pop(pair.small), pair.small, pair, pair.summed, pair.left)
             large = self._matrices(
                 tables.pop(pair.large), pair.large, pair, pair.summed, pair.right
@@ -117,7 +120,7 @@ class _Pass:
         product = self._arithmetic.product
         others = {len(self._scopes) - 1: self._one}
         for result, pair in reversed(list(enumerate(self._tree.pairs, len(self._leaves)))):
-            self._pulse(1 - (1 - _FORWARD) * self._tree.shares[len(self._operands)])
+            self._pulse(1 - (1 - _FORWARD) * self._shares[len(self._operands)])
             small, large = self._operands.pop()
             above = self._matrices(others.pop(result), result, pair, pair.left, pair.right)
             for_small = product(large, _transposed(above), pair.batch_last)
@@ -128,19 +131,19 @@ class _Pass:
             others[pair.large] = self._flat(for_large, pair.large, pair, pair.summed, pair.right)
             del for_large
         parts = [self._arithmetic.normalised(t, others[i]) for i, t in enumerate(self._leaves)]
-        return self._log_z, torch.cat(parts, 1).T
+        return self._log_z, torch.cat(parts, 1)
 
     def draw(self, states: Tensor, generator: torch.Generator) -> Tensor:
         """Draws each product's summed variables from the slices at what is already drawn."""
-        network = self._tree.network
+        core = self._tree.core
         models = torch.arange(states.shape[1], device=states.device)[:, None]
         for pair, operands in zip(self._tree.pairs[::-1], self._operands[::-1], strict=True):
             self._pulse(1)
-            piece = max(1, 2**21 // (network.cells(pair.summed) * len(models)))
+            piece = max(1, 2**21 // (core.cells(pair.summed) * len(models)))
             for some in states.split(piece, 2) if pair.summed else ():
                 batch, left, right = (
                     sum(
-                        (some[v].long() * stride for v, stride in network.strides(scope).items()),
+                        (some[v].long() * stride for v, stride in core.strides(scope).items()),
                         torch.zeros_like(some[0], dtype=torch.int64),
                     )
                     for scope in (pair.batch, pair.left, pair.right)
@@ -149,17 +152,17 @@ class _Pass:
                     table.holding(table.values[models, batch, :, own])
                     for table, own in zip(operands, (left, right), strict=True)
                 )
-                joint = categorical(self._arithmetic.normalised(small, large).mT, generator).long()
-                for variable, stride in network.strides(pair.summed).items():
-                    some[variable] = joint // stride % network.cardinalities[variable]
+                joint = choose(self._arithmetic.normalised(small, large).mT, generator).long()
+                for variable, stride in core.strides(pair.summed).items():
+                    some[variable] = joint // stride % core.cardinalities[variable]
         return self._log_z
 
     def _matrices(self, table: Table, node: int, pair: Pair, rows: Scope, columns: Scope) -> Table:
         """A node's flat table as (models, batch, rows, columns)."""
-        network = self._tree.network
+        core = self._tree.core
         target = pair.layout(rows, columns)
-        values = reorder(table.values, self._scopes[node], target, network.cardinalities)
-        matrix = network.cells(rows), network.cells(columns)
+        values = reorder(table.values, self._scopes[node], target, core.cardinalities)
+        matrix = core.cells(rows), core.cells(columns)
         if pair.batch_last:
             return table.holding(values.reshape(len(values), *matrix, -1).permute(0, 3, 1, 2))
         return table.holding(values.reshape(len(values), -1, *matrix))
@@ -167,7 +170,7 @@ class _Pass:
     def _flat(self, table: Table, node: int, pair: Pair, rows: Scope, columns: Scope) -> Table:
         """The inverse of `_matrices`."""
         values = table.values.permute(0, 2, 3, 1) if pair.batch_last else table.values
-        layout, sizes = pair.layout(rows, columns), self._tree.network.cardinalities
+        layout, sizes = pair.layout(rows, columns), self._tree.core.cardinalities
         return table.holding(reorder(values.flatten(1), layout, self._scopes[node], sizes))
 
 

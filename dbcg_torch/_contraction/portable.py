@@ -1,155 +1,128 @@
-"""Gibbs updates of compiled stages, on the torch engine."""
+"""The torch engine, which runs on any device. It takes the chains in pieces that bound its memory."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import index_on, owners, ranges
-from .._planning.network import Network
+from .._arrays import Array, index_on, owners, ranges
+from .._model.network import Network
 from .._planning.stage import Stage
-from .cells import Locator, Offsets
-from .levels import Conditional, Levels
+from .cells import Locator, Offsets, add_at
+from .job import Job, origins
+from .levels import Levels, Pass
 
 
-class Sweeper(Protocol):
-    """What both engines offer.
-
-    `states` is int32, (variables, chains), with each model's chains consecutive. Log values are
-    (models, cells). `beliefs` is float64, (groups, cells), for equal groups of consecutive chains.
-    """
-
-    def load(self, values: Tensor) -> None:
-        """Sets the log values that later updates use."""
-
-    def run(
-        self,
-        schedule: Sequence[int],
-        states: Tensor,
-        generator: torch.Generator | None,
-        beliefs: Tensor | None = None,
-    ) -> None:
-        """Updates the scheduled stages in turn, adding their conditional beliefs to `beliefs`.
-
-        Without a generator the states stay as they are.
-        """
-
-
-class Scorer(Protocol):
-    def __call__(self, values: Tensor, states: Tensor) -> Tensor:
-        """Each chain's sum of log values, in float64."""
+def piece_width(rows: int, device: torch.device) -> int:
+    """The chains to take at a time: on a CPU what suits the cache, on a GPU what fills it."""
+    return max(16, (2**22 if device.type == "cpu" else 2**26) // max(rows, 1))
 
 
 class TorchScorer:
-    def __init__(self, network: Network, device: torch.device) -> None:
-        self._locate = Locator(network, device)
+    def __init__(self, network: Network, tables: Array, device: torch.device) -> None:
+        self._locate = Locator(network, tables, device)
 
     def __call__(self, values: Tensor, states: Tensor) -> Tensor:
-        cells = self._locate(states) + _origins(values, states.shape[1])
-        return values.take(cells).sum(0, dtype=torch.float64)
+        width = piece_width(self._locate.tables, values.device)
+        pieces = zip(
+            states.split(width, 1), origins(values, states.shape[1]).split(width), strict=True
+        )
+        sums = [
+            values.take(self._locate(some) + at).sum(0, dtype=torch.float64) for some, at in pieces
+        ]
+        return torch.cat(sums)
 
 
-class TorchSweeper:
+class TorchProgram:
     def __init__(self, stages: Sequence[Stage], device: torch.device) -> None:
         self._stages = [_StageUpdate(stage, device) for stage in stages]
+        self._width = piece_width(max((s.rows + s.cells for s in stages), default=0), device)
 
-    def load(self, values: Tensor) -> None:
-        self._values = values
-        for stage in self._stages:
-            stage.load(values)
+    def run(self, job: Job, schedule: Sequence[int]) -> None:
+        chains = job.states.shape[1]
+        at = origins(job.values, chains)
+        for own, groups in _pieces(
+            chains, self._width, 1 if job.beliefs is None else chains // len(job.beliefs)
+        ):
+            piece = replace(
+                job,
+                states=job.states[:, own].to(torch.float32, memory_format=torch.contiguous_format),
+                beliefs=None if job.beliefs is None else job.beliefs[groups],
+                totals=None if job.totals is None else job.totals[own],
+                fields=None if job.fields is None else job.fields[:, own],
+            )
+            for number in schedule:
+                self._stages[number].run(piece, at[own])
+            if job.chooses:
+                job.states[:, own] = piece.states
 
-    def run(
-        self,
-        schedule: Sequence[int],
-        states: Tensor,
-        generator: torch.Generator | None,
-        beliefs: Tensor | None = None,
-    ) -> None:
-        floats = states.float()
-        for number in schedule:
-            stage = self._stages[number]
-            conditionals, offsets = stage.forward(self._values, floats)
-            if beliefs is not None:
-                stage.add_beliefs(conditionals, offsets, beliefs)
-            if generator is not None:
-                stage.levels.draw(floats, conditionals, generator)
-        states.copy_(floats)
+
+def _pieces(chains: int, width: int, group: int) -> Iterator[tuple[slice, slice]]:
+    """Runs of chains that are whole groups or lie within one, and those groups."""
+    span = max(width // group, 1) * group
+    for start in range(0, chains, span):
+        end = min(start + span, chains)
+        for first in range(start, end, width):
+            yield slice(first, min(first + width, end)), slice(start // group, end // group)
 
 
 class _StageUpdate:
     def __init__(self, stage: Stage, device: torch.device) -> None:
-        self.levels = Levels(stage, device)
+        self._levels = Levels(stage, device)
         first, last = stage.leaf_field("first_stride"), stage.leaf_field("last_stride")
         self._offsets = Offsets(stage.strides, first, last, device)
         sizes = stage.leaf_field("rows")
         leaf, rows = owners(sizes), ranges(stage.leaf_field("row"), sizes)
-        sliced = (last > first)[leaf]
-        watched = stage.leaf_field("watched")[leaf] > 0
+        slices, watched = stage.leaf_field("slices")[leaf], stage.leaf_field("watched")[leaf] > 0
 
-        def select(mask: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        def select(mask: Array) -> tuple[Tensor, Tensor, Tensor]:
             cells = index_on(device, stage.leaf_cells[mask, None])
             return index_on(device, rows[mask]), cells, index_on(device, leaf[mask])
 
-        self._sliced = select(sliced)
-        self._watched_sliced = select(watched & sliced)
-        self._watched_whole = select(watched & ~sliced)
-        self._roots = index_on(device, np.array([row for _, row in stage.roots]))
-        # Rows that are the same for all chains of a model, and that a per-chain step reads.
-        shared = np.zeros(stage.rows, bool)
-        shared[rows[~sliced]] = True
-        fixed = stage.step_field("per_chain") == 0
-        cells = stage.step_field("separator_cells")
-        shared[ranges(stage.step_field("message")[fixed], cells[fixed])] = True
-        entries = (cells * stage.step_field("operands"))[~fixed]
-        runs = stage.index[ranges(stage.step_field("first_index")[~fixed], entries)]
-        lengths = np.zeros(stage.rows, np.int64)
-        lengths[runs] = np.repeat(stage.step_field("cardinality")[~fixed], entries)
-        read = ranges(np.arange(stage.rows), lengths)
-        self._shared_rows = index_on(device, read[shared[read]])
-        self._rows: Tensor | None = None
+        self._tables = select(slices > 0)
+        self._fields = select((slices == 0) & (stage.leaf_cells >= 0))
+        self._watched_sliced = select(watched & (slices > 1))
+        self._watched_whole = select(watched & (slices == 1))
+        self._roots = index_on(device, stage.step_field("message")[stage.trees[1:] - 1])
 
-    def load(self, values: Tensor) -> None:
-        """Contracts, once, the subtrees that do not depend on the chains."""
-        rows = self.levels.load(values.T)
-        self._shared = self.levels.forward(rows, self.levels.shared_levels)
-        self._shared_values = rows.index_select(0, self._shared_rows)
-        self._rows = None
+    def run(self, job: Job, model_origins: Tensor) -> None:
+        """`job.states` is float32 here."""
+        offsets = self._offsets(job.states)
+        rows = job.values.new_zeros(self._levels.rows, job.states.shape[1])
+        places, cells, leaves = self._tables
+        located = offsets.index_select(0, leaves).add_(cells).add_(model_origins)
+        rows.index_copy_(0, places, job.values.take(located))
+        if job.fields is not None:
+            rows.index_copy_(0, self._fields[0], job.fields.index_select(0, self._fields[1][:, 0]))
+        forward = Pass(self._levels, rows, job.values, job.maximise)
+        if job.totals is not None:
+            job.totals.add_(rows.index_select(0, self._roots).sum(0, dtype=torch.float64))
+        if job.beliefs is not None:
+            forward.backward(rows.zero_().index_fill_(0, self._roots, 1))
+            self._report(rows, offsets, job.beliefs)
+            if job.fields is not None:
+                job.fields.index_copy_(
+                    0, self._fields[1][:, 0], rows.index_select(0, self._fields[0])
+                )
+        if job.chooses:
+            forward.draw(job.states, None if job.maximise else job.generator)
 
-    def forward(self, values: Tensor, states: Tensor) -> tuple[list[Conditional], Tensor]:
-        chains = states.shape[1]
-        if self._rows is None or self._rows.shape[1] != chains:
-            shared = self._shared_values.repeat_interleave(chains // len(values), dim=1)
-            self._rows = values.new_empty(self.levels.rows, chains)
-            self._rows.index_copy_(0, self._shared_rows, shared)
-        offsets = self._offsets(states)
-        rows, cells, leaves = self._sliced
-        located = offsets.index_select(0, leaves).add_(cells)
-        if len(values) > 1:
-            located += _origins(values, chains)
-        self._rows.index_copy_(0, rows, values.take(located))
-        own = self.levels.forward(self._rows, self.levels.chain_levels, roots=False)
-        return self._shared + own, offsets
-
-    def add_beliefs(self, conditionals: list[Conditional], offsets: Tensor, total: Tensor) -> None:
+    def _report(self, beliefs: Tensor, offsets: Tensor, total: Tensor) -> None:
         chains = offsets.shape[1]
-        beliefs = self._shared_values.new_zeros(self.levels.rows, chains)
-        self.levels.backward(beliefs.index_fill_(0, self._roots, 1), conditionals)
         rows, cells, _ = self._watched_whole
         by_group = beliefs.index_select(0, rows).view(-1, len(total), chains // len(total)).sum(2)
-        total.index_add_(1, cells[:, 0], by_group.T.double())
+        add_at(total, 1, cells[:, 0], by_group.T.double())
         rows, cells, leaves = self._watched_sliced
-        located = offsets.index_select(0, leaves).add_(cells).add_(_origins(total, chains))
-        total.view(-1).index_add_(0, located.view(-1), beliefs[rows].view(-1).double())
+        located = offsets.index_select(0, leaves).add_(cells).add_(origins(total, chains))
+        add_at(total.view(-1), 0, located.view(-1), beliefs.index_select(0, rows).view(-1).double())
 
 
 def add_histogram(locate: Locator, states: Tensor, beliefs: Tensor) -> None:
     """Counts the cells that the chains are in."""
-    cells = (locate(states) + _origins(beliefs, states.shape[1])).view(-1)
-    beliefs.view(-1).index_add_(0, cells, beliefs.new_ones(len(cells)))
-
-
-def _origins(rows: Tensor, chains: int) -> Tensor:
-    """Where in flattened `rows` each chain's own row starts."""
-    return torch.arange(chains, device=rows.device) // (chains // len(rows)) * rows.shape[1]
+    width = piece_width(locate.tables, states.device)
+    for some, at in zip(
+        states.split(width, 1), origins(beliefs, states.shape[1]).split(width), strict=True
+    ):
+        cells = (locate(some) + at).view(-1)
+        add_at(beliefs.view(-1), 0, cells, beliefs.new_ones(len(cells)))

@@ -3,35 +3,59 @@
 import torch
 from torch import Tensor
 
+from .._arrays import index_on, owners, ranges
 from .._planning.stage import Reduction
-from .cells import pull, push
-from .levels import Levels
+from .cells import Mapper, add_at
+from .levels import Levels, Pass
 
 
 class Reducer:
-    """A reduction on a device. `forward` must come first; the other methods use its tables."""
+    """A reduction on a device."""
 
     def __init__(self, plan: Reduction, device: torch.device) -> None:
-        self.plan = plan
-        self._levels = Levels(plan.stage, device)
+        self.plan, stage = plan, plan.stage
+        self.levels, self.mapper = Levels(stage, device, plan.source), Mapper(plan.cell_map, device)
+        sizes = stage.leaf_field("rows")
+        rows = ranges(stage.leaf_field("row"), sizes)
+        watched = stage.leaf_field("watched")[owners(sizes)] > 0
+        self.leaves = index_on(device, rows), index_on(device, stage.leaf_cells)
+        self.watched = index_on(device, rows[watched]), index_on(device, stage.leaf_cells[watched])
+        self.root_rows = index_on(device, plan.root_rows)
 
-    def forward(self, values: Tensor) -> Tensor:
-        """The reduced network's log values from the source's, both (cells, models)."""
-        rows = self._levels.load(values)
-        self._conditionals = self._levels.forward(rows, self._levels.levels)
-        return push(self.plan.cell_map, torch.cat([values, rows]))
+
+class Reduced:
+    """The `values` of the network that is left, from those of the source. Both (models, cells)."""
+
+    def __init__(self, reducer: Reducer, values: Tensor, maximise: bool = False) -> None:
+        self._reducer, self._pass, self.values = reducer, None, values
+        if reducer.levels.levels:
+            rows = values.new_zeros(reducer.levels.rows, len(values))
+            rows.index_copy_(0, reducer.leaves[0], values.T.index_select(0, reducer.leaves[1]))
+            self._pass = Pass(reducer.levels, rows, values, maximise)
+            roots = rows.index_select(0, reducer.root_rows)
+            self.values = reducer.mapper.push(torch.cat([values, roots.T], 1))
 
     def backward(self, beliefs: Tensor) -> Tensor:
-        """The source's beliefs from the reduced network's, both (cells, models × any number)."""
-        spread = pull(self.plan.cell_map, beliefs)
-        source = self.plan.source.size
-        rows = spread[source:].clone() if spread.requires_grad else spread[source:]
-        self._levels.backward(rows, self._conditionals)
-        leaves = rows.index_select(0, self._levels.leaf_rows)
-        return spread[:source].index_add(0, self._levels.leaf_cells, leaves)
+        """The source's beliefs from the reduced network's, both (models × any number, cells)."""
+        if self._pass is None:
+            return beliefs
+        reducer = self._reducer
+        spread = reducer.mapper.pull(beliefs)
+        total, roots = spread.tensor_split([reducer.plan.source.size], 1)
+        rows = beliefs.new_zeros(reducer.levels.rows, len(beliefs))
+        self._pass.backward(
+            rows.index_copy_(0, reducer.root_rows, roots.T), reducer.plan.all_tables
+        )
+        total = total.T.clone(memory_format=torch.contiguous_format)
+        add_at(total, 0, reducer.watched[1], rows.index_select(0, reducer.watched[0]))
+        for matrices in self._pass.matrices if reducer.plan.all_tables else ():
+            matrices.add_beliefs(total)
+        return total.T
 
-    def draw(self, states: Tensor, generator: torch.Generator) -> Tensor:
+    def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         """`states`, (variables, chains), with the summed variables drawn given the others."""
+        if self._pass is None:
+            return states.clone()
         floats = states.float()
-        self._levels.draw(floats, self._conditionals, generator)
+        self._pass.draw(floats, generator)
         return floats.int()

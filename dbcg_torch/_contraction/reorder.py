@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._planning.network import Scope
+from .._planning.tree import Scope
 
 _MOST_AXES = 23  # CUDA kernels take 25: these, the models, and a row
 _LARGE, _SHORT_RUN, _ROW = 2**15, 16, 512  # cells

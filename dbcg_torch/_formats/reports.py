@@ -32,7 +32,7 @@ class Report:
     ess: list[float] | None
 
     def by_state(self, values: list[float]) -> dict[str, dict[str, float]]:
-        model, starts = self.model, self.model._state_starts.tolist()
+        model, starts = self.model, self.model._structure.network.state_starts.tolist()
         return {
             model.variables[v]: dict(
                 zip(model._states_of(v).labels, values[starts[v] : starts[v + 1]], strict=True)

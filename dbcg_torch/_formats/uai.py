@@ -10,7 +10,8 @@ import torch
 from .._arrays import IMPOSSIBLE, Array, boundaries
 from .._errors import InputError
 from .._model.factors import Factor
-from .._model.model import MAX_STATES, Model
+from .._model.model import Model
+from .._model.structure import MAX_STATES
 from .source import MAX_CELLS, BadEntry, Source, log_entries, read_logs
 from .words import Words
 
@@ -123,16 +124,15 @@ def _from_pgmpy(tables: list[Array], shapes: list[list[int]]) -> bool:
 def write_uai(model: Model, logarithms: bool) -> str:
     if model.batch_shape:
         raise InputError("a UAI file holds one model, not a batch")
-    logs = model._log_values().detach().double().cpu().numpy()
-    lines = ["MARKOV", str(len(model.variables)), " ".join(map(str, model.cardinalities))]
-    lines.append(str(len(model._scopes)))
-    lines += [" ".join(map(str, (len(scope), *scope))) for scope in model._scopes]
-    for table in np.split(logs, model._table_starts[1:])[:-1]:
-        lines += [
-            "",
-            str(len(table)),
-            " ".join(map(repr if logarithms else _entry, table.tolist())),
-        ]
+    structure, network = model._structure, model._structure.network
+    parts = [part.detach().double().cpu().numpy() for part in model._parts()]
+    logs = np.concatenate([np.zeros(structure.part_starts[1]), *parts])
+    lines = ["MARKOV", str(len(model.cardinalities)), " ".join(map(str, model.cardinalities))]
+    lines.append(str(len(structure.scopes)))
+    lines += [" ".join(map(str, (len(scope), *scope))) for scope in structure.scopes.tolist()]
+    for table in range(len(model.cardinalities), len(network.scopes)):
+        entries = logs[network.starts[table] :][: network.sizes[table]].tolist()
+        lines += ["", str(len(entries)), " ".join(map(repr if logarithms else _entry, entries))]
     return "\n".join(lines) + "\n"
 
 

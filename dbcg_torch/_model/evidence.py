@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import index_on, integers, ranks
+from .._arrays import index_on, owners, ranks
 from .._errors import InputError
+from .._transforms import first_flagged
 from .factors import as_floats
 from .model import Model, broadcast
 
@@ -33,7 +34,7 @@ def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
 
 
 def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
-    starts = model._state_starts
+    starts = model._structure.network.state_starts
     hard = np.zeros(starts[-1])
     tensors: dict[int, Tensor] = {}
     batch = torch.Size()
@@ -46,9 +47,11 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
             tensors[variable] = _from_tensor(value, model.cardinalities[variable], what)
             batch = broadcast(tensors[variable].shape[:-1], batch, what)
         else:
-            others = np.arange(model.cardinalities[variable])
-            others = others[others != model._states_of(variable).index(value)]
-            hard[starts[variable] + others] = -np.inf
+            own, state = (
+                hard[starts[variable] : starts[variable + 1]],
+                model._states_of(variable).index(value),
+            )
+            own[:state] = own[state + 1 :] = -np.inf
     total = torch.from_numpy(hard).to(model.device)
     if not tensors:
         return total
@@ -67,7 +70,7 @@ def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
     ):
         if numbers.shape[-1:] != (cardinality,):
             raise InputError(f"{what} needs a likelihood for each of its {cardinality} states")
-        if not (numbers.isfinite() & (numbers >= 0)).all():
+        if first_flagged(~(numbers.isfinite() & (numbers >= 0))) is not None:
             raise InputError(f"{what} has a negative, infinite or NaN likelihood")
         # The inner `where` keeps the gradient at a zero from being NaN.
         return torch.where(numbers > 0, torch.where(numbers > 0, numbers, 1).log(), -torch.inf)
@@ -75,26 +78,26 @@ def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
         raise InputError(
             f"{what} is ambiguous: write floats for likelihoods, or a tensor for a batch of states"
         )
-    if ((numbers < -1) | (numbers >= cardinality)).any():
+    if first_flagged(((numbers < -1) | (numbers >= cardinality))[..., None]) is not None:
         raise InputError(f"{what} must be states 0 to {cardinality - 1}, or -1 for unobserved")
     return _observed(numbers[..., None], torch.arange(cardinality, device=numbers.device))
 
 
 def _from_rows(model: Model, rows: Tensor) -> Tensor:
-    count = len(model.variables)
+    sizes, count = model._structure.network.cardinalities, len(model.cardinalities)
     if rows.is_floating_point() or rows.shape[-1:] != (count,):
         raise InputError(f"a tensor of evidence must be integers of shape (..., {count})")
     rows = rows.long()
-    wrong = (rows < -1) | (rows >= index_on(model.device, integers(model.cardinalities)))
-    if wrong.any():
-        variable = int(wrong.nonzero()[0, -1])
+    wrong = (rows < -1) | (rows >= index_on(model.device, sizes))
+    if (variable := first_flagged(wrong)) is not None:
         raise InputError(
             f"the evidence on variable {model.variables[variable]!r} must be states 0 to "
             f"{model.cardinalities[variable] - 1}, or -1 for unobserved"
         )
-    seen = rows[..., index_on(model.device, model._state_owners)]
-    return _observed(seen, index_on(model.device, ranks(model.cardinalities)))
+    seen = rows[..., index_on(model.device, owners(sizes))]
+    return _observed(seen, index_on(model.device, ranks(sizes)))
 
 
 def _observed(seen: Tensor, states: Tensor) -> Tensor:
-    return ((seen == states) | (seen < 0)).double().log()
+    excluded = (seen != states) & (seen >= 0)
+    return torch.zeros((), dtype=torch.float64, device=seen.device).where(~excluded, -torch.inf)

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._errors import InputError
+from .._stored import Stored
+from .._transforms import as_array, eager
 
 
-class Factor:
+class Factor(Stored):
     """A log potential over the variables at the indices in `scope`.
 
     `log_values` has shape (*batch, *cardinalities of the scope); -inf is a hard zero. The tensor
@@ -21,6 +23,7 @@ class Factor:
 
     __slots__ = ("log_values", "scope")
 
+    @eager
     def __init__(self, scope: Iterable[int], log_values: Any) -> None:
         try:
             self.scope = tuple(map(operator.index, scope))
@@ -31,8 +34,14 @@ class Factor:
     def __repr__(self) -> str:
         return f"Factor(scope={self.scope}, shape={tuple(self.log_values.shape)})"
 
+    def _plain(self) -> dict[str, Any]:
+        return {"scope": self.scope, "log_values": self.log_values}
 
-class FactorStack:
+    def _restore(self, plain: dict[str, Any]) -> None:
+        self.scope, self.log_values = plain["scope"], plain["log_values"]
+
+
+class FactorStack(Stored):
     """Many factors of one shape, such as all the edges of a grid.
 
     `scopes` has shape (factors, arity), or (factors,) for unary factors. `log_values` has shape
@@ -41,18 +50,26 @@ class FactorStack:
 
     __slots__ = ("log_values", "scopes")
 
+    @eager
     def __init__(self, scopes: Any, log_values: Any) -> None:
         try:
-            indices = np.array(scopes.cpu().numpy() if isinstance(scopes, Tensor) else scopes)
+            indices = as_array(scopes) if isinstance(scopes, Tensor) else np.asarray(scopes)
         except ValueError:
             raise InputError("the scopes of a FactorStack must all have one length") from None
         if indices.ndim not in (1, 2) or (indices.size and indices.dtype.kind not in "iu"):
             raise InputError("the scopes of a FactorStack are integers of shape (factors, arity)")
         self.scopes: Array = (indices[:, None] if indices.ndim == 1 else indices).astype(np.int64)
+        self.scopes.flags.writeable = False  # plans are found by it
         self.log_values = as_floats(log_values, "log_values")
 
     def __repr__(self) -> str:
         return f"FactorStack(scopes={self.scopes.shape}, shape={tuple(self.log_values.shape)})"
+
+    def _plain(self) -> dict[str, Any]:
+        return {"scopes": torch.from_numpy(self.scopes.copy()), "log_values": self.log_values}
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        FactorStack.__init__(self, **plain)
 
 
 def as_floats(values: Any, what: str) -> Tensor:

@@ -1,30 +1,33 @@
 """A Markov or Bayesian network: named discrete variables and log potentials over them."""
 
+import copy
 import functools
-import math
 import operator
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array, boundaries, index_on, integers, owners
+from .._arrays import IMPOSSIBLE, index_on
 from .._display import html_table
 from .._errors import InputError
+from .._stored import Stored
+from .._transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
-from .names import Key, Names, quoted
+from .names import Key, Names
+from .structure import structure_of
 
-MAX_STATES = 10_000_000  # over all variables
 
-
-class Model:
+class Model(Stored):
     """The distribution proportional to exp(sum of the factors' log values).
 
     Leading axes of the factors' `log_values` broadcast to `batch_shape`: a batch of models with
     one structure. Variables and states without names are named by their index.
     """
 
+    @eager
     def __init__(
         self,
         cardinalities: Iterable[int],
@@ -33,26 +36,20 @@ class Model:
         variables: Sequence[str] | None = None,
         states: Sequence[Sequence[str]] | None = None,
     ) -> None:
-        self.cardinalities = _checked_cardinalities(cardinalities)
-        self.factors = tuple(factors)
-        self._names = Names("variable", len(self.cardinalities), variables, "the model")
-        self.variables = self._names.labels
-        self._state_starts = boundaries(self.cardinalities)
-        self._state_names: dict[int, Names] = {}
-        if states is not None and len(states) != len(self.variables):
-            raise InputError(f"{len(self.variables)} variables but {len(states)} lists of states")
-        for variable, labels in enumerate(states or ()):
-            self._name_states(variable, labels)
+        try:
+            self.cardinalities = tuple(map(operator.index, cardinalities))
+        except TypeError:
+            raise InputError("cardinalities must be a sequence of integers") from None
+        self._set_names(variables, states)
+        self._set_factors(factors)
+        with torch.no_grad():
+            parts = self._parts()
+            if not any(map(is_transformed, parts)):  # those are checked when inference unwraps them
+                self._check_values(parts)
 
-        # One entry a table; a stack has many.
-        self._scopes: list[tuple[int, ...]] = []
-        self._first_tables = [0]
-        self._shapes = [self._add(number, factor) for number, factor in enumerate(self.factors)]
-        self.batch_shape = self._broadcast_batches()
-        self._table_starts = boundaries(
-            [math.prod(self.cardinalities[v] for v in scope) for scope in self._scopes]
-        )
-        self._check_values(self._log_values())
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._names.labels
 
     @property
     def dtype(self) -> torch.dtype:
@@ -67,38 +64,113 @@ class Model:
         """The names of a variable's states, in declared order."""
         return self._states_of(self._names.index(variable)).labels
 
+    @eager
+    def to(self, *arguments: Any, **keywords: Any) -> "Model":
+        """The model on another device or in another dtype. Takes what `Tensor.to` takes."""
+        tables = [factor.log_values.to(*arguments, **keywords) for factor in self.factors]
+        if not all(table.is_floating_point() for table in tables):
+            raise InputError(f"a model's dtype must be floating, not {tables[0].dtype}")
+        return self._with_tables(tables)
+
+    @eager
     def log_score(self, states: Tensor) -> Tensor:
         """The unnormalised log probability of joint states, shape (..., variables).
 
-        The leading axes broadcast with `batch_shape`.
+        The leading axes broadcast with `batch_shape`. The result is in float32 at least.
         """
-        states = torch.as_tensor(states, device=self.device)
-        count = len(self.variables)
+        states, structure = torch.as_tensor(states, device=self.device), self._structure
+        network, count = structure.network, len(self.cardinalities)
         if states.is_floating_point() or states.shape[-1:] != (count,):
             raise InputError(f"states must be integers of shape (..., {count})")
-        wrong = (states < 0) | (states >= index_on(self.device, integers(self.cardinalities)))
-        if wrong.any():
-            variable = self.variables[int(wrong.nonzero()[0, -1])]
-            raise InputError(f"a state of variable {variable!r} is out of range")
+        states = states.long()
+        outside = (states < 0) | (states >= index_on(self.device, network.cardinalities))
+        if (variable := first_flagged(outside)) is not None:
+            raise InputError(f"a state of variable {self.variables[variable]!r} is out of range")
         shape = broadcast(states.shape[:-1], self.batch_shape, "the states")
-        tables, variables, strides = (index_on(self.device, a) for a in self._scope_strides)
-        cells = index_on(self.device, self._table_starts[:-1]).expand(*states.shape[:-1], -1)
-        cells = cells.index_add(-1, tables, states[..., variables] * strides)
-        values = self._log_values()
-        rows = torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
-        return values.take(rows.expand(shape)[..., None] * values.shape[-1] + cells).sum(-1)
+        total = torch.zeros(shape, dtype=self._score_dtype, device=self.device)
+        for part, readers in zip(self._parts(), structure.readers, strict=True):
+            rows = torch.arange(part.shape[:-1].numel(), device=self.device).view(part.shape[:-1])
+            for starts, variables, strides in readers:
+                cells = index_on(self.device, starts)
+                for own, stride in zip(variables, strides, strict=True):
+                    seen = states.index_select(-1, index_on(self.device, own))
+                    cells = torch.addcmul(cells, seen, index_on(self.device, stride))
+                cells = cells + rows[..., None] * part.shape[-1]
+                picked = part.flatten().index_select(0, cells.flatten()).view(cells.shape)
+                total = total + picked.sum(-1)
+        return total
 
     def __repr__(self) -> str:
-        return f"Model({', '.join(f'{key}={value}' for key, value in self._summary())})"
+        sizes = (
+            len(self.cardinalities),
+            len(self._structure.scopes),
+            int(self._structure.cells.sum()),
+        )
+        batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
+        return "Model(variables={}, factors={}, cells={}{})".format(*sizes, batch)
 
     def _repr_html_(self) -> str:
         rows = ((name, ", ".join(self.states(name)[:12])) for name in self.variables)
         return html_table(repr(self), ("variable", "states"), rows, len(self.variables))
 
-    def _summary(self) -> list[tuple[str, object]]:
-        batch = [("batch_shape", tuple(self.batch_shape))] if self.batch_shape else []
-        sizes = len(self.variables), len(self._scopes), int(self._table_starts[-1])
-        return [*zip(("variables", "factors", "cells"), sizes, strict=True), *batch]
+    def _plain(self) -> dict[str, Any]:
+        named = self._state_names
+        return {
+            "cardinalities": self.cardinalities,
+            "factors": [factor._plain() for factor in self.factors],
+            "variables": self._names.given,
+            "states": [
+                named[v].given if v in named else None for v in range(len(self.cardinalities))
+            ],
+        }
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        self.cardinalities = plain["cardinalities"]
+        self._set_names(plain["variables"], plain["states"])
+        self._set_factors((Factor if "scope" in f else FactorStack)(**f) for f in plain["factors"])
+
+    def _set_names(self, variables: Sequence[str] | None, states: Sequence[Any] | None) -> None:
+        count = len(self.cardinalities)
+        self._names = Names("variable", count, variables, "the model")
+        self._state_names: dict[int, Names] = {}
+        if states is not None and len(states) != count:
+            raise InputError(f"{count} variables but {len(states)} lists of states")
+        for variable, labels in enumerate(() if states is None else states):
+            if labels is not None:
+                self._name_states(variable, labels)
+
+    def _set_factors(self, factors: Iterable[Factor | FactorStack]) -> None:
+        self.factors = tuple(factors)
+        self._structure, self._batches = structure_of(self.cardinalities, self.factors, self._name)
+        self.batch_shape, device = torch.Size(), self.device
+        for batch, members in zip(self._batches, self._structure.members[1:], strict=True):
+            self.batch_shape = broadcast(batch, self.batch_shape, f"factor {members[0]}")
+        for number, factor in enumerate(self.factors):
+            if (own := factor.log_values.device) != device:
+                raise InputError(f"factor {number} is on {own}, factor 0 on {device}")
+
+    def _with_tables(self, tables: Iterable[Tensor]) -> "Model":
+        other, factors = object.__new__(type(self)), list(map(copy.copy, self.factors))
+        for factor, table in zip(factors, tables, strict=True):
+            factor.log_values = table
+        vars(other).update(vars(self))
+        other._set_factors(factors)
+        return other
+
+    def _unshared(self) -> "Model":
+        """The same model with a table of its own for each factor of each stack."""
+        entries = self._structure.entries
+        if all(entry.stored == entry.tables for entry in entries):
+            return self
+        return self._with_tables(
+            factor.log_values.expand(*self._batches[entry.part - 1], entry.tables, *entry.shape)
+            if entry.stored < entry.tables
+            else factor.log_values
+            for factor, entry in zip(self.factors, entries, strict=True)
+        )
+
+    def _name(self, variable: int) -> str:
+        return self.variables[variable]
 
     def _states_of(self, variable: int) -> Names:
         return self._state_names.get(variable) or self._name_states(variable, None)
@@ -108,100 +180,50 @@ class Model:
         self._state_names[variable] = Names("state", self.cardinalities[variable], labels, owner)
         return self._state_names[variable]
 
-    def _log_values(self) -> Tensor:
-        """All tables end to end, shape (*batch, cells)."""
-        batch, dtype = self.batch_shape, self.dtype
-        parts = [torch.empty(*batch, 0, dtype=dtype, device=self.device)]
-        for factor, shape in zip(self.factors, self._shapes, strict=True):
-            values = factor.log_values
-            if batch or isinstance(factor, FactorStack):
-                values = values.expand((*batch, *shape))
-            parts.append(values.reshape(*batch, math.prod(shape)))
-        return torch.cat(parts, -1)
+    @property
+    def _score_dtype(self) -> torch.dtype:
+        """Sums of many tables would lose a loss to rounding in half precision."""
+        return torch.promote_types(self.dtype, torch.float32)
 
-    def _split(self, cells: Tensor) -> tuple[Tensor, ...]:
-        """The inverse of `_log_values`: one tensor for each entry of `factors`."""
-        parts = cells.split([math.prod(shape) for shape in self._shapes], -1)
-        return tuple(
-            part.reshape((*cells.shape[:-1], *shape))
-            for part, shape in zip(parts, self._shapes, strict=True)
-        )
+    def _parts(self) -> list[Tensor]:
+        """The present values of each part of the structure after the evidence, (*batch, cells)."""
+        dtype, factors = self._score_dtype, self.factors
+        with torch.autocast(self.device.type, enabled=False):
+            return [
+                torch.cat([factors[n].log_values.reshape(*batch, -1) for n in own], -1).to(dtype)
+                for batch, own in zip(self._batches, self._structure.members[1:], strict=True)
+            ]
 
-    @functools.cached_property
-    def _scope_strides(self) -> Array:
-        """Rows of table, variable and stride, with a column for each axis of each table."""
-        axes = []
-        for table, scope in enumerate(self._scopes):
-            stride = 1
-            for variable in reversed(scope):
-                axes.append((table, variable, stride))
-                stride *= self.cardinalities[variable]
-        return integers(axes).reshape(-1, 3).T
+    def _by_factor(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The inverse of `_parts`, for a model without shared tables."""
+        structure, found = self._structure, {}
+        for part, members in zip(parts, structure.members[1:], strict=True):
+            pieces = part.split(structure.cells[members].tolist(), -1)
+            for number, piece in zip(members, pieces, strict=True):
+                entry = structure.entries[number]
+                stack = () if isinstance(entry.scopes, tuple) else (entry.tables,)
+                found[number] = piece.reshape((*part.shape[:-1], *stack, *entry.shape))
+        return tuple(found[number] for number in range(len(found)))
 
-    def _add(self, number: int, factor: Factor | FactorStack) -> tuple[int, ...]:
-        """Checks a factor's scopes, records them, and returns its shape without batch axes."""
-        if isinstance(factor, Factor):
-            scopes = [factor.scope]
-        elif isinstance(factor, FactorStack):
-            scopes = list(map(tuple, factor.scopes.tolist()))
-        else:
-            raise InputError(f"factor {number} is a {type(factor).__name__}, not a Factor")
-        self._first_tables.append(len(self._scopes) + len(scopes))
-        given = tuple(factor.log_values.shape)
-        arity = len(scopes[0]) if scopes else 0
-        shape = given[max(0, len(given) - arity) :]
-        for scope in scopes:
-            self._scopes.append(scope)
-            if scope and not 0 <= min(scope) <= max(scope) < len(self.variables):
-                last = len(self.variables) - 1
-                raise InputError(f"factor {number} has scope {scope}; variables are 0 to {last}")
-            if len(set(scope)) != len(scope):
-                raise InputError(f"{self._describe(len(self._scopes) - 1)} repeats a variable")
-            needed = tuple(self.cardinalities[v] for v in scope)
-            if needed != shape:
-                table = self._describe(len(self._scopes) - 1)
-                raise InputError(f"{table} has shape {given}, which should end in {needed}")
-        if isinstance(factor, Factor):
-            return shape
-        if not scopes or given[: len(given) - arity][-1:] not in ((), (1,), (len(scopes),)):
-            raise InputError(f"factor {number} has {len(scopes)} scopes but shape {given}")
-        return (len(scopes), *shape)
-
-    def _broadcast_batches(self) -> torch.Size:
-        batch, device = torch.Size(), self.device
-        for number, (factor, shape) in enumerate(zip(self.factors, self._shapes, strict=True)):
-            values = factor.log_values
-            if values.device != device:
-                raise InputError(f"factor {number} is on {values.device}, factor 0 on {device}")
-            if values.dim() > len(shape):
-                leading = values.shape[: values.dim() - len(shape)]
-                batch = broadcast(leading, batch, f"factor {number}")
-        return batch
-
-    def _check_values(self, values: Tensor) -> None:
+    def _check_values(self, parts: Sequence[Tensor]) -> None:
         """Runs before each inference too, since an optimiser may have changed the tensors."""
-        cells = values.detach().reshape(self.batch_shape.numel(), -1).double().cpu().numpy()
-        if not cells.size:
-            return
-        peaks = np.maximum.reduceat(cells, self._table_starts[:-1], axis=1)
-        for wrong, cause in (
-            (np.isnan(peaks), "holds NaN (the log of a negative entry?)"),
-            (peaks > 1e20, "holds an infinite entry, or a log value above 1e20"),
-            (peaks < IMPOSSIBLE, "is all zeros"),
+        structure = self._structure
+        for part, first, starts in zip(
+            parts, structure.part_starts[1:], structure.stored, strict=False
         ):
-            if wrong.any():
-                raise InputError(f"{self._describe(int(wrong.any(0).argmax()))} {cause}")
-
-    def _describe(self, table: int) -> str:
-        number = int(np.searchsorted(self._first_tables, table, side="right")) - 1
-        stacked = isinstance(self.factors[number], FactorStack)
-        row = f", row {table - self._first_tables[number]}" if stacked else ""
-        names = quoted([self.variables[v] for v in self._scopes[table]], 6)
-        return f"factor {number}{row} (over {names or 'no variable'})"
-
-    @functools.cached_property
-    def _state_owners(self) -> Array:
-        return owners(self.cardinalities)
+            low, high = map(float, part.aminmax())
+            if low > IMPOSSIBLE and high <= 1e20:
+                continue
+            cells = part.detach().reshape(-1, part.shape[-1]).cpu().numpy()
+            peaks = np.maximum.reduceat(cells, starts, axis=1)
+            for wrong, cause in (
+                (np.isnan(peaks), "holds NaN (the log of a negative entry?)"),
+                (peaks > 1e20, "holds an infinite entry, or a log value above 1e20"),
+                (peaks < IMPOSSIBLE, "is all zeros"),
+            ):
+                if wrong.any():
+                    table = (structure.network.starts == first + starts[wrong.any(0)][0]).argmax()
+                    raise InputError(f"{structure.describe(int(table), self._name)} {cause}")
 
 
 def broadcast(shape: Sequence[int], batch: Sequence[int], what: str) -> torch.Size:
@@ -213,17 +235,3 @@ def broadcast(shape: Sequence[int], batch: Sequence[int], what: str) -> torch.Si
         raise InputError(
             f"the batch axes {tuple(shape)} of {what} do not broadcast with {tuple(batch)}"
         ) from None
-
-
-def _checked_cardinalities(cardinalities: Iterable[int]) -> tuple[int, ...]:
-    try:
-        checked = tuple(map(operator.index, cardinalities))
-    except TypeError:
-        raise InputError("cardinalities must be a sequence of integers") from None
-    if not checked:
-        raise InputError("a model needs at least one variable")
-    if min(checked) < 1:
-        raise InputError(f"variable {checked.index(min(checked))} has {min(checked)} states")
-    if sum(checked) > MAX_STATES:
-        raise InputError(f"the variables have {sum(checked):,} states; the limit is {MAX_STATES:,}")
-    return checked

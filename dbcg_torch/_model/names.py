@@ -1,6 +1,7 @@
 """Finding variables and states by name or index."""
 
 import difflib
+import functools
 import operator
 from collections import Counter
 from collections.abc import Sequence
@@ -24,18 +25,25 @@ class Names:
     """
 
     def __init__(self, kind: str, count: int, labels: Sequence[Any] | None, owner: str) -> None:
-        self._kind, self._owner = kind, owner
+        self._kind, self._count, self._owner = kind, count, owner
         if isinstance(labels, str):
             raise InputError(f"{owner} needs a sequence of {kind} names, not one string")
-        self.labels = tuple(map(str, range(count) if labels is None else labels))
-        if len(self.labels) != count:
-            raise InputError(f"{owner} has {count} {kind}s but {len(self.labels)} {kind} names")
-        given = () if labels is None else map(_plain, labels)
-        self.values = {v: i for i, v in enumerate(given) if isinstance(v, int | float)}
-        self._indices = {label: index for index, label in enumerate(self.labels)}
-        if len(self._indices) != count:
+        self.given = None if labels is None else tuple(map(_plain_label, labels))
+        given = enumerate(self.given or ())
+        self.values = {label: index for index, label in given if not isinstance(label, str)}
+        if self.given is not None and len(self.given) != count:
+            raise InputError(f"{owner} has {count} {kind}s but {len(self.given)} {kind} names")
+        if self.given is not None and len(self._indices) != count:
             repeated = Counter(self.labels).most_common(1)[0][0]
             raise InputError(f"{owner} has two {kind}s named {repeated!r}")
+
+    @functools.cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(str, range(self._count) if self.given is None else self.given))
+
+    @functools.cached_property
+    def _indices(self) -> dict[str, int]:
+        return {label: index for index, label in enumerate(self.labels)}
 
     def index(self, key: Key) -> int:
         if isinstance(key, str):
@@ -77,6 +85,12 @@ class Names:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _plain_label(label: Any) -> str | int | float:
+    """A number or a bool if it is one that prints the same; otherwise text."""
+    value = _plain(label)
+    return value if type(value) in (bool, int, float) and str(value) == str(label) else str(label)
 
 
 def quoted(labels: Sequence[str], most: int = _LISTED) -> str:

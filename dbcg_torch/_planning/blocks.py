@@ -1,43 +1,41 @@
 """Algorithm 2 of the paper, and the colouring that lets blocks update together."""
 
 import heapq
-import itertools
 import random
-from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from .._arrays import Array, Ragged, boundaries
+from .._model.network import Network
 from .dependence import Dependence
-from .elimination import Limit
-from .forest import Forest
-from .network import Graph
+from .elimination import Hurry, Limit, never
+from .forest import Forest, Graph
+from .loops.greedy import colours
 
 # Merging stops here. It keeps planning linear in the model, and float32 messages precise.
 MAX_BLOCK = 1024
 
 
 def greedy_block(
-    graph: Graph,
-    beta: Limit,
-    dependence: Dependence,
-    rng: random.Random,
-    hurry: Callable[[], bool] = lambda: False,
-) -> list[list[int]]:
+    network: Network, beta: Limit, dependence: Dependence, rng: random.Random, hurry: Hurry = never
+) -> Ragged:
     """Blocks, each in an elimination order within the limit, largest first.
 
     Every merge leaves as many blocks, so the one that maximises ω (Eq. 1) joins the adjacent pair
     with the most dependence across it. Ties, as in the first round, break at random.
     Merging stops early once `hurry` says so.
     """
-    if beta.width == 0:
-        return [[variable] for variable in graph]
-    forest = Forest(graph, beta)
+    neighbours = network.neighbours.take(network.variables).tolist()
+    graph = dict(zip(network.variables.tolist(), map(set, neighbours), strict=True))
+    forest = Forest(graph, network.cardinalities, beta)
     blocks = {variable: {variable} for variable in graph}
     # A pair that does not fit never will, however its blocks grow.
     open_pairs = {variable: set(neighbours) for variable, neighbours in graph.items()}
     closed_pairs: Graph = {variable: set() for variable in graph}
-    rows = dependence.among(graph).rows()
-    across = {v: dict(zip(rows[v][0].tolist(), rows[v][1].tolist(), strict=True)) for v in graph}
-    for variable, neighbours in graph.items():
-        across[variable] = dict.fromkeys(neighbours, 0.0) | across[variable]
+    across = {variable: dict.fromkeys(neighbours, 0.0) for variable, neighbours in graph.items()}
+    measured = dependence.among(network.variables)
+    for a, b, value in zip(*measured.pairs.tolist(), measured.values.tolist(), strict=True):
+        across[a][b] = across[b][a] = value
     # One live offer a block: its best open pair. Only a merge raises a sum, and that renews it.
     heap: list[tuple[float, float, int, int]] = []
     offers = {}
@@ -72,7 +70,7 @@ def greedy_block(
                 closed_pairs[a].add(b)
                 closed_pairs[b].add(a)
         offer(owner)
-    return sorted((forest.order(block) for block in blocks.values()), key=len, reverse=True)
+    return Ragged.of(sorted(map(forest.order, blocks.values()), key=len, reverse=True))
 
 
 def _unlink(links: Graph, a: int, b: int) -> None:
@@ -96,15 +94,12 @@ def _hand_over(links: Graph, old: int, new: int) -> None:
     links[new] |= others
 
 
-def colour(graph: Graph, blocks: Sequence[Sequence[int]]) -> list[list[int]]:
+def colour(network: Network, blocks: Ragged) -> list[Array]:
     """Groups blocks that do not touch. Each group is the concatenation of its blocks."""
-    colour_of: dict[int, int] = {}
-    groups: list[list[int]] = []
-    for block in blocks:
-        taken = {colour_of.get(neighbour) for variable in block for neighbour in graph[variable]}
-        free = next(number for number in itertools.count() if number not in taken)
-        if free == len(groups):
-            groups.append([])
-        groups[free] += block
-        colour_of.update(dict.fromkeys(block, free))
-    return groups
+    block_of = np.zeros(len(network.cardinalities), np.int64)
+    block_of[blocks.values] = blocks.owners
+    graph = network.neighbours
+    found = colours(graph.bounds, graph.values, block_of, blocks.values, len(blocks))
+    own = np.asarray(found)[blocks.owners]
+    cuts = boundaries(np.bincount(own))[1:]
+    return np.split(blocks.values[np.argsort(own, kind="stable")], cuts)[:-1]

@@ -5,42 +5,44 @@ import random
 
 import numpy as np
 
+from .._arrays import Array
+from .._model.network import Network
 from .dependence import Dependence
-from .elimination import EliminationGraph, Limit
-from .network import Graph
+from .elimination import Elimination, Hurry, Limit, never, randoms
+
+_EXACTLY_GREEDY = 1000  # variables; with more left, ψ is renewed after each sixteenth of them
 
 
 def greedy_collapse(
-    graph: Graph, alpha: Limit, gamma: int, dependence: Dependence, rng: random.Random
-) -> list[int]:
+    network: Network,
+    alpha: Limit,
+    gamma: int,
+    dependence: Dependence,
+    rng: random.Random,
+    hurry: Hurry = never,
+) -> Array:
     """The variables to collapse, in order. They never add more than `gamma` edges.
 
     Without measured dependence this is min-fill constrained by α.
     """
     if alpha.width == 0:
-        return []
-    remaining = EliminationGraph(graph)
-    most_edges = math.comb(int(alpha.width), 2)
-    rows = dependence.rows()
-    total_dependence = np.array([values.sum() for _, values in rows])
-    tie_break = np.array([rng.random() for _ in rows]) * 1e-9
-    fill = np.full(len(rows), np.inf)  # infinite where α rules a variable out
+        return network.variables[:0]
+    remaining = Elimination(network.neighbours, network.cardinalities, network.variables)
+    most_edges = max(math.comb(alpha.width, 2), 1)
+    partners, values = dependence.rows()
+    total_dependence = np.bincount(partners.owners, values, dependence.variables).astype(float)
+    tie_break = 1e-9 * randoms(rng, dependence.variables)
 
-    collapsed: list[int] = []
-    touched = set(graph)
-    while remaining.neighbours:
-        for v in touched:
-            fill[v] = remaining.fill[v] if alpha.allows(v, remaining.neighbours[v]) else np.inf
-        candidates = np.flatnonzero(fill <= gamma)
-        if not len(candidates):
+    left = len(network.variables)
+    while left and not hurry():
+        psi = total_dependence / left  # Eq. 3
+        count = left // 16 if left > _EXACTLY_GREEDY else 1
+        count = count if len(values) else left
+        # Eq. 4: the largest χ = ψ + 1 − fill / most_edges.
+        taken = remaining.take_best(alpha, 1 / most_edges, tie_break - psi, count, gamma)
+        if len(taken) < count:
             break
-        psi = total_dependence[candidates] / len(remaining.neighbours)  # Eq. 3
-        chi = psi + 1 - fill[candidates] / max(most_edges, 1)  # Eq. 4
-        best = int(candidates[np.argmax(chi + tie_break[candidates])])
-        gamma -= remaining.fill[best]
-        touched = remaining.eliminate(best)
-        fill[best] = np.inf
-        partners, values = rows[best]
-        total_dependence[partners] -= values
-        collapsed.append(best)
-    return collapsed
+        places = partners.places(taken)
+        np.subtract.at(total_dependence, partners.values[places], values[places])
+        left -= count
+    return remaining.order

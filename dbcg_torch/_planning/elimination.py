@@ -1,131 +1,146 @@
-"""Eliminating vertices from a graph, and the min-fill heuristic."""
+"""Elimination orders: finding one by min-fill, and following one."""
 
-import heapq
+import functools
 import math
 import random
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from .network import Graph
+import numpy as np
 
-Step = tuple[int, set[int]]  # a variable, and its neighbours when it is eliminated
+from .._arrays import Array, Ragged, flags, integers
+from .._model.network import Network
+from .loops.buckets import Buckets
+from .loops.greedy import Greedy
+
+Hurry = Callable[[], bool]  # says that the time for planning is up
+
+NO_BOUND = 2**62
+_WIDEST = 64  # every variable has two states or more, so no wider table could be held
+_BETWEEN_LOOKS = 2000  # eliminations between two looks at the clock
+_TIE = 1e-3  # the weight of a vertex's degree beside its fill
+
+
+def never() -> bool:
+    return False
 
 
 @dataclass(frozen=True)
 class Limit:
     """Bounds one elimination: the paper's α or β, and the cells of the table that it sums."""
 
-    cardinalities: Sequence[int]
-    width: float = math.inf
+    width: int = _WIDEST
     cells: float = math.inf
+    any_size: int = 0  # with so few neighbours, a table of any size is allowed
 
-    def allows(self, variable: int, neighbours: Collection[int]) -> bool:
-        # Every variable has two states or more, so the first test spares hubs the second.
-        return len(neighbours) <= min(self.width, 256) and (
-            not neighbours or self.size(variable, neighbours) <= self.cells
-        )
-
-    def size(self, variable: int, neighbours: Iterable[int]) -> int:
-        sizes = self.cardinalities
-        return math.prod(map(sizes.__getitem__, neighbours), start=sizes[variable])
-
-    def total(self, steps: Iterable[Step]) -> int:
-        return sum(self.size(*step) for step in steps)
+    def allows(self, steps: "Steps") -> bool:
+        widths = steps.separators.lengths
+        fits = (widths <= self.width) & (steps.cells <= self.cells)
+        return bool((fits | (widths <= self.any_size)).all())
 
 
-class EliminationGraph:
-    """A graph that keeps each vertex's fill, E(X, G) in the paper, current as vertices go."""
+class Elimination:
+    """A graph from which vertices go, in one or several greedy runs."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.neighbours = neighbours = {v: set(adjacent) for v, adjacent in graph.items()}
-        self.fill = {
-            v: (len(own) * (len(own) - 1) - sum([len(own & neighbours[u]) for u in own])) // 2
-            for v, own in neighbours.items()
-        }
+    def __init__(self, neighbours: Ragged, cardinalities: Array, among: Array) -> None:
+        """Only the vertices `among` may go."""
+        self._greedy = Greedy(neighbours.bounds, neighbours.values, np.log(cardinalities))
+        self._bias = np.where(flags(len(cardinalities), among), 0, np.inf)
+        self._ones = np.ones(len(cardinalities))
 
-    def eliminate(self, vertex: int) -> set[int]:
-        """Joins the neighbours and removes the vertex. Returns those whose fill or degree moved."""
-        neighbours, fill = self.neighbours, self.fill
-        clique = neighbours[vertex]
-        touched = set(clique)
-        for a in clique:
-            if not fill[vertex]:
-                break
-            of_a = neighbours[a]
-            for b in clique - of_a:
-                if b == a:
-                    continue
-                of_b = neighbours[b]
-                common = of_a & of_b
-                for c in common:
-                    fill[c] -= 1
-                touched |= common
-                fill[a] += len(of_a) - len(common)
-                fill[b] += len(of_b) - len(common)
-                of_a.add(b)
-                of_b.add(a)
-        for a in clique:
-            fill[a] -= len(neighbours[a]) - len(clique)
-            neighbours[a].remove(vertex)
-        del neighbours[vertex], fill[vertex]
-        touched.discard(vertex)
-        return touched
+    @property
+    def order(self) -> Array:
+        return np.array(self._greedy.order[: self._greedy.count])
 
-    def remove(self, vertex: int) -> None:
-        """Deletes the vertex without joining its neighbours, as conditioning on it does."""
-        own = self.neighbours.pop(vertex)
-        del self.fill[vertex]
-        for a in own:
-            self.neighbours[a].remove(vertex)
-            self.fill[a] -= len(self.neighbours[a]) - len(self.neighbours[a] & own)
+    @property
+    def added_edges(self) -> int:
+        return self._greedy.added
 
+    def cut_by(self, priority: Array, largest_block: int) -> None:
+        """From now on, being stuck leaves out a well-connected vertex of low priority."""
+        self._greedy.cut_by(priority, largest_block)
 
-def min_fill(
-    graph: EliminationGraph,
-    limit: Limit,
-    among: Collection[int] | None = None,
-    rng: random.Random | None = None,
-    noise: float = 0.0,
-    max_fill: float = math.inf,
-) -> Iterator[Step]:
-    """Eliminates from `graph` for as long as the limit allows some vertex.
+    def min_fill(
+        self,
+        limit: Limit,
+        rng: random.Random | None = None,
+        noise: float = 0.0,
+        most_fill: int = NO_BOUND,
+        hurry: Hurry = never,
+    ) -> Array:
+        """Eliminates for as long as the limit allows some vertex, and returns those that went.
 
-    `rng` breaks ties, and scales each vertex's fill by up to 1 + `noise`.
-    """
-    neighbours, fill = graph.neighbours, graph.fill
-    candidates = neighbours if among is None else among
-    luck = {v: rng.random() if rng else 0.0 for v in candidates}
+        `rng` breaks ties, and scales each vertex's fill by up to 1 + `noise`.
+        """
+        before = self._greedy.count
+        luck = randoms(rng, len(self._ones)) if rng else 0
+        self._aim(limit, self._ones + noise * luck, _TIE, _TIE * luck)
+        while self._greedy.run(_BETWEEN_LOOKS, most_fill, NO_BOUND) and not hurry():
+            pass
+        return self.order[before:]
 
-    def entry(v: int) -> tuple[float, float, int]:
-        return fill[v] * (1 + noise * luck[v]), len(neighbours[v]) + luck[v], v
+    def take_best(self, limit: Limit, scale: float, bias: Array, count: int, edges: int) -> Array:
+        """Up to `count` of least `scale × fill + bias`, while all have added at most `edges`."""
+        before = self._greedy.count
+        self._aim(limit, scale * self._ones, 0, bias)
+        self._greedy.run(count, NO_BOUND, edges)
+        return self.order[before:]
 
-    heap = [entry(v) for v in luck if len(neighbours[v]) <= limit.width]
-    heapq.heapify(heap)
-    while heap:
-        popped = heapq.heappop(heap)
-        vertex = popped[2]
-        if vertex not in fill or popped != entry(vertex) or fill[vertex] > max_fill:
-            continue
-        clique = neighbours[vertex]
-        if limit.allows(vertex, clique):
-            for v in graph.eliminate(vertex):
-                if v in luck and len(neighbours[v]) <= limit.width:
-                    heapq.heappush(heap, entry(v))
-            yield vertex, clique
+    def _aim(self, limit: Limit, scale: Array, tie: float, bias: Array | float) -> None:
+        bounds = min(limit.width, _WIDEST), math.log(limit.cells), limit.any_size
+        self._greedy.aim(*bounds, scale, tie, self._bias + bias)
 
 
-def follow(graph: Graph, order: Iterable[int]) -> list[Step]:
-    """The steps of a given order, in time linear in their total width."""
-    position = {variable: place for place, variable in enumerate(order)}
-    last = len(position)
-    later = {v: {u for u in graph[v] if position.get(u, last) > position[v]} for v in position}
-    for clique in later.values():
-        parent = min(clique, key=lambda u: position.get(u, last), default=None)
-        if parent in later:
-            later[parent] |= clique - {parent}
-    return list(later.items())
+class Steps:
+    """What following `order` takes. Other variables are `conditioned` on, or else stay."""
+
+    def __init__(
+        self, network: Network, order: Array, conditioned: bool, skipped: Array | None = None
+    ) -> None:
+        self.network, self.order = network, integers(order)
+        skipped = np.zeros(len(network.scopes), bool) if skipped is None else skipped
+        self.buckets = Buckets(network, self.order, conditioned, skipped.view(np.uint8))
+
+    def field(self, name: str) -> Array:
+        """One of the arrays of `Buckets`."""
+        return np.asarray(getattr(self.buckets, name))
+
+    @functools.cached_property
+    def separators(self) -> Ragged:
+        bounds = self.field("separator_bounds")
+        return Ragged(self.field("separators")[: bounds[-1]], bounds)
+
+    @functools.cached_property
+    def cells(self) -> Array:
+        """Of the table that each step sums, as floats."""
+        return self.field("separator_cells") * self.network.cardinalities[self.order]
+
+    @property
+    def total(self) -> float:
+        return float(self.cells.sum())
+
+    def remainder(self) -> Network:
+        """The scopes that are left, without cells."""
+        scopes, sizes = self.network.scopes, self.network.cardinalities
+        untouched = scopes.sums(flags(len(sizes), self.order)[scopes.values]) == 0
+        roots = self.separators.take(np.flatnonzero(self.field("parent") < 0))
+        left = Ragged.joined([scopes.take(np.flatnonzero(untouched)), roots])
+        return Network(sizes, left, np.zeros(len(left), np.int64), 0)
+
+    def trees(self) -> Ragged:
+        """The variables of each connected piece, in an order as good as the given one."""
+        order = np.asarray(self.buckets.postorder())
+        roots = flags(len(self.network.cardinalities), self.order[self.field("parent") < 0])
+        return Ragged(order, np.concatenate([[0], np.flatnonzero(roots[order]) + 1]))
 
 
-def subgraph(graph: Graph, vertices: Iterable[int]) -> Graph:
-    inside = set(vertices)
-    return {vertex: graph[vertex] & inside for vertex in sorted(inside)}
+def induced(neighbours: Ragged, vertices: Array) -> Ragged:
+    """The subgraph on sorted `vertices`, numbered by their places."""
+    place = np.full(len(neighbours), -1)
+    place[vertices] = np.arange(len(vertices))
+    own = neighbours.take(vertices)
+    return Ragged(place[own.values], own.bounds).where(place[own.values] >= 0)
+
+
+def randoms(rng: random.Random, count: int) -> Array:
+    return np.random.default_rng(rng.getrandbits(64)).random(count)

@@ -1,9 +1,14 @@
 """Elimination trees of growing blocks: the treewidth test behind Algorithm 2."""
 
+import math
 from collections.abc import Collection, Iterable
 
-from .elimination import EliminationGraph, Limit, Step, min_fill
-from .network import Graph
+import numpy as np
+
+from .._arrays import Array, Ragged
+from .elimination import Elimination, Limit
+
+Graph = dict[int, set[int]]
 
 
 class Forest:
@@ -13,8 +18,9 @@ class Forest:
     and each subtree below them enters as the clique that it leaves behind.
     """
 
-    def __init__(self, graph: Graph, limit: Limit) -> None:
+    def __init__(self, graph: Graph, cardinalities: Array, limit: Limit) -> None:
         self._graph, self._limit = graph, limit
+        self._cardinalities, self._sizes = cardinalities, cardinalities.tolist()
         self._separator: dict[int, set[int]] = {v: set() for v in graph}
         self._parent: dict[int, int | None] = dict.fromkeys(graph)
         self._children: dict[int, set[int]] = {v: set() for v in graph}
@@ -34,17 +40,23 @@ class Forest:
         top = self._ancestors(ends)
         return (len(small) == 1 and self._put_on_top(min(small), top)) or self._reorder(top)
 
-    def plant(self, steps: list[Step], orphans: Iterable[int] = ()) -> None:
-        """Records an elimination order, and hangs the subtrees of `orphans` under it."""
-        for variable, separator in steps:
-            self._separator[variable] = separator
-            self._children[variable] = set()
+    def _plant(self, order: list[int], local: Graph, orphans: Iterable[int]) -> None:
+        """Records an elimination order of `local`, and hangs the subtrees of `orphans` under it."""
+        rank = self._rank
+        for variable in order:
             self._raise(variable)
-        for variable in (*orphans, *(step[0] for step in steps)):
-            parent = min(self._separator[variable], key=self._rank.__getitem__, default=None)
-            self._parent[variable] = parent
+            self._children[variable] = set()
+        for variable in order:
+            self._separator[variable] = {u for u in local[variable] if rank[u] > rank[variable]}
+        for variable in (*orphans, *order):
+            separator = self._separator[variable]
+            parent = self._parent[variable] = min(separator, key=rank.__getitem__, default=None)
             if parent is not None:
                 self._children[parent].add(variable)
+                self._separator[parent] |= separator - {parent}
+
+    def _cells(self, variables: Iterable[int]) -> int:
+        return math.prod(map(self._sizes.__getitem__, variables))
 
     def _raise(self, variable: int) -> None:
         self._clock += 1
@@ -64,7 +76,7 @@ class Forest:
         below = top - {newcomer}
         separator = self._separator
         if any(len(separator[v]) >= self._limit.width for v in below) or not all(
-            self._limit.allows(v, (*separator[v], newcomer)) for v in below
+            self._cells((v, *separator[v], newcomer)) <= self._limit.cells for v in below
         ):
             return False
         for variable in below:
@@ -83,8 +95,12 @@ class Forest:
             for variable in clique:
                 local[variable] |= clique
                 local[variable].remove(variable)
-        steps = list(min_fill(EliminationGraph(local), self._limit))
-        if len(steps) < len(top):
+        vertices = np.array(sorted(top))
+        rows = Ragged.of(sorted(local[v]) for v in vertices.tolist())
+        graph = Ragged(np.searchsorted(vertices, rows.values), rows.bounds)
+        remaining = Elimination(graph, self._cardinalities[vertices], np.arange(len(top)))
+        order = remaining.min_fill(self._limit)
+        if len(order) < len(top):
             return False
-        self.plant(steps, orphans)
+        self._plant(vertices[order].tolist(), local, orphans)
         return True

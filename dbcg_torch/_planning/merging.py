@@ -1,159 +1,125 @@
-"""The shape of a model, and maps between the cells of its tables."""
+"""Maps between the cells of networks, and the merging of nested tables that makes them."""
 
-import functools
-import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, boundaries, integers, owners, ranges, ranks
+from .._arrays import Array, Ragged, boundaries, integers, ranges, ranks
+from .._model.network import Network, products
+from .loops.tables import find_hosts, walk_cells
 
-Scope = tuple[int, ...]
-Graph = dict[int, set[int]]
-
-
-@dataclass(frozen=True, eq=False)
-class Network:
-    """Tables laid end to end in one vector of cells, each with its last variable fastest.
-
-    A network that `merge_nested` returns starts with one unary table for each of its variables,
-    then a table over no variable. Beliefs over its first cells are therefore the marginals.
-    """
-
-    cardinalities: Sequence[int]
-    scopes: Sequence[Scope]
-
-    def cells(self, scope: Iterable[int]) -> int:
-        return math.prod(map(self.cardinalities.__getitem__, scope))
-
-    def strides(self, scope: Sequence[int]) -> dict[int, int]:
-        strides, stride = {}, 1
-        for variable in reversed(scope):
-            strides[variable] = stride
-            stride *= self.cardinalities[variable]
-        return strides
-
-    @functools.cached_property
-    def sizes(self) -> Array:
-        return integers([self.cells(scope) for scope in self.scopes])
-
-    @functools.cached_property
-    def starts(self) -> Array:
-        return boundaries(self.sizes)
-
-    @property
-    def size(self) -> int:
-        return int(self.starts[-1])
-
-    @functools.cached_property
-    def tables_of(self) -> dict[int, list[int]]:
-        tables = defaultdict(list)
-        for table, scope in enumerate(self.scopes):
-            for variable in scope:
-                tables[variable].append(table)
-        return dict(tables)
-
-    @property
-    def variables(self) -> list[int]:
-        return list(self.tables_of)
-
-    @property
-    def constant(self) -> int:
-        """The cell of the table over no variable."""
-        return int(self.starts[len(self.tables_of)])
-
-    @functools.cached_property
-    def graph(self) -> Graph:
-        """The primal graph. Shared: copy it before changing it."""
-        return primal_graph(self.scopes)
-
-
-def primal_graph(scopes: Iterable[Iterable[int]]) -> Graph:
-    graph: Graph = defaultdict(set)
-    for scope in scopes:
-        for variable in scope:
-            graph[variable].update(scope)
-    for variable, neighbours in graph.items():
-        neighbours.discard(variable)
-    return dict(graph)
+_LONG_RUN = 256  # cells; from here a slice is faster than an index
 
 
 @dataclass(frozen=True, eq=False)
 class CellMap:
-    """A linear map: cell `source[i]` is added into cell `target[i]`.
+    """A linear map: cell `source[i]` is added into cell `target[i]`, and so are whole `runs`.
 
     Log values go forwards through it and beliefs backwards.
     """
 
+    runs: list[list[int]]  # first source cell, first target cell, length
     source: Array
     target: Array
     source_size: int
     target_size: int
 
+    @classmethod
+    def of(cls, source: Array, target: Array, source_size: int, target_size: int) -> "CellMap":
+        breaks = (np.diff(source, prepend=-2) != 1) | (np.diff(target, prepend=-2) != 1)
+        firsts = np.flatnonzero(breaks)
+        lengths = np.diff(firsts, append=len(source))
+        long = lengths >= _LONG_RUN
+        runs = np.stack([source[firsts[long]], target[firsts[long]], lengths[long]], 1).tolist()
+        rest = ranges(firsts[~long], lengths[~long])
+        return cls(runs, source[rest], target[rest], source_size, target_size)
 
-class Walks:
-    """Collects walks over the joint states of some variables, then enumerates all at once."""
+    @classmethod
+    def identity(cls, size: int) -> "CellMap":
+        return cls([[0, 0, size]], integers([]), integers([]), size, size)
 
-    def __init__(self, cardinalities: Sequence[int]) -> None:
-        self._cardinalities = cardinalities
-        self._bases: list[int] = []
-        self._lengths: list[int] = []
-        self._variables: list[int] = []
-        self._strides: list[int] = []
 
-    def add(self, base: int, frame: Sequence[int], strides: Mapping[int, int]) -> None:
-        """Visit `base + sum(stride * state)` for each state of `frame`, its last one fastest."""
-        self._bases.append(base)
-        self._lengths.append(len(frame))
-        self._variables += frame
-        self._strides += [strides.get(variable, 0) for variable in frame]
+class Views(NamedTuple):
+    """Tables as views of a vector: the cell of a joint state is `base + Σ stride × state`."""
 
-    def enumerate(self) -> Array:
-        lengths = integers(self._lengths)
-        depth = lengths.max(initial=0)
-        sizes = np.ones((depth, len(lengths)), np.int64)
-        strides = np.zeros_like(sizes)
-        # Right-aligned, so that short walks stay one cell long until the last passes.
-        place = ranges(depth - lengths, lengths), owners(lengths)
-        sizes[place] = [self._cardinalities[variable] for variable in self._variables]
-        strides[place] = self._strides
-        cells, counts = integers(self._bases), np.ones(len(lengths), np.int64)
-        for size, stride in zip(sizes, strides, strict=True):
-            repeats = np.repeat(size, counts)
-            counts = counts * size
-            cells = np.repeat(cells, repeats) + ranks(repeats) * np.repeat(stride, counts)
+    scopes: Ragged
+    strides: Array
+    bases: Array
+    states: Ragged  # for each variable, the states that it runs through
+
+    @classmethod
+    def whole(cls, network: Network) -> "Views":
+        states = Ragged(ranks(network.cardinalities), network.state_starts)
+        return cls(network.scopes, network.strides, network.starts, states)
+
+    def take(self, tables: Array) -> "Views":
+        strides = self.strides[self.scopes.places(tables)]
+        return Views(self.scopes.take(tables), strides, self.bases[tables], self.states)
+
+    def cells(self, frames: Ragged) -> Array:
+        """Each table's cell for each joint state of its frame, the last variable fastest."""
+        cells = np.empty(products(frames, self.states.lengths).sum(), np.int64)
+        scopes, states = self.scopes, self.states
+        walk_cells(
+            *(self.bases, scopes.bounds, scopes.values, self.strides),
+            *(frames.bounds, frames.values, states.bounds, states.values, cells),
+        )
         return cells
 
 
 def merge_nested(
-    network: Network, source: Array, source_size: int, keep_unaries: bool = True
+    views: Views, intact: Array, source_size: int, keep_unaries: bool = True
 ) -> tuple[Network, CellMap]:
     """Adds each table into one whose scope contains its own.
 
-    `source` says where each cell of `network` lies in the vector that the map will read.
+    Tables that share their cells go on doing so if they are `intact`, and so merge with none.
     """
-    hosts: list[Scope] = [(v,) for v in sorted(network.tables_of)] if keep_unaries else []
-    hosts.append(())
-    host_of = {frozenset(scope): host for host, scope in enumerate(hosts)}
-    hosts_with: dict[int, set[int]] = defaultdict(set)
-    chosen = [0] * len(network.scopes)
-    for table in sorted(range(len(chosen)), key=lambda t: -len(network.scopes[t])):
-        scope = network.scopes[table]
-        key = frozenset(scope)
-        if key not in host_of:
-            containing = set.intersection(*sorted((hosts_with[v] for v in scope), key=len))
-            host_of[key] = max(containing, default=len(hosts))
-            if not containing:
-                for variable in scope:
-                    hosts_with[variable].add(len(hosts))
-                hosts.append(scope)
-        chosen[table] = host_of[key]
+    scopes, sizes = views.scopes, views.states.lengths
+    arity, tables = scopes.lengths, np.arange(len(scopes))
+    wide = arity > keep_unaries
+    owner = tables.copy()  # of the cells
+    owner[wide & intact] = _firsts(tables[wide & intact], views.bases)
+    shared = np.bincount(owner, minlength=len(tables))[owner] > 1
+    host = _hosts(scopes, wide & ~shared, len(sizes))
 
-    merged = Network(network.cardinalities, hosts)
-    walks = Walks(network.cardinalities)
-    for scope, start, host in zip(network.scopes, network.starts.tolist(), chosen, strict=False):
-        walks.add(start, hosts[host], network.strides(scope))
-    target = ranges(merged.starts[integers(chosen)], merged.sizes[integers(chosen)])
-    return merged, CellMap(source[walks.enumerate()], target, source_size, merged.size)
+    unaries = np.flatnonzero(np.bincount(scopes.values)) if keep_unaries else tables[:0]
+    kept = np.flatnonzero(wide & (host == tables))
+    merged = Ragged.joined([Ragged.singles(unaries), Ragged.of([()]), scopes.take(kept)])
+    number = np.full(len(tables), len(unaries))
+    number[kept] += 1 + np.arange(len(kept))
+    number = number[host]
+    single = (arity == 1) & ~wide
+    number[single] = np.searchsorted(unaries, scopes.values[scopes.bounds[:-1][single]])
+
+    cells = products(merged, sizes)
+    sharing = np.flatnonzero(owner != tables)
+    cells[number[sharing]] = 0
+    starts = boundaries(cells)
+    starts[number[sharing]] = starts[number[owner[sharing]]]
+    network = Network(sizes, merged, starts[:-1], int(starts[-1]))
+    mapped = np.flatnonzero(owner == tables)
+    source = views.take(mapped).cells(merged.take(number[mapped]))
+    target = ranges(starts[number[mapped]], cells[number[mapped]])
+    return network, CellMap.of(source, target, source_size, network.size)
+
+
+def _firsts(tables: Array, keys: Array) -> Array:
+    """For each of `tables`, the first of them with the same key."""
+    _, first, inverse = np.unique(keys[tables], return_index=True, return_inverse=True)
+    return tables[first[inverse]]
+
+
+def _hosts(scopes: Ragged, merging: Array, variables: int) -> Array:
+    host, arity = np.arange(len(scopes)), scopes.lengths
+    # Sums of random 64-bit numbers tell equal sets apart from others, whatever their order.
+    codes = np.random.default_rng(0).integers(-(2**63), 2**63, variables)
+    host[merging] = _firsts(host[merging], scopes.sums(codes[scopes.values]))
+    distinct = np.flatnonzero(merging & (host == np.arange(len(host))))
+    wider = distinct[arity[distinct] > arity[distinct].min(initial=2**31)]
+    if len(wider):
+        members = scopes.take(wider)
+        holders = Ragged.grouped(members.values, wider[members.owners], variables)
+        guests = distinct[np.argsort(-arity[distinct], kind="stable")]
+        find_hosts(scopes.bounds, scopes.values, holders.bounds, holders.values, guests, host)
+    return host[host]

@@ -5,74 +5,71 @@ that overlap does not, and the measured dependence says which variables are safe
 """
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array
-from .blocks import MAX_BLOCK, greedy_block
+from .._arrays import Array, Ragged, flags
+from .._model.network import Network
+from .blocks import MAX_BLOCK
 from .dependence import Dependence
-from .elimination import EliminationGraph, Limit, follow, min_fill, subgraph
-from .forest import Forest
-from .network import Graph
+from .elimination import Elimination, Hurry, Limit, Steps, induced
 
 _NOISE = 0.3  # on the log of each variable's priority
+_CUTS = 3  # after so many, what is still left out goes one variable at a time
 
 
 def overlapping_pass(
-    graph: Graph,
+    network: Network,
     beta: Limit,
     dependence: Dependence,
-    earlier: Sequence[Sequence[Sequence[int]]],
+    earlier: Sequence[Ragged],
     rng: random.Random,
-    hurry: Callable[[], bool],
-) -> list[list[int]]:
-    """One maximal block, then the variables that it leaves out, blocked by Algorithm 2.
+    hurry: Hurry,
+) -> Ragged:
+    """Blocks that hold as many variables as the limit allows, then the same for those left out.
 
-    Passes alternate between two ways to find the block. Cutting leaves out the fewest variables,
-    which suits constraints; growing keeps the most dependent ones together.
+    Min-fill finds them: whenever it is stuck, it leaves out a well-connected variable of low
+    priority. Only the graph and the dependence steer it, so it takes time linear in the model.
     """
-    priority = _priorities(graph, dependence, earlier, rng)
-    if len(graph) > 2 * MAX_BLOCK:
-        # Too many for one block: Algorithm 2, with its borders moved to where priority is low.
-        weights = (dependence.values + 1e-3) * priority[dependence.pairs].prod(0)
-        steered = Dependence(dependence.variables, dependence.pairs, weights)
-        return greedy_block(graph, beta, steered, rng, hurry)
-    forest = Forest(graph, beta)
-    order = [] if len(earlier) % 2 else _cut_until_narrow(graph, beta, priority, rng)
-    forest.plant(follow(subgraph(graph, order), order))
-    block = set(order)
-    for variable in sorted(graph.keys() - block, key=lambda v: -priority[v]):
-        if not block or (not hurry() and forest.join([variable], block)):
-            block.add(variable)
-    rest = subgraph(graph, graph.keys() - block)
-    return [forest.order(block), *greedy_block(rest, beta, dependence, rng, hurry)]
+    priority, sizes = _priorities(network, dependence, earlier, rng), network.cardinalities
+    left = network.variables
+    parts: list[Ragged] = []
+    while len(left) and len(parts) < _CUTS and not hurry():
+        remaining = Elimination(
+            induced(network.neighbours, left), sizes[left], np.arange(len(left))
+        )
+        remaining.cut_by(priority[left], MAX_BLOCK)
+        kept = remaining.min_fill(beta, rng, hurry=hurry)
+        parts.append(_largest_first(_retraced(network, left[kept], beta, hurry).trees()))
+        left = left[~flags(len(left), kept)]
+    return Ragged.joined([*parts, Ragged.singles(left)])
+
+
+def _retraced(network: Network, order: Array, beta: Limit, hurry: Hurry) -> Steps:
+    """With the cut variables gone from the start, min-fill may find a cheaper order."""
+    inside, first = np.sort(order), Steps(network, order, True)
+    graph = induced(network.neighbours, inside)
+    again = Elimination(graph, network.cardinalities[inside], np.arange(len(inside)))
+    if len(found := again.min_fill(beta, hurry=hurry)) < len(order):
+        return first
+    return min(first, Steps(network, inside[found], True), key=lambda steps: steps.total)
+
+
+def _largest_first(blocks: Ragged) -> Ragged:
+    return blocks.take(np.argsort(-blocks.lengths, kind="stable"))
 
 
 def _priorities(
-    graph: Graph,
-    dependence: Dependence,
-    earlier: Sequence[Sequence[Sequence[int]]],
-    rng: random.Random,
+    network: Network, dependence: Dependence, earlier: Sequence[Ragged], rng: random.Random
 ) -> Array:
     """High for variables that depend strongly on others, or that earlier passes left out."""
     count = dependence.variables
     left_out = np.ones(count)
     for blocks in earlier:
-        left_out[[variable for block in blocks[1:] for variable in block]] += 1
-    measured = dependence.among(graph)
+        left_out[blocks.values] += (blocks.lengths < blocks.lengths.max() / 8)[blocks.owners]
+    measured = dependence.among(network.variables)
     strength = np.bincount(measured.pairs.ravel(), np.tile(measured.values, 2) ** 2, count)
-    strength = strength / (strength[list(graph)].mean() + 1e-12)
+    strength = strength / (strength[network.variables].mean() + 1e-12)
     noise = np.random.default_rng(rng.getrandbits(64)).lognormal(0, _NOISE, count)
     return left_out * (0.1 + strength) * noise
-
-
-def _cut_until_narrow(graph: Graph, beta: Limit, priority: Array, rng: random.Random) -> list[int]:
-    """Min-fill that, whenever it is stuck, leaves out a well-connected variable of low priority."""
-    remaining, weight = EliminationGraph(graph), priority.tolist()
-    order: list[int] = []
-    while True:
-        order += [variable for variable, _ in min_fill(remaining, beta, rng=rng)]
-        if not (neighbours := remaining.neighbours):
-            return order
-        remaining.remove(max(neighbours, key=lambda v: len(neighbours[v]) / weight[v]))

@@ -1,30 +1,43 @@
 """Chooses what a round collapses and blocks, within the bounds, and compiles that."""
 
 import random
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from .._arrays import Array, Ragged, integers
+from .._model.network import Network
 from .blocks import colour, greedy_block
 from .collapse import greedy_collapse
 from .dependence import Dependence
-from .elimination import Limit, follow, subgraph
-from .network import Network
+from .elimination import Hurry, Limit, Steps
 from .overlap import overlapping_pass
 from .paths import cheapest_order
-from .stage import Reduction, Stage, compile_stage, plan_reduction
+from .stage import Stage, compile_stage
 
-Blocks = list[list[int]]  # disjoint, and each in its elimination order
+Blocks = Ragged  # disjoint, and each in its elimination order
 
 _COLLAPSE_USES = 1e3  # a collapse runs once, but each of its cells is dear to compile
 
 
 class Layout(NamedTuple):
-    """A partition as plain data. Sweeps cycle through the passes; the paper's methods have one."""
+    """A partition. Sweeps cycle through the passes; the paper's methods have one."""
 
-    collapsed: list[int]
+    collapsed: Array
     passes: list[Blocks]
+
+    @property
+    def joins_variables(self) -> bool:
+        return bool(len(self.collapsed)) or len(self.passes[0]) < len(self.passes[0].values)
+
+    def plain(self) -> tuple[list[int], list[list[list[int]]]]:
+        return self.collapsed.tolist(), [blocks.tolist() for blocks in self.passes]
+
+    @classmethod
+    def of(cls, collapsed: list[int], passes: list[list[list[int]]]) -> "Layout":
+        return cls(integers(collapsed), [Ragged.of(blocks) for blocks in passes])
 
 
 @dataclass(frozen=True)
@@ -39,83 +52,83 @@ class Bounds:
 class Partitioner:
     """`uses` is about how often a block will be contracted, and sets the effort spent on paths."""
 
-    def __init__(
-        self, network: Network, bounds: Bounds, uses: float, hurry: Callable[[], bool]
-    ) -> None:
+    def __init__(self, network: Network, bounds: Bounds, uses: float, hurry: Hurry) -> None:
         self.network, self.bounds, self._uses, self._hurry = network, bounds, uses, hurry
-        self._last: tuple[list[int], Reduction] | None = None
 
-    def reduction(self, collapsed: list[int]) -> Reduction:
-        if self._last is None or self._last[0] != collapsed:
-            self._last = collapsed, plan_reduction(self.network, collapsed)
-        return self._last[1]
-
-    def collapse(self, dependence: Dependence, rng: random.Random) -> list[int]:
+    def collapse(self, dependence: Dependence, rng: random.Random) -> Array:
         """Algorithm 1, with ever smaller tables until their total fits."""
         network, bounds = self.network, self.bounds
         step_cells = bounds.collapse_cells / 16
         while True:
-            limit = Limit(network.cardinalities, bounds.alpha, step_cells)
-            order = greedy_collapse(network.graph, limit, bounds.gamma, dependence, rng)
-            steps = follow(network.graph, order)
-            if limit.total(steps) <= bounds.collapse_cells:
-                return order and cheapest_order(network.scopes, order, limit, _COLLAPSE_USES, rng)
-            step_cells = max(limit.size(*step) for step in steps) / 2
+            limit = Limit(bounds.alpha, step_cells)
+            order = greedy_collapse(network, limit, bounds.gamma, dependence, rng, self._hurry)
+            steps = Steps(network, order, False)
+            if steps.total <= bounds.collapse_cells:
+                return cheapest_order(network, order, False, limit, _COLLAPSE_USES, rng)
+            if not (wide := steps.cells[steps.separators.lengths > 0]).size:
+                return order[:0]
+            step_cells = wide.max() / 2
 
     def block(
         self,
-        collapsed: list[int],
+        network: Network,
         dependence: Dependence,
         rng: random.Random,
         earlier: Sequence[Blocks] | None = None,
     ) -> Blocks:
-        """Algorithm 2; or, given `earlier` passes, a maximal block that overlaps theirs."""
-        network, bounds = self.reduction(collapsed).network, self.bounds
-        graph = network.graph
-        narrowing = 1.0
-        while graph and bounds.beta:
-            # A block's mean step is about a quarter of its largest.
-            step_cells = narrowing * bounds.sweep_cells * min(4 / len(graph), 1 / 8)
-            limit = Limit(network.cardinalities, bounds.beta, step_cells)
+        """Algorithm 2 on what a collapse left; or, given `earlier` passes, blocks that overlap theirs."""
+        bounds, count = self.bounds, len(network.variables)
+        # A block's mean step is about a quarter of its largest, and far less if it was cut out.
+        step_cells = bounds.sweep_cells * min(4 / max(count, 1), 1 / 8)
+        pair = float(np.prod(np.sort(network.cardinalities[network.variables])[:2]))
+        while count and bounds.beta and step_cells >= pair and not self._hurry():
+            limit = Limit(bounds.beta, step_cells)
             if earlier is None:
-                blocks = greedy_block(graph, limit, dependence, rng, self._hurry)
+                blocks = greedy_block(network, limit, dependence, rng, self._hurry)
+                blocks = self._reordered(network, blocks, limit, rng)
             else:
-                blocks = overlapping_pass(graph, limit, dependence, earlier, rng, self._hurry)
-            blocks = [self._reordered(network, block, limit, rng) for block in blocks]
-            cells = sum(block_cells(network, block) for block in blocks)
-            if cells <= bounds.sweep_cells or len(blocks) == len(graph):
+                blocks = overlapping_pass(network, limit, dependence, earlier, rng, self._hurry)
+            if pass_cells(network, blocks) <= bounds.sweep_cells or len(blocks) == count:
                 return blocks
-            narrowing /= 2
-        return [[variable] for variable in graph]
+            step_cells /= 2
+        return Ragged.singles(network.variables)
 
     def _reordered(
-        self, network: Network, block: list[int], limit: Limit, rng: random.Random
-    ) -> list[int]:
-        if len(block) < 4 or self._hurry():
-            return block
-        inside = set(block)
-        tables = sorted({table for variable in block for table in network.tables_of[variable]})
-        scopes = (inside.intersection(network.scopes[table]) for table in tables)
-        return cheapest_order(scopes, block, limit, self._uses, rng)
+        self, network: Network, blocks: Blocks, limit: Limit, rng: random.Random
+    ) -> Blocks:
+        place = np.zeros(len(network.cardinalities), np.int64)
+        for group in colour(network, blocks):
+            order = cheapest_order(
+                network, group, True, limit, self._uses * (not self._hurry()), rng
+            )
+            place[order] = np.arange(len(order))
+        return Ragged(
+            blocks.values[np.lexsort((place[blocks.values], blocks.owners))], blocks.bounds
+        )
 
 
-def block_cells(network: Network, block: list[int]) -> int:
-    return Limit(network.cardinalities).total(follow(subgraph(network.graph, block), block))
+def pass_cells(network: Network, blocks: Blocks) -> float:
+    return sum(Steps(network, group, True).total for group in colour(network, blocks))
 
 
-def compile_pass(network: Network, blocks: Blocks, watched: Collection[int]) -> list[Stage]:
+def compile_pass(network: Network, blocks: Blocks, watched: Array, products: bool) -> list[Stage]:
     """One stage for each group of blocks that do not touch.
 
     Each watched table's belief is read in the stage that holds most of its variables: for a
     variable's own table that is its block, as in Eq. 6.
     """
-    groups = colour(network.graph, blocks)
-    group_of = {variable: number for number, group in enumerate(groups) for variable in group}
-    read_in: list[set[int]] = [set() for _ in groups]
-    for table in watched:
-        if held := Counter(group_of[variable] for variable in network.scopes[table]):
-            read_in[max(sorted(held), key=held.__getitem__)].add(table)
+    groups = colour(network, blocks)
+    count = max(len(groups), 1)
+    group_of = np.zeros(len(network.cardinalities), np.int64)
+    for number, group in enumerate(groups):
+        group_of[group] = number
+    scopes = network.scopes.take(watched)
+    held, shares = np.unique(scopes.owners * count + group_of[scopes.values], return_counts=True)
+    best = np.zeros(len(watched), np.int64)
+    np.maximum.at(best, held // count, shares * count + count - 1 - held % count)
+    reader = np.full(len(network.scopes), -1, np.int32)
+    reader[watched] = count - 1 - best % count
     return [
-        compile_stage(network, group, conditioned=True, watched=tables)
-        for group, tables in zip(groups, read_in, strict=True)
+        compile_stage(network, group, conditioned=True, watched=reader == number, products=products)
+        for number, group in enumerate(groups)
     ]

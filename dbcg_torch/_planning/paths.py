@@ -5,16 +5,19 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from opt_einsum import paths
 
-from .elimination import EliminationGraph, Limit, follow, min_fill
-from .network import primal_graph
+from .._arrays import Array, Ragged, distinct, flags, integers
+from .._model.network import Network, primal_graph
+from .elimination import NO_BOUND, Elimination, Limit, Steps
 
 Inputs = Sequence[frozenset[int]]
 Path = list[tuple[int, ...]]
 
 _TRIAL_CELLS = 3e6  # a trial pays if the work it could shorten is this many cells a variable
 _MOST_TRIALS = 4
+_MOST_OPERANDS = 10_000  # opt_einsum's paths name operands by position, which is quadratic
 
 
 class MinFill(paths.PathOptimizer):
@@ -26,11 +29,14 @@ class MinFill(paths.PathOptimizer):
     def __call__(
         self, inputs: Inputs, output: Collection[int], sizes: Mapping[int, int], _limit: Any = None
     ) -> Path:
-        graph = primal_graph(inputs)
-        among = [variable for variable in graph if variable not in output]
-        unbounded = Limit(sizes)  # type: ignore[arg-type]
-        steps = min_fill(EliminationGraph(graph), unbounded, among, self._rng, self._noise)
-        return paths.ssa_to_linear(bucket_path(inputs, [variable for variable, _ in steps]))
+        labels = sorted({label for scope in inputs for label in scope})
+        number = {label: place for place, label in enumerate(labels)}
+        scopes = Ragged.of([number[label] for label in scope] for scope in inputs)
+        among = integers([number[label] for label in labels if label not in output])
+        graph = primal_graph(scopes, len(labels))
+        remaining = Elimination(graph, integers([sizes[label] for label in labels]), among)
+        order = remaining.min_fill(Limit(any_size=NO_BOUND), self._rng, self._noise)
+        return paths.ssa_to_linear(bucket_path(inputs, [labels[place] for place in order]))
 
 
 def bucket_path(inputs: Inputs, order: Iterable[int]) -> Path:
@@ -50,7 +56,8 @@ def bucket_path(inputs: Inputs, order: Iterable[int]) -> Path:
             result = len(inputs) + len(path) - 1
             scopes[result] = scope
             for variable in scope:
-                holders[variable] = holders[variable].difference(path[-1]) | {result}
+                holders[variable].difference_update(path[-1])
+                holders[variable].add(result)
         return result
 
     for variable in order:
@@ -89,24 +96,28 @@ def order_of(path: Path, inputs: Inputs, output: Collection[int]) -> list[int]:
 
 
 def cheapest_order(
-    scopes: Iterable[Iterable[int]], known: list[int], limit: Limit, uses: float, rng: random.Random
-) -> list[int]:
+    network: Network, known: Array, conditioned: bool, limit: Limit, uses: float, rng: random.Random
+) -> Array:
     """The cheapest order within `limit` for the variables of `known`, which is one such order.
 
     The search is as long as `uses` contractions can repay, so a cheap one gets none.
     """
-    inputs = list(dict.fromkeys(map(frozenset, scopes)))
-    graph = primal_graph(inputs)
-    best, best_cost = known, limit.total(follow(graph, known))
-    trials = min(int(best_cost * uses / (_TRIAL_CELLS * len(known))), _MOST_TRIALS)
+    best = Steps(network, known, conditioned)
+    trials = min(int(best.total * uses / (_TRIAL_CELLS * max(len(known), 1))), _MOST_TRIALS)
+    scopes = network.scopes.take(distinct(network.tables_of.take(known).values))
+    if not trials or len(scopes) > _MOST_OPERANDS:
+        return known
+    if conditioned:
+        scopes = scopes.where(flags(len(network.cardinalities), known)[scopes.values])
+    inputs = list(dict.fromkeys(map(frozenset, scopes.tolist())))
     optimizers = [MinFill(rng, noise=trial / 2) for trial in range(trials)]
-    if trials > 1 and max(map(len, graph.values())) < 100:  # greedy is quadratic at a hub
+    if trials > 1 and np.bincount(scopes.values).max() < 100:  # greedy is quadratic at a hub
         optimizers.append(paths.greedy)
-    output = frozenset(graph).difference(known)
-    sizes = {variable: limit.cardinalities[variable] for variable in graph}
+    sizes = {v: int(network.cardinalities[v]) for v in distinct(scopes.values).tolist()}
+    output = frozenset(sizes).difference(known.tolist())
     for optimizer in optimizers:
         order = order_of(optimizer(inputs, output, sizes), inputs, output)
-        steps = follow(graph, order)
-        if all(limit.allows(*step) for step in steps) and limit.total(steps) < best_cost:
-            best, best_cost = order, limit.total(steps)
-    return best
+        steps = Steps(network, integers(order), conditioned)
+        if limit.allows(steps) and steps.total < best.total:
+            best = steps
+    return best.order

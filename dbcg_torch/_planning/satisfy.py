@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pysat.solvers import Minisat22
 
-from .._arrays import Array, boundaries, integers, owners, ranks
-from .network import Network
+from .._arrays import Array, Ragged, boundaries, integers, owners, ranges, ranks
+from .._model.network import Network
 
 _CONFLICTS = 2000  # between two looks at the clock
 
@@ -21,7 +21,7 @@ class Constraints:
 
     def __init__(self, network: Network, support: Array, pulse: Callable[[], None]) -> None:
         self._pulse = pulse
-        sizes = integers(network.cardinalities)
+        sizes = network.cardinalities
         self._sizes, self._starts = sizes, boundaries(sizes)
         # A binary variable needs only one SAT variable.
         self._literals = 1 + np.arange(self._starts[-1])
@@ -31,18 +31,17 @@ class Constraints:
         for variable in np.flatnonzero(sizes != 2).tolist():
             self._solver.add_clause(self._of(variable).tolist())
 
-        zeros = np.flatnonzero(~support)
-        tables = np.searchsorted(network.starts, zeros, side="right") - 1
-        starts, literals = self._starts.tolist(), self._literals.tolist()
-        for table, cell in zip(
-            tables.tolist(), (zeros - network.starts[tables]).tolist(), strict=True
-        ):
-            clause = []
-            for variable in reversed(network.scopes[table]):
-                cell, state = divmod(cell, network.cardinalities[variable])
-                clause.append(-literals[starts[variable] + state])
-            self._solver.add_clause(clause)
-        self.clauses = len(zeros)
+        # Shared cells stand in a clause for each table that uses them.
+        before = boundaries(~support)
+        counts = before[network.starts + network.sizes] - before[network.starts]
+        tables = owners(counts)
+        cells = np.flatnonzero(~support)[ranges(before[network.starts], counts)]
+        scopes = network.scopes.take(tables)
+        offsets = (cells - network.starts[tables])[scopes.owners]
+        states = offsets // network.strides[network.scopes.places(tables)] % sizes[scopes.values]
+        literals = -self._literals[self._starts[scopes.values] + states]
+        self._solver.append_formula(Ragged(literals, scopes.bounds).tolist())
+        self.clauses = len(tables)
 
     def solve(self, rng: random.Random) -> Array | None:
         """A joint state of positive probability near a random one, if there is any."""

@@ -1,179 +1,120 @@
-"""Compiles an elimination order into the index arrays that both engines run.
+"""Compiles an elimination order into the index arrays that every engine runs.
 
 A *row* is one cell of a table, for all chains. Every operand lists its variables with the next
-to be eliminated fastest, so a step reads runs of `cardinality` consecutive rows.
+to be eliminated fastest, so a step reads runs of `cardinality` consecutive rows. The steps of one
+tree are consecutive, as are its rows, and trees do not touch.
 """
 
-from collections.abc import Container, Sequence
+import functools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, integers, owners, ranges, ranks
-from .network import CellMap, Network, Scope, Walks, merge_nested
+from .._arrays import Array, Ragged, boundaries, flags, ranges
+from .._model.network import Network, strides_of
+from .._model.network import products as products_of
+from .coupling import Coupling, find_coupling
+from .elimination import Steps
+from .loops.writer import StageWriter
+from .merging import CellMap, Views, merge_nested
 
-
-class StepRecord(NamedTuple):
-    """Sums one variable out of the product of its operands. Mirrored in `kernel.c`."""
-
-    variable: int
-    cardinality: int
-    separator_cells: int
-    operands: int
-    listeners: int  # the first so many operands want their beliefs
-    first_index: int  # where its entries start in `Stage.index`
-    message: int  # first row of the result
-    first_leaf: int
-    last_leaf: int
-    first_stride: int  # the separator's variables in `Stage.strides`
-    last_stride: int
-    per_chain: int  # whether anything below it depends on the chains' states
-    root: int
-    level: int
-
-
-class LeafRecord(NamedTuple):
-    """A table sliced at the chains' states of its given variables. Mirrored in `kernel.c`."""
-
-    row: int
-    rows: int
-    cell: int  # where its cells start in `Stage.leaf_cells`
-    first_stride: int  # the given variables in `Stage.strides`
-    last_stride: int
-    slices: int  # the joint states of the given variables
-    watched: int
+# A step sums one variable out of the product of its operands. Mirrored in `stage.h`.
+STEP_FIELDS = (
+    "variable",
+    "cardinality",
+    "separator_cells",
+    "operands",
+    "listeners",  # the first so many operands want their beliefs
+    "first_index",  # where its entries start in `Stage.index`
+    "message",  # first row of the result
+    "first_leaf",
+    "last_leaf",
+    "first_stride",  # the separator's variables in `Stage.strides`
+    "last_stride",
+    "per_chain",  # whether anything below it depends on the chains' states
+    "root",
+    "level",
+    "first_row",
+    "first_cell",  # the cells of all earlier steps
+    "matrix",  # the table that multiplies the sum of its operands, which are vectors; or -1
+)
+# A leaf is a table sliced at the chains' states of its given variables. Mirrored in `stage.h`.
+LEAF_FIELDS = (
+    "row",
+    "rows",
+    "cell",  # where its cells start in `Stage.leaf_cells`
+    "first_stride",  # the given variables in `Stage.strides`
+    "last_stride",
+    "slices",  # their joint states; 0 for a field, whose cells are rows of the coupling's product
+    "watched",
+)
+LEAST_MATRIX = 64  # cells
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     """One pass of elimination. All arrays are int32."""
 
-    steps: Array  # (steps, fields of StepRecord), children before parents
-    leaves: Array  # (leaves, fields of LeafRecord)
+    steps: Array  # (steps, STEP_FIELDS), children before parents
+    leaves: Array  # (leaves, LEAF_FIELDS)
     index: Array  # for each step, (separator cells, operands): the first row of each run
     leaf_cells: Array  # the network cell of each leaf row, with its given variables at state 0
     strides: Array  # (entries, 2): a variable and its stride
     rows: int
-    roots: list[tuple[Scope, int]]  # the scope and first row of each message that no step takes
+    coupling: Coupling | None
 
     def step_field(self, name: str) -> Array:
-        return self.steps[:, StepRecord._fields.index(name)].astype(np.int64)
+        return self.steps[:, STEP_FIELDS.index(name)].astype(np.int64)
 
     def leaf_field(self, name: str) -> Array:
-        return self.leaves[:, LeafRecord._fields.index(name)].astype(np.int64)
+        return self.leaves[:, LEAF_FIELDS.index(name)].astype(np.int64)
 
-    @property
+    @functools.cached_property
     def cells(self) -> int:
-        return int(self.step_field("cardinality") @ self.step_field("separator_cells"))
+        summed = self.step_field("cardinality") * self.step_field("separator_cells")
+        return int(summed[self.step_field("matrix") < 0].sum())
+
+    @functools.cached_property
+    def trees(self) -> Array:
+        """The first step of each tree, and the number of steps."""
+        return np.concatenate([[0], np.flatnonzero(self.step_field("root")) + 1])
+
+
+def matrix_tables(steps: Steps) -> Array:
+    """For each step, the table that it can take as a matrix, or -1."""
+    return np.where(steps.cells >= LEAST_MATRIX, steps.field("matrix"), -1)
 
 
 def compile_stage(
-    network: Network, order: Sequence[int], *, conditioned: bool, watched: Container[int]
+    network: Network, order: Array, *, conditioned: bool, watched: Array, products: bool
 ) -> Stage:
     """Eliminates `order`. Other variables are `conditioned` on, or else stay in the messages.
 
-    Beliefs are gathered for the tables in `watched`.
+    Beliefs are gathered for the tables flagged in `watched`. With `products`, work of the right
+    shape runs as matrix products; a conditioned stage may then have no zeros in its pairs.
     """
-    position = {variable: place for place, variable in enumerate(order)}
-    tables: list[list[int]] = [[] for _ in order]
-    seen: set[int] = set()
-    for place, variable in enumerate(order):
-        tables[place] = [table for table in network.tables_of[variable] if table not in seen]
-        seen.update(tables[place])
+    sizes = network.cardinalities
+    coupling = find_coupling(network, order, watched) if conditioned and products else None
+    skipped, fields = None, np.full(len(sizes), -1)
+    if coupling:
+        skipped = flags(len(network.scopes), coupling.tables)
+        fields[coupling.free] = boundaries(sizes[coupling.free] - 1)[:-1]
+    order = Steps(network, order, conditioned, skipped).trees().values
+    steps = Steps(network, order, conditioned, skipped)
+    matrices = matrix_tables(steps) if products else np.full(len(order), -1)
 
-    def latest_first(variables: Sequence[int] | set[int]) -> list[int]:
-        return sorted(variables, key=lambda v: position.get(v, len(order) + v), reverse=True)
-
-    steps: list[StepRecord] = []
-    leaves: list[LeafRecord] = []
-    strides: list[tuple[int, int]] = []
-    roots = []
-    # What each step is sent: the sender's number, the message's first row, and its scope.
-    inbox: list[list[tuple[int, int, list[int]]]] = [[] for _ in order]
-    operand_walks, leaf_walks = Walks(network.cardinalities), Walks(network.cardinalities)
-    rows = index_size = leaf_size = 0
-
-    def allocate(scope: list[int]) -> int:
-        """Rows aligned to a run, so that torch can view the buffer as a matrix of runs."""
-        nonlocal rows
-        first = rows + -rows % network.cells(scope[-1:])
-        rows = first + network.cells(scope)
-        return first
-
-    for place, variable in enumerate(order):
-        children = [steps[sender] for sender, _, _ in inbox[place]]
-        operands = [(row, scope) for _, row, scope in inbox[place]]
-        per_chain = any(child.per_chain for child in children)
-        first_leaf = len(leaves)
-        listeners = len(operands)
-        for table in sorted(tables[place], key=lambda t: t not in watched):
-            scope = network.scopes[table]
-            layout = network.strides(scope)
-            free = latest_first([v for v in scope if v in position or not conditioned])
-            first_stride = len(strides)
-            if len(free) < len(scope):
-                strides += [(v, layout[v]) for v in scope if v not in position]
-                per_chain = True
-            row = allocate(free)
-            slices = network.cells(scope) // (rows - row)
-            given = first_stride, len(strides), slices
-            leaves.append(LeafRecord(row, rows - row, leaf_size, *given, table in watched))
-            leaf_size += rows - row
-            leaf_walks.add(int(network.starts[table]), free, layout)
-            operands.append((row, free))
-            listeners += table in watched
-
-        separator = latest_first({v for _, scope in operands for v in scope[:-1]})
-        for row, operand_scope in operands:
-            operand_walks.add(row, separator, network.strides(operand_scope))
-        message = allocate(separator)
-        parent = position.get(separator[-1]) if separator else None
-        if parent is None:
-            roots.append((tuple(separator), message))
-        else:
-            inbox[parent].append((place, message, separator))
-        strides += network.strides(separator).items()
-        steps.append(
-            StepRecord(
-                variable=variable,
-                cardinality=network.cardinalities[variable],
-                separator_cells=rows - message,
-                operands=len(operands),
-                listeners=listeners,
-                first_index=index_size,
-                message=message,
-                first_leaf=first_leaf,
-                last_leaf=len(leaves),
-                first_stride=len(strides) - len(separator),
-                last_stride=len(strides),
-                per_chain=per_chain,
-                root=parent is None,
-                level=max((child.level + 1 for child in children), default=0),
-            )
-        )
-        index_size += (rows - message) * len(operands)
-
-    return Stage(
-        np.array(steps, np.int32).reshape(-1, len(StepRecord._fields)),
-        np.array(leaves, np.int32).reshape(-1, len(LeafRecord._fields)),
-        _interleave(operand_walks.enumerate(), steps),
-        leaf_walks.enumerate().astype(np.int32),
-        np.array(strides, np.int32).reshape(-1, 2),
-        rows,
-        roots,
+    tables = steps.field("tables")[: steps.field("table_bounds")[-1]]
+    scopes = network.scopes.take(tables[~flags(len(network.scopes) + 1, matrices)[tables]])
+    free = scopes.where(flags(len(sizes), order)[scopes.values]) if conditioned else scopes
+    entries = (steps.field("operands") + 1) * np.where(
+        matrices < 0, steps.field("separator_cells"), 1
     )
-
-
-def _interleave(by_operand: Array, steps: list[StepRecord]) -> Array:
-    """Transposes each step's (operands, separator cells) block."""
-    counts = integers([step.operands for step in steps])
-    of_step = owners(counts)
-    cells = integers([step.separator_cells for step in steps])[of_step]
-    first = integers([step.first_index for step in steps])[of_step] + ranks(counts)
-    index = np.empty(len(by_operand), np.int32)
-    index[np.repeat(first, cells) + ranks(cells) * np.repeat(counts[of_step], cells)] = by_operand
-    return index
+    leaf_rows = products_of(free, sizes).sum() + sizes[order].sum()
+    writer = StageWriter(steps.buckets, network, watched.view(np.uint8), fields, matrices)
+    lengths = len(tables) + len(order), entries.sum(), leaf_rows
+    strides = len(scopes.values) + len(steps.separators.values)
+    assert max(*lengths, steps.cells[matrices < 0].sum(), network.size) < 2**31
+    return Stage(*writer.write(*map(int, lengths), strides), coupling)  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,21 +123,50 @@ class Reduction:
 
     source: Network
     stage: Stage
+    all_tables: bool  # whether beliefs come back to all, or to the variables' own alone
+    root_rows: Array  # of the messages that no step takes
     network: Network
-    cell_map: CellMap  # reads the source's cells followed by the stage's rows
-    carriers: frozenset[int]  # the tables of `network` whose beliefs the lost variables need
+    cell_map: CellMap  # reads the source's cells followed by the root rows
+    carriers: Array  # the tables of `network` whose beliefs the lost variables need
 
 
-def plan_reduction(source: Network, order: Sequence[int]) -> Reduction:
-    stage = compile_stage(source, order, conditioned=False, watched=range(len(source.scopes)))
-    gone = set(order)
-    kept = [table for table, scope in enumerate(source.scopes) if gone.isdisjoint(scope)]
-    rest = Network(
-        source.cardinalities, [source.scopes[t] for t in kept] + [scope for scope, _ in stage.roots]
+def plan_reduction(
+    source: Network, order: Array, all_tables: bool = True, products: bool = False
+) -> Reduction:
+    watched = (source.scopes.lengths < 2) | all_tables
+    stage = compile_stage(source, order, conditioned=False, watched=watched, products=products)
+    if not len(order):
+        return Reduction(
+            source, stage, all_tables, order, source, CellMap.identity(source.size), order
+        )
+    sizes, field = source.cardinalities, stage.step_field
+    roots = np.flatnonzero(field("root"))
+    cells = field("separator_cells")[roots]
+    widths = (field("last_stride") - field("first_stride"))[roots]
+    members = stage.strides[ranges(field("first_stride")[roots], widths), 0].astype(np.int64)
+    messages = Ragged(members, boundaries(widths))
+
+    touched = source.scopes.sums(flags(len(sizes), order)[source.scopes.values])
+    kept = Views.whole(source).take(np.flatnonzero(touched == 0))
+    views = Views(
+        Ragged.joined([kept.scopes, messages]),
+        np.concatenate([kept.strides, strides_of(messages, sizes)]),
+        np.concatenate([kept.bases, source.size + boundaries(cells)[:-1]]),
+        kept.states,
     )
-    firsts = [*source.starts[kept], *(source.size + row for _, row in stage.roots)]
-    cells = ranges(integers(firsts), rest.sizes)
-    network, cell_map = merge_nested(rest, cells, source.size + stage.rows)
-    fed = cell_map.target[cell_map.source >= source.size]
-    carriers = np.unique(np.searchsorted(network.starts, fed, side="right") - 1)
-    return Reduction(source, stage, network, cell_map, frozenset(carriers.tolist()))
+    total = source.size + int(cells.sum())
+    network, cell_map = merge_nested(views, np.ones(len(views.scopes), bool), total)
+    fed = np.zeros(network.size, bool)
+    fed[cell_map.target[cell_map.source >= source.size]] = True
+    for first, target, length in cell_map.runs:
+        fed[target + max(0, source.size - first) : target + length] = True
+    carriers = np.flatnonzero(fed[network.starts])
+    return Reduction(
+        source,
+        stage,
+        all_tables,
+        ranges(field("message")[roots], cells),
+        network,
+        cell_map,
+        carriers,
+    )

@@ -4,17 +4,40 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .network import Network, Scope
+from .._arrays import Ragged, boundaries, integers
+from .._model.network import Network, products
+from .costs import Costs
 from .paths import Path
 
-# Measured for a forward and a backward pass in float64 on two CPU cores.
-_SECONDS_PER_PAIR = 3e-4
-_SECONDS_PER_CELL = 2.2e-8
-_SECONDS_PER_PRODUCT = 2e-10
+Scope = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """The few wide tables that small steps leave, as plain lists for the search."""
+
+    cardinalities: Sequence[int]
+    scopes: Sequence[Scope]
+
+    def cells(self, scope: Iterable[int]) -> int:
+        return math.prod(map(self.cardinalities.__getitem__, scope))
+
+    def strides(self, scope: Sequence[int]) -> dict[int, int]:
+        strides, stride = {}, 1
+        for variable in reversed(scope):
+            strides[variable] = stride
+            stride *= self.cardinalities[variable]
+        return strides
+
+    @functools.cached_property
+    def network(self) -> Network:
+        sizes, scopes = integers(self.cardinalities), Ragged.of(self.scopes)
+        starts = boundaries(products(scopes, sizes))
+        return Network(sizes, scopes, starts[:-1], int(starts[-1]))
 
 
 class Pair(NamedTuple):
@@ -34,22 +57,22 @@ class Pair(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Contracts all tables of `network`, once for each joint state of the `sliced` variables.
+    """Contracts all tables of `core`, once for each joint state of the `sliced` variables.
 
     Every variable must be in two tables or more.
     """
 
-    network: Network
+    core: Core
     path: Path
     sliced: Scope = ()
 
     @functools.cached_property
     def leaves(self) -> list[Scope]:
-        return [tuple(v for v in scope if v not in self.sliced) for scope in self.network.scopes]
+        return [tuple(v for v in scope if v not in self.sliced) for scope in self.core.scopes]
 
     @functools.cached_property
     def pairs(self) -> list[Pair]:
-        cells = self.network.cells
+        cells = self.core.cells
         scopes = list(self.leaves)
         holders = Counter(variable for scope in scopes for variable in scope)
         pairs = []
@@ -76,32 +99,36 @@ class Tree:
         return [self._size(scope) for scope in (*self.leaves, *self.results)]
 
     def _size(self, scope: Scope) -> float:
-        return float(min(self.network.cells(scope), 10**100))
-
-    def _pair_seconds(self, models: int) -> Iterator[float]:
-        for pair in self.pairs:
-            cells = self._sizes[pair.small] + self._sizes[pair.large]
-            products = self._size(pair.batch + pair.summed + pair.left + pair.right)
-            work = _SECONDS_PER_CELL * cells + _SECONDS_PER_PRODUCT * products
-            yield _SECONDS_PER_PAIR + models * work
-
-    def seconds(self, models: int) -> float:
-        return self._size(self.sliced) * sum(self._pair_seconds(models))
+        return float(min(self.core.cells(scope), 10**100))
 
     @functools.cached_property
-    def shares(self) -> list[float]:
+    def work(self) -> list[tuple[float, float]]:
+        """For each pair, the cells that it moves and the terms that it multiplies."""
+        return [
+            (
+                self._sizes[pair.small] + self._sizes[pair.large],
+                self._size(pair.batch + pair.summed + pair.left + pair.right),
+            )
+            for pair in self.pairs
+        ]
+
+    def seconds(self, costs: Costs, models: int) -> float:
+        return self._size(self.sliced) * sum(costs.pair(*work, models) for work in self.work)
+
+    def shares(self, costs: Costs) -> list[float]:
         """The share of a pass that comes before each pair, and then 1."""
-        before = list(itertools.accumulate(self._pair_seconds(1), initial=0.0))
+        before = list(itertools.accumulate((costs.pair(*w, 1) for w in self.work), initial=0.0))
         return [seconds / (before[-1] or 1) for seconds in before]
 
-    def bytes(self, models: int) -> float:
-        """Every operand is kept for the backward pass, and a step holds a few temporaries."""
-        return 8 * models * (1.15 * sum(self._sizes) + 3 * max(self._sizes))
+    @property
+    def bytes(self) -> float:
+        """For one model. Operands are kept for the backward pass, and a step has temporaries."""
+        return 8 * (1.15 * sum(self._sizes) + 3 * max(self._sizes))
 
-    def sliced_to_fit(self, memory: float, seconds: float, models: int) -> "Tree":
+    def sliced_to_fit(self, memory: float, seconds: float, costs: Costs) -> "Tree":
         """Slices until the tree fits in `memory`, or stops once it takes more than `seconds`."""
         tree = self
-        while tree.bytes(models) > memory and tree.seconds(models) <= seconds:
+        while tree.bytes > memory and tree.seconds(costs, 1) <= seconds:
             held: dict[int, float] = {}
             for scope in tree.results:
                 for variable in scope:
@@ -112,8 +139,8 @@ class Tree:
 
             def gain(v: int, held: dict[int, float] = held, total: float = total) -> float:
                 """Memory saved for each factor by which the number of slices grows."""
-                size = self.network.cardinalities[v]
+                size = self.core.cardinalities[v]
                 return -math.log1p(-held[v] * (1 - 1 / size) / total) / math.log(size)
 
-            tree = Tree(self.network, self.path, (*tree.sliced, max(held, key=gain)))
+            tree = Tree(self.core, self.path, (*tree.sliced, max(held, key=gain)))
         return tree

@@ -1,137 +1,195 @@
 """Turns what a method found on the simplified network into a `Result` about the user's model."""
 
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, integers
 from .._contraction.cells import expand_runs, reduce_runs
-from .._contraction.exact import Exact
+from .._model.model import Model
 from .._planning.dependence import Dependence
-from .._planning.partition import Layout
-from .._planning.search import ExactPlan
+from .._planning.partition import Blocks, Layout
+from .._results.draws import ExactDraws
 from .._results.result import ByVariable, Result, Round
-from .._sampling.diagnostics import Doubt, Estimate, pooled_log_z
-from .._sampling.loop import Loop, Record
-from .._sampling.moves import Randomness
+from .._sampling.diagnostics import estimate
+from .._sampling.plan import SamplingPlan
+from .._sampling.population import resample
+from .._sampling.rounds import mean_sweeps
+from .._sampling.state import Record, State
+from .._sampling.verdict import judge
 from .._settings import Partition
 from .problem import Problem
-from .session import Session
-
-_EXACT_CHAINS, _EXACT_DRAWS = 4, 250  # for ArviZ
 
 
-def exact_result(session: Session, log_z: Tensor, beliefs: Tensor, exact: Exact) -> Result:
-    problem = session.problem
-    marginals = _marginals(problem, beliefs[: problem.network.constant])
-    wanted = session.settings.factor_marginals
+class Answer(NamedTuple):
+    """A run's estimates on the simplified network. The first axis of each is the models."""
+
+    beliefs: Tensor  # of the variables' own tables, or of all
+    errors: Tensor
+    r_hat: Tensor
+    ess: Tensor
+    log_z: Tensor | None
+    log_z_error: Tensor | None
+    warning: str | None
+    method: str
+    chains: int
+    sweeps: int
+    trace: Tensor | None  # (variables, chains, draws)
+    state: State
+
+
+def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
+    tally, sizes = state.tally, plan.network.cardinalities
+    assert tally is not None
+    found = estimate(tally, sizes)
+    verdict = judge(plan, state, found)
+    # Normalising removes the rounding of float32 sweeps.
+    beliefs = found.marginals / expand_runs(reduce_runs(found.marginals, sizes, "sum"), sizes)
+    if plan.all_tables:
+        beliefs = torch.cat([beliefs, found.whole.tables[:, beliefs.shape[1] :]], 1)
+    warning, trace = None, None
+    if doubt := verdict.doubt:
+        name = "" if doubt.variable is None else repr(_names(problem)[doubt.variable])
+        warning = f"not converged: {doubt.reason.replace('{variable}', name)}; try {doubt.remedy}"
+    if plan.models == 1:  # one chain was traced in each group; they repeat as the weights say
+        trace = found.whole.trace
+        weights = found.weights.chunk(plan.team.size, 1)[plan.team.rank][:, : trace.shape[2]]
+        trace = trace[:, :, resample(weights, trace.shape[2], None)[0]].permute(1, 2, 0)
+    chains = tally.group_chains * found.weights.shape[1]
+    numbers = (
+        beliefs,
+        found.standard_errors,
+        found.r_hat,
+        found.ess,
+        verdict.log_z,
+        verdict.log_z_error,
+    )
+    return Answer(*numbers, warning, plan.settings.method, chains, mean_sweeps(plan), trace, state)
+
+
+def exact_result(
+    model: Model, problem: Problem, log_z: Tensor, beliefs: Sequence[Tensor]
+) -> Result:
+    marginals, *tables = (own.to(model.dtype) for own in beliefs)
     return Result(
-        model=problem.model,
+        model=model,
         method="exact",
         exact=True,
         converged=True,
         warning=None,
-        log_z=problem.export(log_z),
-        log_z_standard_error=problem.export(torch.zeros_like(log_z)),
-        factor_marginals=problem.factor_marginals(beliefs) if wanted else None,
-        seconds=session.budget.elapsed,
+        log_z=log_z,
+        log_z_standard_error=torch.zeros_like(log_z),
+        factor_marginals=problem.model._by_factor(tables)
+        if problem.settings.factor_marginals
+        else None,
+        seconds=problem.clock.elapsed,
         chains=0,
         sweeps=0,
         rounds=(),
-        _marginals=marginals,
-        _errors=torch.zeros_like(marginals._flat),
+        _marginals=ByVariable(model, marginals),
+        _errors=marginals.new_zeros(()).expand_as(marginals),
         _r_hat=None,
         _ess=None,
-        _draws=functools.partial(_exact_draws, problem, exact.plan, session.seed),
+        _draws=ExactDraws(problem.model, problem.parts, problem.seed)
+        if problem.models == 1
+        else None,
         _dependence=None,
     )
 
 
-def sampled_result(session: Session, loop: Loop, found: Estimate, doubt: Doubt | None) -> Result:
-    problem = session.problem
-    log_z, log_z_error = (None, None)
-    if loop.weighted and loop.log_z is not None:
-        log_z, log_z_error = pooled_log_z(loop.log_z)
-    chains = loop.chains * session.team.size
-    wanted = session.settings.factor_marginals
-    weights = found.weights.chunk(session.team.size, 1)[session.team.rank][0]
+def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) -> Result:
+    """Joins the answers for the pieces of a batch."""
+    simplifier, first = problem.simplifier, answers[0]
+
+    def joined(field: str) -> Tensor:
+        return torch.cat([getattr(own, field) for own in answers])
+
+    beliefs, tables = joined("beliefs"), None
+    if problem.settings.factor_marginals:
+        tables = problem.model._by_factor(
+            problem.split(problem.export(simplifier.pull(beliefs)))[1:]
+        )
+    has_log_z = all(own.log_z is not None for own in answers)
+    log_z, log_z_error = (
+        problem.export(joined(field), model._score_dtype) if has_log_z else None
+        for field in ("log_z", "log_z_error")
+    )
+    warning = next((own.warning for own in answers if own.warning), None)
+    records = first.state.records
+    if len(answers) > 1:
+        records = tuple(record._replace(marginals=None) for record in records)
+    dependence, tally = first.state.dependence, first.state.tally
+    assert tally is not None
     return Result(
-        model=problem.model,
-        method=loop.task.settings.method,
+        model=model,
+        method=first.method,
         exact=False,
-        converged=doubt is None,
-        warning=doubt and _warning(problem, doubt),  # type: ignore[arg-type]
-        log_z=None if log_z is None else problem.export(log_z),
-        log_z_standard_error=None if log_z_error is None else problem.export(log_z_error),
-        factor_marginals=problem.factor_marginals(found.whole.tables.T) if wanted else None,
-        seconds=session.budget.elapsed,
-        chains=chains,
-        sweeps=loop.sweeps,
-        rounds=public_rounds(problem, loop.records),
-        _marginals=_marginals(problem, found.marginals.T),
-        _errors=problem.export(problem.by_state(found.standard_errors.T, 0)),
-        _r_hat=problem.export(problem.by_variable(found.r_hat.T, 1)),
-        _ess=problem.export(problem.by_variable(found.ess.T, chains * found.whole.sweeps)),
-        _draws=functools.partial(_traced_draws, problem, found.whole.trace, weights),
-        _dependence=functools.partial(_dependence_matrix, problem, loop.dependence),
+        converged=warning is None,
+        warning=warning,
+        log_z=log_z,
+        log_z_standard_error=log_z_error,
+        factor_marginals=tables,
+        seconds=problem.clock.elapsed,
+        chains=first.chains,
+        sweeps=first.sweeps,
+        rounds=public_rounds(problem, records),
+        _marginals=_marginals(problem, beliefs[:, : simplifier.network.constant]),
+        _errors=problem.export(simplifier.by_state(joined("errors"), 0)),
+        _r_hat=problem.export(simplifier.by_variable(joined("r_hat"), 1)),
+        _ess=problem.export(simplifier.by_variable(joined("ess"), first.chains * tally.sweeps)),
+        _draws=None if first.trace is None or problem.models > 1 else _narrow(problem, first.trace),
+        _dependence=Dependence(
+            len(model.cardinalities), simplifier.variables[dependence.pairs], dependence.values
+        ),
     )
 
 
 def public_partition(problem: Problem, layout: Layout) -> Partition:
-    name = problem.names().__getitem__
-    blocks = [tuple(map(name, block)) for blocks in layout.passes for block in blocks]
-    return Partition(tuple(map(name, layout.collapsed)), tuple(blocks))
+    return _partitions(problem, [layout])[0]
 
 
-def public_rounds(problem: Problem, records: list[Record]) -> tuple[Round, ...]:
+def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, ...]:
+    partitions = _partitions(problem, [record.layout for record in records])
     return tuple(
         Round(
-            public_partition(problem, record.layout),
-            record.omega,
-            record.psi,
-            record.sweeps,
-            record.seconds,
-            record.planning_seconds,
+            partition,
+            *(record.omega, record.psi, record.sweeps, record.seconds, record.planning_seconds),
             record.standard_error,
-            None if record.marginals is None else _marginals(problem, record.marginals.T),
+            None if record.marginals is None else _marginals(problem, record.marginals),
         )
-        for record in records
+        for partition, record in zip(partitions, records, strict=True)
     )
 
 
+def _partitions(problem: Problem, layouts: Sequence[Layout]) -> list[Partition]:
+    names = _names(problem)
+
+    @functools.cache  # rounds share most of their passes
+    def named(blocks: Blocks) -> tuple[tuple[str, ...], ...]:
+        flat, bounds = tuple(names[blocks.values]), blocks.bounds.tolist()
+        return tuple(map(flat.__getitem__, map(slice, bounds, bounds[1:])))
+
+    return [
+        Partition(tuple(names[collapsed]), sum(map(named, passes), ()))
+        for collapsed, passes in layouts
+    ]
+
+
+def _names(problem: Problem) -> np.ndarray:
+    """Of the simplified network's variables."""
+    return np.array(problem.model.variables, object)[problem.simplifier.variables]
+
+
 def _marginals(problem: Problem, states: Tensor) -> ByVariable:
-    """Normalising removes the rounding of float32 sweeps."""
-    sizes = integers(problem.network.cardinalities)
-    states = states / expand_runs(reduce_runs(states, sizes, "sum"), sizes)
-    flat = problem.export(problem.by_state(states, 1))
-    return ByVariable(problem.model, flat, range(len(problem.model.variables)), per_state=True)
+    return ByVariable(problem.model, problem.export(problem.simplifier.by_state(states, 1)))
 
 
-def _warning(problem: Problem, doubt: Doubt) -> str:
-    name = "" if doubt.variable is None else repr(problem.names()[doubt.variable])
-    return f"not converged: {doubt.reason.replace('{variable}', name)}; try {doubt.remedy}"
-
-
-def _exact_draws(problem: Problem, plan: ExactPlan, seed: int) -> Tensor:
-    generator = Randomness.derived(problem.device, seed).generator
-    count = _EXACT_CHAINS * _EXACT_DRAWS
-    states = Exact(plan, problem.device).draw(problem.values.detach(), count, generator)
-    return problem.joint_states(states).view(-1, _EXACT_CHAINS, _EXACT_DRAWS)
-
-
-def _traced_draws(problem: Problem, trace: Tensor, weights: Tensor) -> Tensor:
-    """One chain was traced in each group; they are repeated as the groups' weights say."""
-    chains = trace.shape[2]
-    cumulative = weights[:chains].cumsum(0)
-    marks = (torch.arange(chains, device=trace.device) + 0.5) / chains * cumulative[-1]
-    chosen = trace[:, :, torch.searchsorted(cumulative, marks)]
-    return problem.joint_states(chosen.permute(1, 2, 0))
-
-
-def _dependence_matrix(problem: Problem, dependence: Dependence) -> Array:
-    matrix = np.zeros((len(problem.model.variables),) * 2, np.float32)
-    first, second = problem.simplified.variables[dependence.pairs]
-    matrix[first, second] = matrix[second, first] = dependence.values
-    return matrix
+def _narrow(problem: Problem, trace: Tensor) -> Tensor:
+    """The trace in the model's numbering, converted a chain at a time since int64 is large."""
+    dtype = torch.uint8 if max(problem.model.cardinalities) <= 256 else torch.int32
+    return torch.stack(
+        [problem.simplifier.joint_states(own).to(dtype) for own in trace.unbind(1)], 1
+    )

@@ -1,95 +1,185 @@
 """Decides whether an exact answer is affordable, and computes it within the budget."""
 
+import math
 import os
 import random
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import numpy as np
+from torch import Tensor
+
+from .._cache import CACHE
 from .._contraction.exact import Exact
 from .._contraction.pairwise import Pulse
+from .._contraction.simplified import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError
+from .._planning.reuse import outline, pruning_repays
 from .._planning.search import Allowance, ExactCost, plan_exact
+from .._planning.simplify import Contradiction
+from .._sampling.plan import least_cells
 from .._settings import DEFAULT_SECONDS
-from .session import Session
+from .problem import Problem
 
 T = TypeVar("T")
 
 _PATIENT_SECONDS = 600.0  # what `exact` accepts when no time is given
 _SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
 _PLANNED_SHARE = 0.8  # of the time left; predictions are rough, and `auto` needs a way out
-_AUTOGRAD_MEMORY = 3  # times more
+_SEARCH_DEADLINE = 0.5  # of the time
+_LEAST_CHAIN_SWEEPS = {True: 500, False: 20_000}  # that sampling takes, by whether time is given
 
 
 class _Late(Exception):
     """The contraction is taking longer than predicted."""
 
 
-def exact_cost(session: Session, usual: float = DEFAULT_SECONDS) -> ExactCost:
-    settings, problem, budget = session.settings, session.problem, session.budget
-    network = problem.network
+class Solver(NamedTuple):
+    """A plan for some structure, with the simplification that it starts from."""
+
+    simplifier: Simplifier
+    cost: ExactCost
+    exact: Exact | None
+
+
+def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
+    """The cheapest exact plan that `usual` seconds, or those given, make it worth looking for."""
+    settings, clock = problem.settings, problem.clock
     patient = settings.method == "exact" and not settings.time
-    left = (settings.time or usual) - (budget.elapsed if settings.time else 0)
-    seconds = _PATIENT_SECONDS if patient else max(_PLANNED_SHARE * left, 0.1)
-    memory = session.memory / (_AUTOGRAD_MEMORY if problem.raw.requires_grad else 1)
-    searching = _SEARCH_SECONDS if patient else seconds
-    allowance = Allowance(seconds, searching, memory, problem.models, timed=bool(settings.time))
-    return session.team.decide(lambda: plan_exact(network, allowance, random.Random(0)))
+    seconds = _PATIENT_SECONDS if patient else _PLANNED_SHARE * (settings.time or usual)
+    allowance = Allowance(
+        seconds,
+        _SEARCH_SECONDS if patient else seconds,
+        problem.memory,
+        2 ** round(math.log2(problem.models)),  # so that batches of about one size share a plan
+        bool(settings.time),
+        problem.engine.costs(repeatable=not clock.seconds),
+    )
+    simplifier = _simplifier(problem, allowance)
+
+    def hurry() -> bool:
+        return not patient and clock.past(_SEARCH_DEADLINE) and clock.elapsed > 0.3
+
+    def plan() -> ExactCost:
+        return plan_exact(
+            simplifier.network, allowance, problem.all_tables, random.Random(0), hurry
+        )
+
+    def make(cost: ExactCost) -> Solver:
+        return Solver(simplifier, cost, Exact(cost.plan, problem.engine) if cost.plan else None)
+
+    key = simplifier, problem.engine, allowance, problem.all_tables
+    if problem.team.size > 1:  # the ranks' caches may differ, and all must take one plan
+        return make(problem.team.decide(lambda: CACHE.get(key, lambda: make(plan())).cost))
+    return CACHE.get(key, lambda: make(plan()))
 
 
-def choose_exact(session: Session, usual: float = DEFAULT_SECONDS) -> Exact | None:
+def is_affordable(problem: Problem, cost: ExactCost, usual: float = DEFAULT_SECONDS) -> bool:
+    settings = problem.settings
+    if settings.method == "exact" and not settings.time:
+        return cost.plan is not None and cost.seconds <= _PATIENT_SECONDS
+    left = problem.clock.left_seconds if problem.clock.seconds else usual
+    allowed = max(min(_PLANNED_SHARE * (settings.time or usual), left), 0.1)
+    return cost.plan is not None and (cost.seconds <= allowed or _beats_sampling(problem, cost))
+
+
+def choose_exact(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver | None:
     """None if the method is a sampler, or if `auto` should use one within `usual` seconds."""
-    settings = session.settings
+    settings, team = problem.settings, problem.team
     if settings.method not in ("auto", "exact"):
         return None
     saved = settings.checkpoint
-    if settings.method == "auto" and saved and session.team.decide(lambda: os.path.exists(saved)):
+    if settings.method == "auto" and saved and team.decide(lambda: os.path.exists(saved)):
         return None
-    cost = exact_cost(session, usual)
-    if cost.plan:
-        return Exact(cost.plan, session.problem.device)
+    solver = find_solver(problem, usual)
+    if team.decide(lambda: is_affordable(problem, solver.cost, usual)):
+        return solver
     if settings.method == "exact":
-        raise BudgetError(f"{describe(cost, session)}; method 'auto' would sample instead")
+        raise BudgetError(f"{describe(solver.cost, problem)}; method 'auto' would sample instead")
     return None
 
 
-def run_exact(session: Session, query: Callable[[Exact, Pulse], T]) -> T | None:
-    """The query's answer, or None if the session should sample in the time left."""
-    settings, budget = session.settings, session.budget
-    auto = settings.method == "auto"
+def run_exact(
+    problem: Problem, solver: Solver, query: Callable[[Exact, Tensor, Pulse], tuple[Tensor, ...]]
+) -> list[Tensor] | None:
+    """Joins the query's answers for each piece of the batch, whose first axis is the models.
 
-    def pulse(done: float) -> None:
+    None if the time ran short, and `auto` should sample in what is left.
+    """
+    settings, clock, exact = problem.settings, problem.clock, solver.exact
+    assert exact is not None
+    auto, started = settings.method == "auto", clock.elapsed
+    watched = (auto or settings.time) and not _beats_sampling(problem, solver.cost)
+    piece = exact.plan.piece
+
+    def pulse(share: float) -> None:
         """Gives up as soon as the pace so far shows that the time will not do."""
-        if budget.seconds and (auto or settings.time):
-            taken, left = budget.elapsed - started, budget.seconds - started
+        if clock.seconds and watched:
+            done = (first + share * min(piece, problem.models - first)) / problem.models
+            taken, left = clock.elapsed - started, clock.seconds - started
             expected = taken / done if done > 0.1 and taken > 0.1 * left else taken
             if expected > 1.05 * left + 0.3:
                 raise _Late
 
-    with budget.running(), session.problem.explaining():
-        if (exact := choose_exact(session)) is None:
-            return None
-        started = budget.elapsed
+    answers: list[Tensor] | None = []
+    for first in range(0, problem.models, piece):
         try:
-            answer = query(exact, pulse)
+            pulse(0)
+            found = query(
+                exact, solver.simplifier.push(problem.raw(slice(first, first + piece))), pulse
+            )
+        except Contradiction as contradiction:
+            raise Contradiction(first + contradiction.row) from None
         except _Late:
-            answer = None
-        if any(session.team.gather(answer is None)):
-            if not auto:
-                raise BudgetError(
-                    f"the exact answer took longer than the {settings.time:g} s given"
-                )
-            return None
-        return answer
+            answers = None
+            break
+        if piece >= problem.models:
+            answers = list(found)
+            break
+        answers = answers or [own.new_empty(problem.models, *own.shape[1:]) for own in found]
+        for answer, own in zip(answers, found, strict=True):
+            answer[first : first + piece] = own
+    if not problem.team.any(answers is None):
+        return answers
+    if not auto:
+        raise BudgetError(f"the exact answer took longer than the {settings.time:g} s given")
+    return None
 
 
-def describe(cost: ExactCost, session: Session) -> str:
+def describe(cost: ExactCost, problem: Problem) -> str:
     about = "more than" if cost.lower_bound else "about"
     size = byte_size(cost.whole_bytes)
     text = f"an exact answer needs {about} {size} and {cost.whole_seconds:.2g} s"
-    if cost.whole_bytes <= session.memory:
+    if cost.whole_bytes <= problem.memory:
         return text
-    budget = f"the memory budget of {byte_size(session.memory)}"
-    if cost.bytes <= session.memory:
+    budget = f"the memory budget of {byte_size(problem.memory)}"
+    if cost.bytes <= problem.memory:
         return f"{text}, or {cost.seconds:.2g} s sliced to fit {budget}"
     return f"{text}, and slicing it to fit {budget} would take too long"
+
+
+def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
+    """Evidence and zeros are only values to the general plan. Pruning them must repay a new one."""
+    if problem.support is None and problem.whole_scopes:
+        return problem.general
+    general, clock = problem.general, problem.clock
+    known = CACHE.get(
+        (general, "outline"),
+        lambda: outline(general.network, lambda: clock.past(0.2) and clock.elapsed > 0.3),
+    )
+
+    def counts() -> np.ndarray:
+        return np.add.reduceat(problem.alive, problem.network.state_starts[:-1])[general.variables]
+
+    if known is None or problem.team.decide(lambda: pruning_repays(known, counts, allowance)):
+        return problem.simplifier
+    return general
+
+
+def _beats_sampling(problem: Problem, cost: ExactCost) -> bool:
+    """A large batch may overrun the time exactly, if sampling it would take longer still."""
+    rates = problem.engine.costs(repeatable=True)
+    cells = CACHE.get((problem.model._structure, "cells"), lambda: least_cells(problem.network))
+    hurried = bool(problem.settings.time or problem.settings.sweeps)
+    return cost.seconds < problem.models * cells * rates.sweep_cell * _LEAST_CHAIN_SWEEPS[hurried]

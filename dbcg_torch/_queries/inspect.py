@@ -2,22 +2,25 @@
 
 import random
 from dataclasses import dataclass, field, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 from .._arrays import IMPOSSIBLE
 from .._display import byte_size, html_table, text_table
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._planning.dependence import Dependence
-from .._planning.partition import Layout, block_cells
+from .._planning.partition import pass_cells
+from .._sampling.dynamic import partition
 from .._settings import DEFAULT_SECONDS, PAPER_METHODS, Options, Partition, Settings
+from .._stored import Stored
 from .answers import public_partition
-from .exactly import describe, exact_cost
-from .session import Session
+from .exactly import describe, find_solver, is_affordable
+from .problem import Problem, parts_of
+from .sampling import piece_rows, sampling_plan
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Stored):
     """Printing it gives a cost report."""
 
     method: str  # what `auto` would do
@@ -32,46 +35,60 @@ class Plan:
     def _repr_html_(self) -> str:
         return html_table("Plan", (), self._lines, len(self._lines))
 
+    def _plain(self) -> dict[str, Any]:
+        return vars(self) | {"partition": tuple(self.partition)}
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        vars(self).update(plain, partition=Partition(*plain["partition"]))
+
 
 def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options]) -> Plan:
     """Plans, but runs nothing. Takes the options of `marginals`."""
     settings = replace(Settings.parse(options), checkpoint=None, distributed=False)
-    session = Session(model, evidence, replace(settings, method="auto"))
-    problem = session.problem
-    with session.budget.running():
-        cost = exact_cost(session)
-    network = problem.network
+    problem = Problem(model, parts_of(model, evidence), replace(settings, method="auto"))
+    with problem.working():
+        cost = find_solver(problem).cost
+        exact, simplifier = is_affordable(problem, cost), problem.simplifier
+        problem.settings = (
+            settings if settings.method in PAPER_METHODS else replace(settings, method="dbcg")
+        )
+        piece = problem.piece(
+            piece_rows(problem, simplifier)[0],
+            problem.clock.seconds and problem.clock.left_seconds,
+            simplifier,
+        )
+        with piece.working():
+            plan, widths = sampling_plan(piece, simplifier), problem.settings.widths()
+            unknown, rng = (
+                Dependence.unknown(len(simplifier.variables)),
+                random.Random(settings.seed or 0),
+            )
+            layout = plan.first_layout or partition(
+                plan, plan.bounds(widths, plan.chains()), unknown, rng
+            )
+    (blocks,), network, structure = layout.passes, simplifier.network, model._structure
 
-    session.settings = (
-        settings if settings.method in PAPER_METHODS else replace(settings, method="dbcg")
+    count, states = len(model.cardinalities), sum(model.cardinalities)
+    cells = int(structure.cells.sum())
+    zeros = sum(float((part < IMPOSSIBLE).sum()) / len(part) for part in problem.parts[1:]) / max(
+        cells, 1
     )
-    session.budget.earlier_seconds = 0
-    task, widths = session.task(lambda: None), session.settings.widths()
-    partitioner = task.partitioner(task.bounds(widths, task.chains()))
-    unknown, rng = Dependence.unknown(len(network.cardinalities)), random.Random(settings.seed or 0)
-    if (layout := task.first_layout) is None:
-        collapsed = partitioner.collapse(unknown, rng)
-        layout = Layout(collapsed, [partitioner.block(collapsed, unknown, rng)])
-    (blocks,), left = layout.passes, partitioner.reduction(layout.collapsed).network
-
-    states = sum(model.cardinalities)
-    tables = problem.raw[states:]
-    zeros = float((tables < IMPOSSIBLE).sum()) / max(tables.numel(), 1)
-    method = "exact" if cost.plan else "annealed"
     lines = {
-        "model": f"{len(model.variables):,} variables of up to {max(model.cardinalities)} states, "
-        f"{len(model._scopes):,} factors, {len(tables):,} cells",
+        "model": f"{count:,} variables of up to {max(model.cardinalities)} states, "
+        f"{len(structure.scopes):,} factors, {cells:,} cells",
         "zeros": f"{zeros:.1%} of the cells",
-        "simplified": f"{len(model.variables) - len(network.cardinalities):,} variables fixed and "
-        f"{states - int(problem.simplified.alive.sum()):,} states removed; "
+        "simplified": f"{count - len(network.cardinalities):,} variables fixed and "
+        f"{states - int(problem.alive.sum()):,} states removed; "
         f"{len(network.cardinalities):,} variables and {network.size:,} cells are left",
-        "exact": describe(cost, session),
+        "exact": describe(cost, problem),
         "partition": "at alpha = {}, beta = {}, gamma = {}: ".format(*widths)
         + f"{len(layout.collapsed):,} collapsed, {len(blocks):,} blocks "
-        f"(the largest of {max(map(len, blocks), default=0):,} variables), "
-        f"{sum(block_cells(left, block) for block in blocks):,} cells a sweep",
-        "auto": f"would {'answer exactly' if cost.plan else 'sample with method annealed'}, given "
-        f"{settings.time or DEFAULT_SECONDS:g} s and {byte_size(session.memory)}",
+        f"(the largest of {blocks.lengths.max(initial=0):,} variables), "
+        f"{pass_cells(plan.reduction(layout.collapsed).network, blocks):,.0f} cells a sweep",
+        "auto": f"would {'answer exactly' if exact else 'sample with method annealed'}, given "
+        f"{settings.time or DEFAULT_SECONDS:g} s and {byte_size(problem.memory)}",
     }
-    partition = public_partition(problem, layout)
-    return Plan(method, cost.seconds, cost.bytes, partition, list(lines.items()))
+    method = "exact" if exact else "annealed"
+    return Plan(
+        method, cost.seconds, cost.bytes, public_partition(problem, layout), list(lines.items())
+    )

@@ -1,55 +1,67 @@
 """Checks a partition that the user gave."""
 
 from collections import Counter
-from collections.abc import Sequence
 
+import numpy as np
+
+from .._arrays import Array, Ragged, integers
+from .._contraction.simplified import Simplifier
 from .._errors import InputError
+from .._model.model import Model
 from .._model.names import quoted
-from .._planning.elimination import EliminationGraph, Limit, follow, min_fill, subgraph
-from .._planning.network import Graph
+from .._model.network import Network
+from .._planning.elimination import Elimination, Limit, Steps, induced
 from .._planning.partition import Layout
 from .._settings import Partition
-from .problem import Problem
 
 
-def checked_layout(problem: Problem, partition: Partition, widths: tuple[int, int, int]) -> Layout:
+def checked_layout(
+    model: Model, simplifier: Simplifier, partition: Partition, widths: tuple[int, int, int]
+) -> Layout:
     """Variables that the evidence fixes may be listed or not."""
-    model, names = problem.model, problem.names()
     parts = [
         list(map(model._names.index, part)) for part in (partition.collapsed, *partition.blocks)
     ]
     listed = Counter(variable for part in parts for variable in part)
     if twice := [model.variables[v] for v, count in listed.items() if count > 1]:
         raise InputError(f"the partition lists {quoted(twice)} more than once")
-    renumbered = {int(old): new for new, old in enumerate(problem.simplified.variables)}
+    renumbered = {old: new for new, old in enumerate(simplifier.variables.tolist())}
     if missing := [model.variables[v] for v in renumbered if v not in listed]:
         raise InputError(f"the partition leaves out {quoted(missing)}")
-    collapsed, *blocks = ([renumbered[v] for v in part if v in renumbered] for part in parts)
+    collapsed, *blocks = (
+        integers([renumbered[v] for v in part if v in renumbered]) for part in parts
+    )
 
-    def order(graph: Graph, part: Sequence[int], width: int, what: str, bound: str) -> list[int]:
+    def order(network: Network, part: Array, conditioned: bool, width: int, what: str) -> Array:
         """The user's own order if it is narrow enough, or else min-fill's."""
-        limit = Limit(problem.network.cardinalities, width)
-        if all(limit.allows(*step) for step in follow(graph, part)):
-            return list(part)
-        found = [variable for variable, _ in min_fill(EliminationGraph(graph), limit, part)]
+        if (conditioned and len(part) == 1) or Limit(width).allows(
+            Steps(network, part, conditioned)
+        ):
+            return part
+        inside = np.sort(part) if conditioned else np.arange(len(network.cardinalities))
+        graph, sizes = induced(network.neighbours, inside), network.cardinalities[inside]
+        found = inside[
+            Elimination(graph, sizes, np.searchsorted(inside, part)).min_fill(Limit(width))
+        ]
         if len(found) < len(part):
-            members = quoted([names[variable] for variable in part], 6)
-            raise InputError(f"{what} ({members}) is wider than {bound} = {width}")
+            members = quoted([model.variables[v] for v in simplifier.variables[part]], 6)
+            raise InputError(what.format(members, width))
         return found
 
     alpha, beta, gamma = widths
-    if collapsed and not alpha:
+    if len(collapsed) and not alpha:
         raise InputError("the partition collapses variables, which alpha = 0 and 'sbg' do not")
-    graph = problem.network.graph
-    collapsed = order(graph, collapsed, alpha, "the collapsed set", "alpha")
-    remaining, added = EliminationGraph(graph), 0
-    for variable in collapsed:
-        added += remaining.fill[variable]
-        remaining.eliminate(variable)
-    if added > gamma:
+    network = simplifier.network
+    collapsed = order(
+        network, collapsed, False, alpha, "the collapsed set ({}) is wider than alpha = {}"
+    )
+    steps = Steps(network, collapsed, False)
+    left = steps.remainder()
+    edges = len(steps.separators.values) + len(left.neighbours.values) // 2
+    if (added := edges - len(network.neighbours.values) // 2) > gamma:
         raise InputError(f"collapsing adds {added} edges, more than gamma = {gamma}")
-    left = remaining.neighbours
-    ordered = [
-        order(subgraph(left, block), block, beta, "a block", "beta") for block in blocks if block
-    ]
-    return Layout(collapsed, [ordered])
+    what = "a block ({}) is wider than beta = {}"
+    return Layout(
+        collapsed,
+        [Ragged.of(order(left, block, True, beta, what) for block in blocks if len(block))],
+    )

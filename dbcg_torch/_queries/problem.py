@@ -1,154 +1,190 @@
-"""A model and its evidence, simplified and on a device, and the way back to the user's terms."""
+"""What is asked: a model, its evidence and the options, with what one call has to spend on them."""
 
 import contextlib
 import functools
 import hashlib
-import time
-from collections.abc import Iterator
+import secrets
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, index_on, ranks
-from .._contraction.cells import pull, push
-from .._errors import BudgetError, ImpossibleEvidenceError, InputError
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array
+from .._cache import CACHE
+from .._contraction.engine import Engine
+from .._contraction.simplified import Simplifier
+from .._errors import ImpossibleEvidenceError, InputError
+from .._formats.atomic import check_writable
 from .._model.evidence import Evidence, log_likelihoods
 from .._model.model import Model, broadcast
-from .._planning.network import Network
-from .._planning.satisfy import Constraints
-from .._planning.simplify import Contradiction, Simplified, simplify
-from .resources import usable_device
+from .._planning.simplify import Contradiction, live_axes, live_states, simplify
+from .._sampling.clock import Clock
+from .._sampling.team import Team
+from .._settings import Settings
+from .conflicts import explain
+from .resources import default_memory, usable_device
+
+_MOST_COMPARED = 2**24  # cells of all models, to look for axes that no table depends on
+
+
+def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
+    """The log values of each part of the model's structure, (*batch, cells), evidence first."""
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file")
+    likelihoods = log_likelihoods(model, evidence)
+    batch = broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
+    return [
+        part[(None,) * (len(batch) + 1 - part.dim())] for part in (likelihoods, *model._parts())
+    ]
 
 
 class Problem:
-    """The batch is flattened to one axis of *models*, the last of every tensor here.
+    """The batch is flattened to one axis of *models*, the first of every tensor here.
 
-    `raw` holds a table of evidence for each variable, then the model's own tables.
+    With `all_tables`, beliefs are wanted for every table. With `whole_scopes`, a table keeps axes
+    that its values ignore, as a derivative needs.
     """
 
     def __init__(
         self,
         model: Model,
-        evidence: Evidence,
-        device: str | torch.device | None,
-        keep_scopes: bool = False,
+        parts: Sequence[Tensor],
+        settings: Settings,
+        all_tables: bool = False,
+        whole_scopes: bool = False,
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(
-                f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file"
+        self.model, self.settings, self.network = model, settings, model._structure.network
+        self.all_tables, self.whole_scopes = all_tables, whole_scopes or all_tables
+        self.clock = Clock(settings.seconds, settings.sweeps)
+        with self.clock.running():
+            self.device = usable_device(
+                model.device if settings.device is None else settings.device
             )
-        self.model = model
-        self.device = usable_device(model.device if device is None else device)
-        tables, likelihoods = model._log_values(), log_likelihoods(model, evidence)
-        model._check_values(tables)
-        self.batch_shape = broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
-        self.models = self.batch_shape.numel()
-        parts = [part.double().expand(*self.batch_shape, -1) for part in (likelihoods, tables)]
-        joined = torch.cat(parts, -1).to(self.device).view(self.models, -1).T
-        self.raw = joined.masked_fill(joined < IMPOSSIBLE, LOG_ZERO).contiguous()
-        self._plain = self.raw.detach().cpu().numpy()
-        # A gradient needs each factor's whole marginal, even where its values ignore a variable.
-        self._keep_scopes = keep_scopes or self.raw.requires_grad
+            self.engine = Engine.choose(self.device)
+            self.batch_shape = torch.Size(np.broadcast_shapes(*(part.shape[:-1] for part in parts)))
+            self.models, self.first_row = self.batch_shape.numel(), None
+            self.parts = [self._flat(part.detach()) for part in parts]
+            model._check_values(self.parts[1:])
+            self.team = Team(settings.distributed)
+            if self.team.size > 1:
+                own = self.fingerprint(), settings.method, settings.sweeps, settings.chains
+                if len(set(self.team.gather(own))) > 1:
+                    raise InputError(
+                        "the ranks were given different models, evidence or options; "
+                        "pass distributed=False to let each solve its own"
+                    )
+            self.seed, self.memory = self.team.decide(self._seed_and_memory)
+
+    def raw(self, rows: slice = slice(None), dtype: torch.dtype = torch.float64) -> Tensor:
+        """The log values of some models on the device, (models, cells of `network`)."""
+        count = len(range(self.models)[rows])
+        values = torch.empty(count, self.network.size, dtype=dtype, device=self.device)
+        for own, part in zip(self.split(values), self.parts, strict=True):
+            own.copy_(part if len(part) == 1 else part[rows])
+        return values.clamp_(min=LOG_ZERO)
+
+    def split(self, cells: Tensor) -> tuple[Tensor, ...]:
+        """Along the last axis, into the parts."""
+        return cells.tensor_split(self.model._structure.part_starts[1:-1], -1)
+
+    def piece(self, rows: slice, seconds: float | None, simplifier: Simplifier) -> "Problem":
+        """Some of the models, as a problem of their own that is simplified as the whole is."""
+        piece = object.__new__(Problem)
+        vars(piece).update(vars(self), simplifier=simplifier)
+        piece.parts = [part if len(part) == 1 else part[rows] for part in self.parts]
+        piece.models, piece.first_row = len(range(self.models)[rows]), rows.start
+        piece.batch_shape, piece.seed = torch.Size([piece.models]), self.seed ^ rows.start
+        piece.clock = Clock(seconds, self.clock.sweeps)
+        piece.clock.interrupted = self.clock.interrupted
+        return piece
 
     @functools.cached_property
-    def original(self) -> Network:
-        unaries = [(variable,) for variable in range(len(self.model.variables))]
-        return Network(self.model.cardinalities, unaries + self.model._scopes)
+    def support(self) -> Array | None:
+        """The cells that some model allows, or None if that is all of them."""
+        peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
+        if all(float(peak.min()) > IMPOSSIBLE for peak in peaks):
+            return None
+        return torch.cat([peak > IMPOSSIBLE for peak in peaks]).cpu().numpy()
 
     @functools.cached_property
-    def simplified(self) -> Simplified:
-        with self.explaining():
-            return simplify(self.original, self._plain, self._keep_scopes)
-
-    @property
-    def network(self) -> Network:
-        return self.simplified.network
+    def alive(self) -> Array:
+        """The states that are left once zeros are followed through."""
+        if self.support is None:
+            return np.ones(self.network.state_starts[-1], bool)
+        return live_states(self.network, self.support)
 
     @functools.cached_property
-    def values(self) -> Tensor:
-        """Of the simplified network, (cells, models). Gradients flow through it."""
-        return push(self.simplified.cell_map, self.raw)
+    def simplifier(self) -> Simplifier:
+        """Prunes all that these values allow."""
+        compared = not self.whole_scopes and self.models * self.network.size <= _MOST_COMPARED
+        axes = live_axes(self.network, self.alive, self.raw().cpu().numpy() if compared else None)
+        return self._simplifier(self.alive, axes)
 
-    def support(self) -> Array:
-        return self._plain > IMPOSSIBLE
+    @functools.cached_property
+    def general(self) -> Simplifier:
+        """Prunes nothing, and so serves under any values and evidence."""
+
+        def make() -> Simplifier:
+            alive = np.ones(self.network.state_starts[-1], bool)
+            return self._simplifier(alive, live_axes(self.network, alive, None))
+
+        return CACHE.get((self.model._structure, self.device), make)
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(repr((self.model.cardinalities, self.model._scopes)).encode())
-        digest.update(self._plain.tobytes())
+        digest, network = hashlib.sha256(), self.network
+        for array in (
+            network.cardinalities,
+            network.scopes.values,
+            network.scopes.bounds,
+            network.starts,
+        ):
+            digest.update(array.astype("<i8").tobytes())
+        for part in self.parts:
+            digest.update(part.cpu().double().clamp(min=LOG_ZERO).numpy().tobytes())
         return digest.hexdigest()
 
-    def names(self) -> list[str]:
-        """Of the simplified network's variables."""
-        return [self.model.variables[variable] for variable in self.simplified.variables]
-
-    def export(self, values: Tensor) -> Tensor:
-        """(..., models) as (*batch, ...), with the dtype and device of the model."""
-        moved = values.movedim(-1, 0).reshape((*self.batch_shape, *values.shape[:-1]))
-        dtype = self.model.dtype if values.is_floating_point() else values.dtype
-        return moved.to(self.model.device, dtype)
-
-    def by_state(self, values: Tensor, fixed: float) -> Tensor:
-        """(simplified states, models) over all states: `fixed` for a sole state, 0 if pruned."""
-        alive = self.simplified.alive
-        free = alive & np.isin(self.model._state_owners, self.simplified.variables)
-        filled = fixed * index_on(self.device, alive).to(values.dtype)
-        rows = index_on(self.device, np.flatnonzero(free))
-        return filled[:, None].repeat(1, self.models).index_copy(0, rows, values)
-
-    def by_variable(self, values: Tensor, fixed: float) -> Tensor:
-        filled = values.new_full((len(self.model.variables), self.models), fixed)
-        return filled.index_copy(0, index_on(self.device, self.simplified.variables), values)
-
-    def factor_marginals(self, beliefs: Tensor) -> tuple[Tensor, ...]:
-        cells = pull(self.simplified.cell_map, beliefs)[sum(self.model.cardinalities) :]
-        return self.model._split(self.export(cells))
-
-    def joint_states(self, states: Tensor) -> Tensor:
-        """(simplified variables, ...) as (variables, ...), in the model's own numbering."""
-        alive = np.flatnonzero(self.simplified.alive)
-        first = np.searchsorted(alive, self.model._state_starts[:-1])
-        places = index_on(self.device, first[:, None]).repeat(1, states.shape[1:].numel())
-        rows = index_on(self.device, self.simplified.variables)
-        places.index_add_(0, rows, states.flatten(1).long())
-        numbers = index_on(self.device, ranks(self.model.cardinalities)[alive])
-        return numbers[places].view(-1, *states.shape[1:])
+    def export(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """(models, ...) as (*batch, ...), on the model's device and by default in its dtype."""
+        dtype = dtype or (self.model.dtype if values.is_floating_point() else values.dtype)
+        return (
+            values.reshape((*self.batch_shape, *values.shape[1:])).to(dtype).to(self.model.device)
+        )
 
     @contextlib.contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Turns a contradiction into an error that names what conflicts."""
+    def working(self) -> Iterator[None]:
+        """Counts the time, keeps autocast out, and names what conflicts in a contradiction."""
         try:
-            yield
+            with self.clock.running(), torch.autocast(self.device.type, enabled=False):
+                yield
         except Contradiction as contradiction:
-            raise ImpossibleEvidenceError(self._explain(contradiction.row)) from None
+            row = contradiction.row
+            support = (self.raw(slice(row, row + 1))[0] > IMPOSSIBLE).cpu().numpy()
+            batched = self.models > 1 or self.first_row is not None
+            named = row + (self.first_row or 0) if batched else None
+            raise ImpossibleEvidenceError(explain(self.model, support, named)) from None
 
-    def _explain(self, row: int) -> str:
-        deadline = time.monotonic() + 2
+    def _flat(self, part: Tensor) -> Tensor:
+        """(1, cells) if all models share it."""
+        shared = part.shape[:-1].numel() == 1
+        return (part if shared else part.expand(*self.batch_shape, -1)).reshape(-1, part.shape[-1])
 
-        def pulse() -> None:
-            if time.monotonic() > deadline:
-                raise BudgetError
+    def _simplifier(self, alive: Array, axes: Array) -> Simplifier:
+        key = (
+            self.model._structure,
+            self.device,
+            np.packbits(alive).tobytes(),
+            np.packbits(axes).tobytes(),
+        )
+        return CACHE.get(
+            key, lambda: Simplifier(self.network, simplify(self.network, alive, axes), self.device)
+        )
 
-        model, support = self.model, self.support()[:, row]
-        states = sum(model.cardinalities)
-        allowed = support[:states].copy()
-        support[:states] = True
-        try:
-            core = Constraints(self.original, support, pulse).conflict(
-                np.flatnonzero(~allowed).tolist()
-            )
-        except BudgetError:
-            core = None
-        where = f" in row {row} of the batch" if self.models > 1 else ""
-        if core == [] or allowed.all():
-            return (
-                f"the model is impossible{where}: its factors give every joint state probability 0"
-            )
-        terms = []
-        for variable in sorted({int(model._state_owners[state]) for state in core or ()})[:12]:
-            own = allowed[model._state_owners == variable]
-            name = model.variables[variable]
-            labels = [label for label, ok in zip(model.states(name), own, strict=True) if ok]
-            terms.append(f"{name}={'|'.join(labels) or '(no state)'}")
-        cause = " together with ".join(terms) if len(terms) < 3 else ", ".join(terms) + " together"
-        return f"the evidence is impossible{where}: {cause or 'it'} has probability 0"
+    def _seed_and_memory(self) -> tuple[int, float]:
+        settings, generator = self.settings, self.settings.generator
+        if settings.checkpoint is not None:
+            check_writable(settings.checkpoint)
+        seed = secrets.randbits(63) if settings.seed is None else settings.seed
+        if generator is not None:
+            seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        return seed, settings.memory or default_memory(self.device)

@@ -1,6 +1,7 @@
 """Devices and their memory."""
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -13,6 +14,7 @@ from .._errors import InputError
 _UNKNOWN_MEMORY = 8e9
 
 
+@functools.cache
 def usable_device(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)

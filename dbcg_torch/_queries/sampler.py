@@ -1,160 +1,190 @@
 """A sampler that can be stepped, continued and checkpointed."""
 
 import contextlib
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any, Unpack
+from typing import Unpack
 
 from .._errors import ConvergenceWarning, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
-from .._results.checkpoint import identity, moved, read_checkpoint, write_checkpoint
 from .._results.result import Result, Round
-from .._sampling.annealed import AnnealedLoop
-from .._sampling.diagnostics import Doubt, Estimate
-from .._sampling.dynamic import DynamicLoop
-from .._sampling.loop import Loop
+from .._sampling.annealed import annealed_round, concluded
+from .._sampling.clock import Clock
+from .._sampling.dynamic import dynamic_round
+from .._sampling.rounds import recorded
+from .._sampling.state import State
 from .._settings import Options, Settings
-from .answers import public_rounds, sampled_result
-from .session import Session
+from .answers import Answer, answer, public_rounds, sampled_result
+from .problem import Problem, parts_of
+from .resuming import resume, save
+from .sampling import piece_rows, sampling_plan
+
+
+class Run:
+    """A problem, its plan, and the state that rounds advance."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.state: State | None = None
+        self.sampler: Sampler | None = None  # what a callback is given
+        with problem.working():
+            self.plan = sampling_plan(problem, problem.simplifier)
+            if problem.settings.checkpoint is not None:
+                self.state = resume(problem, self.plan)
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent or the tolerance met."""
+        state, clock = self.state, self.plan.clock
+        if state is None or state.tally is None:
+            return False
+        settled = bool(clock.seconds and state.tally.solved) or self._meets_tolerance(state)
+        return settled or self.plan.team.any(clock.spent(0.5) >= 1)
+
+    def round(self, beyond_budget: bool = False) -> State:
+        plan, number = self.plan, self.state.rounds if self.state else 0
+        advance = annealed_round if plan.settings.method == "annealed" else dynamic_round
+        with self.problem.working():
+            span = plan.clock.round(number, plan.settings, beyond_budget)
+            self.state = recorded(advance(self.state, plan, span, plan.randomness(number)), plan)
+            if plan.settings.checkpoint is not None:
+                save(self.problem, plan, self.state)
+            if plan.settings.callback:
+                plan.settings.callback(self.sampler or Sampler._of(self))
+        return self.state
+
+    def finish(self) -> None:
+        clock = self.plan.clock
+        with self.problem.working(), _catching_interrupts(clock), _progress_bar(self):
+            while not self.done:
+                self.round()
+                if self.plan.team.any(clock.interrupted):
+                    clock.interrupted = True
+                    break
+
+    def settled(self) -> State:
+        """The state with its annealing brought to an end. The run itself stays as it is."""
+        with self.problem.working():
+            return concluded(self.state or self.round(), self.plan)
+
+    def answer(self) -> Answer:
+        state = self.state if self.state and self.state.tally else self.settled()
+        with self.problem.working():
+            return answer(self.problem, self.plan, state)
+
+    def _meets_tolerance(self, state: State) -> bool:
+        tolerance, error = self.plan.settings.tolerance, state.records[-1].standard_error
+        return bool(
+            tolerance and error is not None and error <= tolerance and not self.answer().warning
+        )
 
 
 class Sampler:
     """Takes the arguments of `marginals`, but always samples: `auto` means `annealed` here."""
 
     def __init__(self, model: Model, evidence: Evidence = None, **options: Unpack[Options]) -> None:
-        self._attach(Session(model, evidence, Settings.parse(options)))
+        settings = Settings.parse(options)
+        if settings.method == "exact":
+            raise InputError("a Sampler samples; dbcg.marginals gives exact answers")
+        own = model._unshared() if settings.factor_marginals and isinstance(model, Model) else model
+        self._model = model
+        self._run = Run(Problem(own, parts_of(own, evidence), settings, settings.factor_marginals))
+        self._run.sampler = self
 
     @classmethod
-    def _within(cls, session: Session) -> "Sampler":
-        sampler = cls.__new__(cls)
-        sampler._attach(session)
+    def _of(cls, run: Run) -> "Sampler":
+        sampler = run.sampler = cls.__new__(cls)
+        sampler._model, sampler._run = run.problem.model, run
         return sampler
-
-    def _attach(self, session: Session) -> None:
-        if session.settings.method == "exact":
-            raise InputError("a Sampler samples; dbcg.marginals gives exact answers")
-        self._session, self._budget, self._team = session, session.budget, session.team
-        self._bar: Any = None
-        with self._working():
-            task = session.task(self._show_progress)
-            path, saved = task.settings.checkpoint, None
-            if path is not None:
-                self._identity = identity(
-                    task.settings, session.problem.fingerprint(), self._team.size
-                )
-                saved = self._team.decide(lambda: read_checkpoint(path, self._identity))
-            if saved:
-                session.seed = saved["seed"]
-                task = session.task(self._show_progress)
-            annealed = task.settings.method == "annealed"
-            self._loop: Loop = AnnealedLoop(task) if annealed else DynamicLoop(task)
-            if saved:
-                self._loop.restore(moved(saved["ranks"][self._team.rank], session.problem.device))
-                self._budget.earlier_seconds += saved["seconds"]
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent or the tolerance met."""
-        loop = self._loop
-        if not loop.segments:
-            return False
-        settled = bool(self._budget.seconds and loop.solved) or self._meets_tolerance()
-        return settled or any(self._team.gather(self._budget.spent(0.5) >= 1))
+        return self._run.done
 
     def step(self) -> Round:
         """Runs one round, even past the budget."""
-        with self._working():
-            self._round(beyond_budget=self.done)
-            return public_rounds(self._session.problem, self._loop.records[-1:])[0]
+        state = self._run.round(beyond_budget=self.done)
+        return public_rounds(self._run.problem, state.records[-1:])[0]
 
     def run(self, *, time: float | None = None, sweeps: int | None = None) -> Result:
         """Runs to the end of the budget, or else for this much more. Ctrl-C ends it early."""
-        self._budget.interrupted = False
+        clock = self._run.plan.clock
+        clock.interrupted = False
         if time is not None or sweeps is not None:
-            self._budget.extend(Settings.parse({"time": time, "sweeps": sweeps}))
-        return self._finish()
-
-    def _finish(self) -> Result:
-        with self._working(), self._session.catching_interrupts(), self._progress_bar():
-            while not self.done:
-                self._round(beyond_budget=False)
-                if any(self._team.gather(self._budget.interrupted)):
-                    self._budget.interrupted = True
-                    break
-            result = self.result()
-        if result.warning and self._team.rank == 0:
-            warnings.warn(result.warning, ConvergenceWarning, stacklevel=3)
+            clock.extend(Settings.parse({"time": time, "sweeps": sweeps}))
+        self._run.finish()
+        result = self.result()
+        warn_if_doubtful(self._run.problem, result.warning)
         return result
 
     def result(self) -> Result:
         """The estimate so far. Asking for it does not change the run."""
-        loop = self._loop
-        with self._working():
-            if not loop.rounds:
-                loop.round()
-            unfinished = None if loop.segments else loop.snapshot()
-            loop.conclude()
-            found = loop.estimate()
-            result = sampled_result(self._session, loop, found, self._doubt(found))
-            if unfinished:
-                loop.restore(unfinished)
-        return result
+        return sampled_result(self._model, self._run.problem, [self._run.answer()])
 
-    def _round(self, beyond_budget: bool) -> None:
-        settings = self._session.settings
-        self._loop.round(beyond_budget)
-        if settings.checkpoint is not None:
-            self._save(settings.checkpoint)
-        if settings.callback:
-            settings.callback(self)
 
-    def _doubt(self, found: Estimate) -> Doubt | None:
-        tolerance = self._session.settings.tolerance
-        if doubt := self._loop.doubt(found):
-            return doubt
-        if tolerance and found.largest_error > tolerance:
-            reason = f"a standard error of {found.largest_error:.2g} is above the tolerance"
-            return Doubt(reason, "more time or sweeps")
-        return None
+def sampled_pieces(problem: Problem, interruptible: bool = True) -> Iterator[Run]:
+    """Finished runs: one, or several that share the time if the batch does not fit at once.
 
-    def _meets_tolerance(self) -> bool:
-        tolerance, error = self._session.settings.tolerance, self._loop.records[-1].standard_error
-        if not tolerance or error is None or error > tolerance:
-            return False
-        return self._doubt(self._loop.estimate()) is None
+    A bare tensor could not say that it was cut short, so its query is not `interruptible`.
+    """
+    with problem.working():
+        whole = problem.settings.checkpoint is not None  # one file holds one run
+        pieces = [slice(None)] if whole else piece_rows(problem, problem.simplifier)
+        for done, rows in enumerate(pieces):
+            seconds = problem.clock.seconds and problem.clock.left_seconds / (len(pieces) - done)
+            run = Run(
+                problem if len(pieces) == 1 else problem.piece(rows, seconds, problem.simplifier)
+            )
+            run.finish()
+            problem.clock.interrupted = run.plan.clock.interrupted
+            if problem.clock.interrupted and not interruptible:
+                raise KeyboardInterrupt
+            yield run
 
-    def _save(self, path: Any) -> None:
-        # A round cut short by Ctrl-C is not one that an unbroken run of sweeps would have made.
-        if self._budget.sweeps and any(self._team.gather(self._budget.interrupted)):
-            return
-        content = {
-            "identity": self._identity,
-            "seed": self._session.seed,
-            "seconds": self._budget.elapsed,
-            "ranks": self._team.gather(moved(self._loop.snapshot(), "cpu")),
-        }
-        self._team.decide(lambda: write_checkpoint(path, content))
 
-    @contextlib.contextmanager
-    def _working(self) -> Iterator[None]:
-        with self._budget.running(), self._session.problem.explaining():
-            yield
+def warn_if_doubtful(problem: Problem, warning: str | None) -> None:
+    if warning and problem.team.rank == 0:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=4)
 
-    @contextlib.contextmanager
-    def _progress_bar(self) -> Iterator[None]:
-        if not self._session.settings.progress or self._team.rank:
-            yield
-            return
-        from tqdm.auto import tqdm  # warns on import in a notebook without widgets
 
-        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        with tqdm(
-            total=1.0, desc=self._loop.task.settings.method, bar_format=layout, leave=False
-        ) as self._bar:
-            yield
-        self._bar = None
+@contextlib.contextmanager
+def _catching_interrupts(clock: Clock) -> Iterator[None]:
+    """A first Ctrl-C asks the run to stop after this sweep; a second one stops it at once."""
 
-    def _show_progress(self) -> None:
-        if self._bar is not None:
-            self._bar.update(min(self._budget.spent(), 0.999) - self._bar.n)
+    def handle(*_: object) -> None:
+        if clock.interrupted:
+            raise KeyboardInterrupt
+        clock.interrupted = True
+
+    previous = signal.getsignal(signal.SIGINT)
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or previous is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+@contextlib.contextmanager
+def _progress_bar(run: Run) -> Iterator[None]:
+    plan = run.plan
+    if not plan.settings.progress or plan.team.rank:
+        yield
+        return
+    from tqdm.auto import tqdm  # warns on import in a notebook without widgets
+
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=1.0, desc=plan.settings.method, bar_format=layout, leave=False) as bar:
+        silent, plan.report = (
+            plan.report,
+            lambda: bar.update(min(plan.clock.spent(), 0.999) - bar.n),
+        )
+        yield
+    plan.report = silent

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-import pickle
 from pathlib import Path as FilePath
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._formats.source import Path
 from .._settings import Settings
 
 _MAGIC = b"dbcg_torch checkpoint"
-_VERSION = 1
+_VERSION = 2
 
 
 def identity(settings: Settings, fingerprint: str, ranks: int) -> dict[str, Any]:
@@ -44,8 +43,8 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, b"%s %d %s\n%s" % (_MAGIC, _VERSION, digest, payload))
 
 
-def read_checkpoint(path: Path, expected: dict[str, Any]) -> dict[str, Any] | None:
-    """The content, on the CPU, or None if there is no such file."""
+def read_checkpoint(path: Path) -> tuple[int, Any] | None:
+    """The format and the content, on the CPU, or None if there is no such file."""
     name = os.fspath(path)
     try:
         header, _, payload = FilePath(path).read_bytes().partition(b"\n")
@@ -56,28 +55,20 @@ def read_checkpoint(path: Path, expected: dict[str, Any]) -> dict[str, Any] | No
     if not header.startswith(_MAGIC):
         raise InputError(f"{name} is damaged, or not a checkpoint")
     version, _, digest = header[len(_MAGIC) :].strip().partition(b" ")
-    if version.isdigit() and version != b"%d" % _VERSION:
+    if version.isdigit() and version not in (b"1", b"2"):
         raise InputError(
             f"checkpoint {name} has format {version[:9].decode()}, which needs a later release"
         )
     if not version.isdigit() or digest != hashlib.sha256(payload).hexdigest().encode():
         raise InputError(f"checkpoint {name} is damaged: its checksum does not match")
     try:
-        content = torch.load(io.BytesIO(payload), map_location="cpu", weights_only=True)
-        saved = content["identity"]
-    except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError, EOFError):
+        return int(version), torch.load(io.BytesIO(payload), map_location="cpu", weights_only=True)
+    except Exception:  # a damaged archive fails in many ways
         raise InputError(f"checkpoint {name} is damaged: it holds other than plain data") from None
+
+
+def check_identity(path: Path, saved: dict[str, Any], expected: dict[str, Any]) -> None:
     for key, value in expected.items():
         if saved[key] != value:
             detail = "" if key == "model or evidence" else f" ({saved[key]}, not {value})"
-            raise InputError(f"checkpoint {name} is of a run with another {key}{detail}")
-    return content
-
-
-def moved(content: Any, device: torch.device | str) -> Any:
-    """Nested plain data with its tensors on `device`."""
-    if isinstance(content, dict):
-        return {key: moved(value, device) for key, value in content.items()}
-    if isinstance(content, list | tuple) and content and not isinstance(content[0], int):
-        return type(content)(moved(item, device) for item in content)
-    return content.to(device) if isinstance(content, torch.Tensor) else content
+            raise InputError(f"checkpoint {os.fspath(path)} is of a run with another {key}{detail}")

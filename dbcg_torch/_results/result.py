@@ -1,11 +1,12 @@
 """What an inference returns."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .._arrays import Array
@@ -15,7 +16,10 @@ from .._formats.atomic import write_atomically
 from .._formats.reports import Report, format_for, render, table_rows
 from .._model.model import Model
 from .._model.names import Key
+from .._planning.dependence import Dependence
 from .._settings import Partition
+from .._stored import Stored
+from .draws import ExactDraws
 
 if TYPE_CHECKING:
     import pandas
@@ -25,10 +29,17 @@ class ByVariable(Mapping[Key, Tensor]):
     """Tensors looked up by a variable's name or index. Iterating gives the names."""
 
     def __init__(
-        self, model: Model, flat: Tensor, variables: Iterable[int], per_state: bool
+        self,
+        model: Model,
+        flat: Tensor,
+        variables: Iterable[int] | None = None,
+        per_state: bool = True,
     ) -> None:
         self._model, self._flat, self._per_state = model, flat, per_state
-        self._variables = dict.fromkeys(variables)
+        chosen = range(len(model.cardinalities)) if variables is None else variables
+        self._variables: Collection[int] = (
+            chosen if isinstance(chosen, range) else dict.fromkeys(chosen)
+        )
 
     def __getitem__(self, key: Key) -> Tensor:
         try:
@@ -37,14 +48,19 @@ class ByVariable(Mapping[Key, Tensor]):
             raise _Missing(str(error)) from None
         if variable not in self._variables:
             raise _Missing(f"variable {self._model.variables[variable]!r} was not selected")
-        first, last = self._model._state_starts[variable : variable + 2].tolist()
-        return self._flat[..., first:last] if self._per_state else self._flat[..., variable]
+        if not self._per_state:
+            return self._flat[..., variable]
+        first = int(self._model._structure.network.state_starts[variable])
+        return self._flat.narrow(-1, first, self._model.cardinalities[variable])
 
     def __iter__(self) -> Iterator[str]:
-        return (self._model.variables[variable] for variable in self._variables)
+        return map(self._model.variables.__getitem__, self._variables)
 
     def __len__(self) -> int:
         return len(self._variables)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (list(self.items()),)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name!r}: {self[name]}" for name in islice(self, 8))
@@ -58,7 +74,7 @@ class _Missing(InputError, KeyError):
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
+class Round(Stored):
     """One round of a sampler. Totals and estimates are those of the run up to its end."""
 
     partition: Partition = field(repr=False)
@@ -70,9 +86,18 @@ class Round:
     standard_error: float | None
     marginals: Mapping[Key, Tensor] | None = field(repr=False)
 
+    def _plain(self) -> dict[str, Any]:
+        own = self.marginals
+        marginals = (own._model, own._flat) if isinstance(own, ByVariable) else None
+        return vars(self) | {"partition": tuple(self.partition), "marginals": marginals}
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        marginals = plain["marginals"] and ByVariable(*plain["marginals"])
+        vars(self).update(plain, partition=Partition(*plain["partition"]), marginals=marginals)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Mapping[Key, Tensor]):
+class Result(Stored, Mapping[Key, Tensor]):
     """`result[variable]` is a marginal, (*batch, states). `docs/python.md` lists the fields."""
 
     model: Model
@@ -91,8 +116,8 @@ class Result(Mapping[Key, Tensor]):
     _errors: Tensor  # (*batch, states)
     _r_hat: Tensor | None  # (*batch, variables)
     _ess: Tensor | None
-    _draws: Callable[[], Tensor]  # (variables, chains, draws)
-    _dependence: Callable[[], Array] | None  # (variables, variables)
+    _draws: Tensor | ExactDraws | None  # (variables, chains, draws); none for a batch
+    _dependence: Dependence | None
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # comparing tensors gives no single truth
 
@@ -139,7 +164,10 @@ class Result(Mapping[Key, Tensor]):
     def to_arviz(self) -> dict[str, Array]:
         """State indices as {variable: (chains, draws)}, the form that ArviZ takes."""
         self._require_single("converted for ArviZ")
-        draws = self._draws().cpu().numpy()
+        assert self._draws is not None
+        draws = (
+            (self._draws if isinstance(self._draws, Tensor) else self._draws()).long().cpu().numpy()
+        )
         return {self.model.variables[v]: draws[v] for v in self._marginals._variables}
 
     def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
@@ -154,6 +182,33 @@ class Result(Mapping[Key, Tensor]):
 
     def _repr_html_(self) -> str:
         return html_table(self._headline(), *self._preview())
+
+    def _plain(self) -> dict[str, Any]:
+        plain = {name.lstrip("_"): value for name, value in vars(self).items()}
+        plain["marginals"], plain["variables"] = (
+            self._marginals._flat,
+            list(self._marginals._variables),
+        )
+        if isinstance(self._draws, ExactDraws):
+            plain["draws"] = self._draws.parts[0], self._draws.seed
+        if (measured := self._dependence) is not None:
+            plain["dependence"] = (
+                torch.from_numpy(measured.pairs),
+                torch.from_numpy(measured.values),
+            )
+        return plain
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        model, draws, measured = plain["model"], plain["draws"], plain["dependence"]
+        plain["marginals"] = ByVariable(model, plain["marginals"], plain["variables"])
+        if isinstance(draws, tuple):
+            parts = [part.detach().reshape(1, -1) for part in (draws[0], *model._parts())]
+            plain["draws"] = ExactDraws(model, parts, draws[1])
+        if measured is not None:
+            plain["dependence"] = Dependence(
+                len(model.cardinalities), *(own.cpu().numpy() for own in measured)
+            )
+        vars(self).update({own.name: plain[own.name.lstrip("_")] for own in fields(self)})
 
     def _headline(self) -> str:
         batch = self._errors.shape[:-1]

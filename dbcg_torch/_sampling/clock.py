@@ -13,17 +13,17 @@ _LONGEST_SECONDS, _LONGEST_SWEEPS = 10.0, 2000
 _RESERVE = 0.02  # of the time, for putting the result together
 
 
-class Budget:
+class Clock:
     """Only time inside `running()` counts, so a notebook can pause between rounds."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.seconds, self.sweeps = settings.seconds, settings.sweeps
-        self._settings = settings
+    def __init__(self, seconds: float | None, sweeps: int | None) -> None:
+        self.seconds, self.sweeps = seconds, sweeps
         self.swept = 0
-        self.earlier_seconds = 0.0
+        self.earlier_seconds = self.planning_seconds = 0.0
         self.pace = 0.0  # seconds a sweep, as last measured
         self.interrupted = False
         self._since: float | None = None
+        self._planning = False
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -36,28 +36,41 @@ class Budget:
         finally:
             self.earlier_seconds, self._since = self.elapsed, None
 
+    @contextlib.contextmanager
+    def planning(self) -> Iterator[None]:
+        started, nested, self._planning = self.elapsed, self._planning, True
+        try:
+            yield
+        finally:
+            self._planning = nested
+            self.planning_seconds += 0 if nested else self.elapsed - started
+
     @property
     def elapsed(self) -> float:
         return self.earlier_seconds + (0 if self._since is None else time.monotonic() - self._since)
 
+    @property
+    def left_seconds(self) -> float:
+        return max(self.seconds - self.elapsed, 1e-3) if self.seconds else math.inf
+
     def extend(self, more: Settings) -> None:
         self.seconds = more.seconds and self.elapsed + more.seconds
         self.sweeps = more.sweeps and self.swept + more.sweeps
-        self.interrupted = False
 
     def spent(self, ahead: float = 0) -> float:
         """The share used up, once `ahead` more sweeps are done."""
-        if self.seconds:
-            return (self.elapsed + ahead * self.pace) / (self.seconds * (1 - _RESERVE))
-        return (self.swept + ahead) / (self.sweeps or 1)
+        seconds = (self.seconds or math.inf) * (1 - _RESERVE)
+        return max(
+            (self.elapsed + ahead * self.pace) / seconds,
+            (self.swept + ahead) / (self.sweeps or math.inf),
+        )
 
     def past(self, share: float) -> bool:
         """Whether to hurry. Never true by the clock in a run of sweeps, which must repeat."""
         return self.interrupted or bool(self.seconds and self.elapsed > share * self.seconds)
 
-    def round(self, number: int, beyond: bool) -> "Span":
+    def round(self, number: int, settings: Settings, beyond: bool) -> "Span":
         """M in the paper: the user's, or a share of the budget that gives about ten rounds."""
-        settings = self._settings
         # With a tolerance, short early rounds let an easy run stop early.
         growth = settings.round_growth or (1.4 if settings.tolerance else 1.0)
         scale = growth ** min(number, 100)
@@ -74,35 +87,54 @@ class Budget:
         if self.seconds and not beyond:
             left = self.seconds * (1 - _RESERVE) - self.elapsed
             seconds = left if left < 1.3 * seconds else seconds  # no stub of a last round
-        return Span(self, sweeps, seconds)
+        return Span(self, self.swept + sweeps, self.elapsed + seconds)
+
+    def aside(self, sweeps: int, share: float) -> "Span":
+        """So many sweeps that do not count, or fewer if they take that share of the time."""
+        own = Clock(self.seconds and share * self.seconds, sweeps)
+        own.interrupted, own._since = self.interrupted, time.monotonic()
+        return Span(own, sweeps, own.seconds or math.inf)
 
 
 class Span:
-    """One round's part of the budget."""
+    """One round's part of the budget: up to a number of sweeps and of seconds on the clock."""
 
-    def __init__(self, budget: Budget, sweeps: float, seconds: float) -> None:
-        self._budget, self._sweeps, self._seconds = budget, sweeps, seconds
-        self._first, self._started = budget.swept, budget.elapsed
+    def __init__(self, clock: Clock, last_sweep: float, last_second: float) -> None:
+        self.clock, self._last_sweep, self._last_second = clock, last_sweep, last_second
+        self._sweeps, self._seconds = last_sweep - clock.swept, last_second - clock.elapsed
+
+    def at_most(self, sweeps: int) -> "Span":
+        """The next so many sweeps, or fewer if the whole budget ends first."""
+        clock = self.clock
+        last_second = (clock.seconds or math.inf) * (1 - _RESERVE)
+        return Span(clock, min(clock.swept + sweeps, clock.sweeps or math.inf), last_second)
 
     def chunks(self, most: int, parts: int = 1) -> Iterator[range]:
         """The numbers of the sweeps to run next: at least one, and about `parts` chunks or more."""
-        budget, begun = self._budget, False
+        clock, begun = self.clock, False
         while True:
-            started = budget.elapsed
-            left, whole = self._first + self._sweeps - budget.swept, self._sweeps
-            if budget.seconds:
-                pace = budget.pace or budget.seconds
-                left = min(left, (self._started + self._seconds - started) / pace)
+            started = clock.elapsed
+            left, whole = self._last_sweep - clock.swept, self._sweeps
+            if clock.seconds:
+                pace = clock.pace if begun else clock.seconds
+                left = min(left, (self._last_second - started) / pace)
                 whole = min(whole, self._seconds / pace)
-            if begun and (left < 0.5 or budget.interrupted):
+            if begun and (left < 0.5 or clock.interrupted):
                 return
             count = max(1, int(min(most, left, whole / parts)))
-            budget.swept += count
-            yield range(budget.swept - count, budget.swept)
-            budget.pace, begun = max((budget.elapsed - started) / count, 1e-9), True
+            clock.swept += count
+            yield range(clock.swept - count, clock.swept)
+            clock.pace, begun = max((clock.elapsed - started) / count, 1e-9), True
 
     @property
     def progress(self) -> float:
-        budget = self._budget
-        by_time = (budget.elapsed - self._started) / max(self._seconds, 1e-9)
-        return max((budget.swept - self._first) / max(self._sweeps, 1), by_time)
+        clock = self.clock
+        left = [
+            (last - now) / max(whole, 1e-9)
+            for last, now, whole in (
+                (self._last_sweep, clock.swept, self._sweeps),
+                (self._last_second, clock.elapsed, self._seconds),
+            )
+            if last < math.inf
+        ]
+        return 1 - min(left)

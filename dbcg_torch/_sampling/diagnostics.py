@@ -1,27 +1,22 @@
-"""Error bars and R-hat from the spread between independent groups, and the verdict on a run."""
+"""Error bars and R-hat from the spread between independent groups."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._arrays import Array
 from .._contraction.cells import reduce_runs
-from .tally import Segment, merged
+from .tally import Segment, Tally, halves_of, merged
 
-_MOST_R_HAT = 1.1
-_MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
-_MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
-_LEAST_GROUPS = 4
-_LEAST_SWEEPS = 8
-_LEAST_POPULATION_SHARE = 0.35
+_BURN_IN = 0.2  # of the sweeps, for chains that start at random
 _ROUNDING = 1e-6  # sweeps run in float32
 _NEGLIGIBLE_VARIANCE = 1e-3  # keeps an all but certain variable from ruling R-hat
 
 
-@dataclass(frozen=True)
-class Doubt:
+class Doubt(NamedTuple):
     """Why a result is not converged. `reason` may hold {variable}."""
 
     reason: str
@@ -44,27 +39,20 @@ class Estimate:
         return float(self.standard_errors.max()) if self.standard_errors.numel() else 0.0
 
 
-def estimate(
-    halves: list[Segment],
-    weights: Tensor,
-    sizes: Array,
-    group_chains: int,
-    related: bool,
-    solved: bool,
-) -> Estimate:
-    """Chains within a group are `related` after resampling; groups never are.
-
-    In a `solved` run every sweep gave the exact answer.
-    """
+def estimate(tally: Tally, sizes: Array) -> Estimate:
+    """Chains within a group are related after annealing; groups never are."""
+    related, solved, group_chains = tally.origin != "random", tally.solved, tally.group_chains
+    halves = halves_of(tally.segments, 0 if related else _BURN_IN)
     whole = merged(halves)
-    groups = weights.shape[1]
+    groups = whole.marginals.shape[1]
+    weights = tally.weights(groups, whole.marginals)
     share = weights[:, :, None]
     mean = (share * whole.marginals).sum(1)
     variance = (mean * (1 - mean)).clamp(min=0)
     draws = whole.sweeps * groups * group_chains
 
     def by_variable(states: Tensor) -> Tensor:
-        return reduce_runs(states.T, sizes, "sum").T
+        return reduce_runs(states, sizes, "sum")
 
     # The jackknife: how far the mean moves when one group is left out.
     moves = share * (whole.marginals - mean[:, None]) / (1 - share).clamp(min=1e-9)
@@ -99,38 +87,3 @@ def pooled_log_z(log_z: Tensor) -> tuple[Tensor, Tensor]:
     left_out = (1 - log_z.softmax(1)).clamp(min=1e-9).log()
     error = (left_out.var(1, correction=0) * (groups - 1)).sqrt() if groups > 1 else pooled.abs()
     return pooled, error + _ROUNDING * (1 + pooled.abs())
-
-
-def degenerate(weights: Tensor) -> bool:
-    """Whether, for some model, a few of the groups hold nearly all of the weight."""
-    least = max(_LEAST_POPULATION_SHARE * weights.shape[1], _LEAST_GROUPS - 1)
-    return float(weights.square().sum(1).max()) * least > 1
-
-
-def find_doubt(result: Estimate, related: bool, independent: bool) -> Doubt | None:
-    """`independent` says that every sweep was an exact draw, so that there is nothing to mix."""
-    groups = result.weights.shape[1]
-    longer = "more time or sweeps"
-    if groups < _LEAST_GROUPS:
-        return Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
-    if result.whole.sweeps < _LEAST_SWEEPS and not independent:
-        return Doubt("there were too few sweeps to judge mixing", longer)
-    if degenerate(result.weights):
-        effective = float(1 / result.weights.square().sum(1).max())
-        return Doubt(
-            f"the chains descend from a few ancestors ({effective:.1f} of {groups} populations "
-            "hold the weight)",
-            f"{longer}, or a larger beta",
-        )
-    worst = result.r_hat.amax(0) if result.r_hat.numel() else result.r_hat.new_ones(1)
-    most = _MOST_POPULATION_R_HAT if related else _MOST_R_HAT
-    if worst.max() > most and not independent:
-        return Doubt(
-            f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
-            f"above {most} on {int((worst > most).sum())} in all)",
-            f"{longer}, or a larger beta" if related else f"method 'annealed', or {longer}",
-            int(worst.argmax()),
-        )
-    if (error := float(result.implied_error.max())) > _MOST_ERROR:
-        return Doubt(f"the error bars are wide (a mean Hellinger error near {error:.2g})", longer)
-    return None

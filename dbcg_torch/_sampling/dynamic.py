@@ -1,29 +1,74 @@
-"""Algorithm 3 of the paper. Its three simpler samplers are settings of the same loop."""
+"""Algorithm 3 of the paper. Its three simpler samplers keep their first partition."""
 
-from .._planning.partition import Layout
+import random
+from dataclasses import replace
+
+from .._planning.dependence import Dependence
+from .._planning.partition import Bounds, Layout
+from .clock import Span
 from .frozen import unvisited_states
-from .loop import Loop
+from .moves import Randomness
+from .plan import SamplingPlan, group_count
+from .rounds import may_plan, measure_dependence, run_sweeps
+from .starts import valid_states
+from .state import State
+
+_FIRST_DEADLINE = 0.5  # of the time; even on a huge model, planning must leave time to sample
+_DEADLINE = 0.95
 
 
-class DynamicLoop(Loop):
-    def start(self) -> None:
-        """No dependence is known yet, so the first partition comes from the graph alone."""
-        task = self.task
-        self.chains = task.chains()
-        self.bounds = task.bounds(task.settings.widths(), self.chains)
-        if task.first_layout:
-            task.check_fits(task.first_layout, self.chains)
-        self.states = self.unweighted_states(self.chains)
-        self.unvisited = unvisited_states(task, self.states)
-        self.layout = task.first_layout or self.planned(lambda: self.team.decide(self.replan))
+def dynamic_round(
+    state: State | None, plan: SamplingPlan, span: Span, randomness: Randomness
+) -> State:
+    """Lines 3 to 6 of Alg. 3."""
+    if state is None:
+        state = _first_state(plan, randomness)
+    elif (
+        plan.settings.method == "dbcg"
+        and not plan.moves(state.layout).independent
+        and may_plan(state, plan)
+    ):
+        layout = partition(plan, state.bounds, state.dependence, randomness.rng, _DEADLINE)
+        state = replace(state, layout=layout)
+    state = run_sweeps(state, plan, span, randomness)
+    return measure_dependence(state, plan) if state.layout.joins_variables else state
 
-    def replan(self) -> Layout:
-        collapsed = self.partitioner.collapse(self.dependence, self.randomness.rng)  # Algorithm 1
-        blocks = self.partitioner.block(
-            collapsed, self.dependence, self.randomness.rng
-        )  # Algorithm 2
+
+def partition(
+    plan: SamplingPlan,
+    bounds: Bounds,
+    dependence: Dependence,
+    rng: random.Random,
+    deadline: float = _FIRST_DEADLINE,
+) -> Layout:
+    def choose() -> Layout:
+        partitioner = plan.partitioner(bounds, deadline)
+        collapsed = partitioner.collapse(dependence, rng)  # Alg. 1
+        blocks = partitioner.block(plan.reduction(collapsed).network, dependence, rng)  # Alg. 2
         return Layout(collapsed, [blocks])
 
-    @property
-    def dynamic(self) -> bool:
-        return self.task.settings.method == "dbcg"
+    with plan.clock.planning():
+        return plan.team.decide(choose)
+
+
+def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
+    """No dependence is known yet, so the first partition comes from the graph alone."""
+    chains, unknown = plan.chains(), Dependence.unknown(len(plan.network.cardinalities))
+    chains, bounds = plan.team.decide(lambda: (chains, plan.bounds(plan.settings.widths(), chains)))
+    if plan.first_layout:
+        plan.check_fits(plan.first_layout, chains)
+    states = valid_states(plan.network, plan.values, chains, randomness, plan.pulse)
+    layout = plan.first_layout or partition(plan, bounds, unknown, randomness.rng)
+    planned = not plan.first_layout and bool(bounds.alpha or bounds.beta)
+    hurried = plan.team.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
+    unvisited = unvisited_states(plan, states)
+    return State(
+        bounds,
+        layout,
+        states,
+        group_count(chains),
+        None,
+        unknown,
+        unvisited=unvisited,
+        hurried=hurried,
+    )

@@ -6,30 +6,30 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, index_on
 from .._planning.satisfy import Constraints
 from .diagnostics import Doubt
-from .task import Task
+from .plan import SamplingPlan
 
 
-def unvisited_states(task: Task, states: Tensor) -> Tensor:
+def unvisited_states(plan: SamplingPlan, states: Tensor) -> Tensor:
     """Which states no chain on any rank is in, (models, states)."""
-    cells = states + index_on(states.device, task.network.starts[: len(states), None])
-    by_model = cells.view(len(states), task.models, states.shape[1] // task.models)
-    visited = task.values.new_zeros(task.models, task.network.constant)
-    return task.team.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
+    cells = states + index_on(states.device, plan.network.starts[: len(states), None])
+    by_model = cells.view(len(states), plan.models, states.shape[1] // plan.models)
+    visited = plan.values.new_zeros(plan.models, plan.network.constant)
+    return plan.team.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
 
 
-def find_frozen(task: Task, unvisited: Tensor, marginals: Tensor) -> Doubt | None:
+def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Doubt | None:
     """Looks for a possible state that no chain started in, and none ever gave a chance."""
-    support = (task.values > IMPOSSIBLE).T.cpu().numpy()
+    support = (plan.values > IMPOSSIBLE).cpu().numpy()
     hidden = (unvisited & (marginals < 1e-30)).cpu().numpy()
     for pattern, states in zip(support, map(np.flatnonzero, hidden), strict=True):
         if not len(states) or pattern.all():
             continue
-        state = Constraints(task.network, pattern, lambda: None).allowed_among(states)
+        state = Constraints(plan.network, pattern, lambda: None).allowed_among(states)
         if state is not None:
             return Doubt(
                 "constraints freeze variables (no chain can reach a possible state of "
                 "variable {variable})",
                 "method 'annealed', or a larger beta",
-                int(np.searchsorted(task.network.starts, state, side="right")) - 1,
+                int(np.searchsorted(plan.network.state_starts, state, side="right")) - 1,
             )
     return None

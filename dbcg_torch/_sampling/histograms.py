@@ -1,101 +1,111 @@
-"""Pairwise histograms over the whole batch of chains, and the Hellinger dependence D."""
+"""Pairwise histograms over the whole batch of chains, and the Hellinger dependence D.
 
-from itertools import islice
+Counts are whole numbers in float32, so the order in which a device adds them does not matter.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, boundaries, index_on, integers, owners, ranks
+from .._arrays import Array, Ragged, boundaries, distinct, index_on, owners, ranks
+from .._contraction.cells import add_at, reduce_runs
+from .._model.network import Network
 from .._planning.dependence import Dependence
-from .._planning.network import Network
 
-_PARTNERS = 12  # in a large model, each variable is paired with this many of its nearest
+_PARTNERS = 12  # in a large model, each variable is paired with up to this many of its nearest
+_MOST_CELLS = 2**21  # of those pairs
 _MOST_CHAINS = 1024  # in one snapshot; more would sharpen D without changing the partition
+_MOST_COUNTS = 2**22  # pairs times chains, in one snapshot
 
 
 class AllPairs:
     """One matrix product of one-hot states."""
 
     def __init__(self, network: Network, device: torch.device) -> None:
-        sizes = network.cardinalities
-        self._variables = len(sizes)
+        sizes = self._sizes = network.cardinalities
         self._owner, self._state = index_on(device, owners(sizes)), index_on(device, ranks(sizes))
-        self.counts = torch.zeros(sum(sizes), sum(sizes), dtype=torch.float32, device=device)
+        self.shape = (len(self._owner),) * 2
 
-    def add(self, states: Tensor) -> None:
-        one_hot = (_thinned(states).index_select(0, self._owner) == self._state[:, None]).float()
-        self.counts.addmm_(one_hot, one_hot.T)
+    def added(self, counts: Tensor | None, states: Tensor) -> Tensor:
+        some = _thinned(states, _MOST_CHAINS)
+        one_hot = (some.index_select(0, self._owner) == self._state[:, None]).float()
+        return one_hot @ one_hot.T if counts is None else counts.addmm(one_hot, one_hot.T)
 
     def dependence(self, counts: Tensor) -> Dependence:
         """D² = 1 − Σ √(P(x, y) P(x) P(y)), with the sums over all pairs of states at once."""
-        total = counts.diagonal().sum() / self._variables
+        variables = len(self._sizes)
+        total = counts.diagonal().sum() / variables
         root = (counts.diagonal() / total).sqrt()
         terms = (counts / total).sqrt_().mul_(root).mul_(root[:, None])
         for _ in range(2):
-            sums = terms.new_zeros(self._variables, terms.shape[1])
-            terms = sums.index_add_(0, self._owner, terms).T.contiguous()
-        pairs = np.stack(np.triu_indices(self._variables, 1))
-        distances = _hellinger(terms)
-        return Dependence(self._variables, pairs, distances[pairs[0], pairs[1]])
+            terms = add_at(
+                terms.new_zeros(variables, terms.shape[1]), 0, self._owner, terms
+            ).T.contiguous()
+        pairs = np.stack(np.triu_indices(variables, 1))
+        return Dependence(variables, pairs, _hellinger(terms)[pairs[0], pairs[1]])
 
 
 class NearPairs:
     """Memory is linear in the number of variables."""
 
     def __init__(self, network: Network, device: torch.device) -> None:
-        sizes = integers(network.cardinalities)
+        sizes = network.cardinalities
         self._variables, self._pairs = len(sizes), _near_pairs(network)
         rows, columns = sizes[self._pairs]
-        cells = rows * columns
-        pair, cell = owners(cells), ranks(cells)
+        self._cells = rows * columns
+        pair, cell = owners(self._cells), ranks(self._cells)
         self._first, self._second = index_on(device, self._pairs)
-        self._width = index_on(device, columns[:, None])
-        self._start = index_on(device, boundaries(cells)[:-1, None])
-        self._pair = index_on(device, pair)
+        self._width = index_on(device, columns[:, None]).int()
+        self._start = index_on(device, boundaries(self._cells)[:-1, None])
         self._margins = (
             index_on(device, boundaries(rows)[pair] + cell // columns[pair]),
             index_on(device, boundaries(columns)[pair] + cell % columns[pair]),
         )
-        self.counts = torch.zeros(len(pair), dtype=torch.float32, device=device)
+        self.shape = (len(pair),)
 
-    def add(self, states: Tensor) -> None:
-        for some in _thinned(states).split(max(1, 2**21 // (1 + len(self._first))), 1):
-            cells = (some[self._first] * self._width + some[self._second] + self._start).flatten()
-            self.counts.index_add_(0, cells, self.counts.new_ones(len(cells)))
+    def added(self, counts: Tensor | None, states: Tensor) -> Tensor:
+        some = _thinned(states, min(_MOST_CHAINS, max(16, _MOST_COUNTS // (1 + len(self._first)))))
+        first, second = some.index_select(0, self._first), some.index_select(0, self._second)
+        cells = (second.addcmul_(first, self._width) + self._start).flatten()
+        counts = (
+            states.new_zeros(self.shape, dtype=torch.float32) if counts is None else counts.clone()
+        )
+        return counts.index_add_(0, cells, counts.new_ones(len(cells)))
 
     def dependence(self, counts: Tensor) -> Dependence:
-        joint = counts * (len(self._first) / counts.sum())
-        terms = joint
+        total = counts.sum(dtype=torch.float64).float() / max(len(self._first), 1)
+        terms = counts / total
         for margin in self._margins:
-            terms = terms * torch.zeros_like(joint).index_add_(0, margin, joint)[margin]
-        overlap = joint.new_zeros(len(self._first)).index_add_(0, self._pair, terms.sqrt())
+            terms = terms * torch.zeros_like(counts).index_add_(0, margin, counts)[margin] / total
+        overlap = reduce_runs(terms.sqrt(), self._cells, "sum")
         return Dependence(self._variables, self._pairs, _hellinger(overlap))
 
 
-def pair_histograms(network: Network, device: torch.device, dense: bool) -> AllPairs | NearPairs:
-    return AllPairs(network, device) if dense else NearPairs(network, device)
-
-
 def _hellinger(overlap: Tensor) -> Array:
-    return (1 - overlap).clamp(min=0).sqrt().double().cpu().numpy()
+    return (1 - overlap).clamp(min=0).sqrt().cpu().double().numpy()
 
 
-def _thinned(states: Tensor) -> Tensor:
-    return states[:, :: -(-states.shape[1] // _MOST_CHAINS)]
+def _thinned(states: Tensor, most: int) -> Tensor:
+    return states[:, :: -(-states.shape[1] // most)].contiguous()
 
 
 def _near_pairs(network: Network) -> Array:
-    """Neighbours first, then their neighbours."""
-    graph, sizes = network.graph, network.cardinalities
-    pairs: set[tuple[int, int]] = set()
-    for variable, neighbours in graph.items():
-        near = set(islice(neighbours, _PARTNERS))
-        for neighbour in list(near):
-            near.update(islice(graph[neighbour], max(0, _PARTNERS + 1 - len(near))))
-        pairs.update(
-            (min(variable, other), max(variable, other))
-            for other in near - {variable}
-            if sizes[variable] * sizes[other] <= 2**14
-        )
-    return integers(sorted(pairs)).reshape(-1, 2).T
+    """Neighbours first, then their neighbours, for as long as their cells fit."""
+    sizes, count = network.cardinalities, len(network.cardinalities)
+
+    def keys(lists: Ragged, own: Array) -> Array:
+        pairs = np.sort([own[lists.owners], lists.values], axis=0)
+        return distinct((pairs[0] * count + pairs[1])[pairs[0] != pairs[1]])
+
+    near = network.neighbours.where(ranks(network.neighbours.lengths) < _PARTNERS)
+    found = keys(near, np.arange(count))
+    if sizes[np.stack(np.divmod(found, max(count, 1)))].prod(0).sum() < _MOST_CELLS / 3:
+        further = near.take(near.values)
+        spare = (_PARTNERS // np.maximum(near.lengths, 1) + 1)[near.owners] * (
+            near.lengths < _PARTNERS
+        )[near.owners]
+        further = further.where(ranks(further.lengths) < spare[further.owners])
+        found = np.concatenate([found, np.setdiff1d(keys(further, near.owners), found, True)])
+    pairs = np.stack(np.divmod(found, max(count, 1)))
+    pairs = pairs[:, sizes[pairs].prod(0) <= 2**14]
+    return pairs[:, np.cumsum(sizes[pairs].prod(0)) <= 2 * _MOST_CELLS]

@@ -1,20 +1,24 @@
 """A layout made ready to run: sweeps of the collapsed model, and the way back to the whole one."""
 
 import random
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import LOG_ZERO
-from .._contraction.cells import Locator, expand_runs, reduce_runs
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
+from .._contraction.cells import Locator, expand_runs, positive_range
 from .._contraction.engine import Engine
-from .._contraction.reduced import Reducer
-from .._contraction.sweeper import Sweeper, add_histogram
+from .._contraction.portable import add_histogram
+from .._contraction.reduced import Reduced, Reducer
+from .._contraction.sweeper import Beliefs, Sweeper, Tables
 from .._planning.partition import Blocks, compile_pass
-from .._planning.stage import Reduction, Stage, plan_reduction
+from .._planning.stage import Reduction, plan_reduction
+from .._settings import Settings
+
+_NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32
+_FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
 
 
 class Randomness(NamedTuple):
@@ -29,126 +33,160 @@ class Randomness(NamedTuple):
         return cls(random.Random(first), torch.Generator(device).manual_seed(second))
 
 
-@dataclass(eq=False)
-class _Pass:
-    blocks: Blocks
-    stages: list[Stage]
-    sweeper: Sweeper
-    loaded: Tensor | None = None
-
-    def ready(self, values: Tensor) -> Sweeper:
-        if self.loaded is not values:
-            self.sweeper.load(values)
-            self.loaded = values
-        return self.sweeper
-
-
 class Moves:
     """The three estimators differ only in what is summed out when beliefs are read: a variable's
     block (Rao-Blackwell), the variable alone (mixture), or nothing (histogram).
+
+    `load` comes first, then `set_passes`.
     """
 
     def __init__(
-        self, reduction: Reduction, engine: Engine, estimator: str, scan: str, all_tables: bool
+        self, reduction: Reduction, engine: Engine, settings: Settings, all_tables: bool
     ) -> None:
         self.reduction, self.network, self.engine = reduction, reduction.network, engine
         self._reducer = Reducer(reduction, engine.device)
-        self._estimator, self._random_scan = estimator, scan == "random"
-        tables = len(self.network.scopes) if all_tables else len(self.network.variables)
-        self._watched = reduction.carriers.union(range(tables))
-        self._passes: list[_Pass] = []
-        self._observer: _Pass | None = None
-        self._locate = Locator(self.network, engine.device) if estimator == "histogram" else None
+        self._estimator, self._random_scan = settings.chosen_estimator, settings.scan == "random"
+        network = self.network
+        own = np.arange(len(network.scopes) if all_tables else len(network.variables))
+        self._watched = distinct(np.concatenate([own, reduction.carriers]))
+        ends = (network.starts + network.sizes)[self._watched]
+        self._watched_cells = int(ends.max(initial=network.constant + 1))
+        self._passes: dict[Blocks, Sweeper] = {}
+        self._observer: Sweeper | None = None
+        histogram = self._estimator == "histogram"
+        self._locate = Locator(network, self._watched, engine.device) if histogram else None
+
+    def load(self, values: Tensor) -> None:
+        """Collapses (models, cells) log values, and brings each table near 0."""
+        self._reduced = Reduced(
+            self._reducer, values.double() if self._reducer.levels.levels else values
+        )
+        values, sizes = self._reduced.values, self.network.stored_sizes
+        self.log_offset = values.new_zeros(len(values), dtype=torch.float64)
+        least, most = map(float, values.aminmax())
+        self.has_zeros = least < IMPOSSIBLE
+        self.constrained = self.has_zeros and bool(
+            (values[:, self.network.constant :] < IMPOSSIBLE).any()
+        )
+        spread = 0.0
+        if max(-least, most) > _NEAR_ZERO:
+            low, peaks = positive_range(values, sizes)
+            spread, values = (
+                float((peaks - low).max()),
+                (values - expand_runs(peaks, sizes)).clamp_(min=LOG_ZERO),
+            )
+            uses = np.unique(self.network.starts, return_counts=True)[1]
+            self.log_offset = (peaks.double() * index_on(values.device, uses)).sum(1)
+        dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
+        self.tables = Tables(values.to(dtype).contiguous())
 
     def set_passes(self, passes: list[Blocks]) -> None:
         """Compiles those that are new."""
-        self._passes = [old for old in self._passes if old.blocks in passes]
-        known = self._passes
-        singles = [[variable] for variable in self.network.variables]
-        apart = self._estimator == "mixture" and any(len(p) < len(singles) for p in passes)
+        known = self._passes = {
+            blocks: self._passes[blocks] for blocks in passes if blocks in self._passes
+        }
+        variables = self.network.variables
+        apart = self._estimator == "mixture" and any(
+            len(blocks) < len(variables) for blocks in passes
+        )
         if apart and self._observer is None:
-            self._observer = self._compile(singles, watching=True)
+            self._observer, known = self._compile(Ragged.singles(variables), watching=True), {}
         watching = self._observer is None and self._locate is None
-        self._passes = [
-            next((old for old in known if old.blocks == blocks), None)
-            or self._compile(blocks, watching)
-            for blocks in passes
-        ]
-
-    def load(self, values: Tensor) -> None:
-        """Collapses (cells, models) log values. Each table is shifted to peak at 0."""
-        collapsed = self._reducer.forward(values)
-        peaks = reduce_runs(collapsed, self.network.sizes, "amax")
-        shifted = (collapsed - expand_runs(peaks, self.network.sizes)).clamp(min=LOG_ZERO)
-        self.values = shifted.T.to(self.engine.dtype).contiguous()  # (models, cells)
-        self.log_offset = peaks.sum(0)  # (models,)
+        self._passes = {
+            blocks: known.get(blocks) or self._compile(blocks, watching) for blocks in passes
+        }
+        self._sweepers = list(self._passes.values())
 
     @property
     def cells(self) -> float:
         """The work of a sweep for one chain."""
-        stages = [stage for one in self._passes for stage in one.stages]
-        return sum(stage.cells + stage.rows for stage in stages) / len(self._passes)
+        stages = [stage for sweeper in self._sweepers for stage in sweeper.stages]
+        products = sum(stage.coupling.cells.size for stage in stages if stage.coupling) / 50
+        return (sum(stage.cells + stage.rows for stage in stages) + products) / len(self._sweepers)
+
+    @property
+    def largest_stage(self) -> int:
+        """The most variables that the first pass draws together."""
+        return max((len(stage.steps) for stage in self._sweepers[0].stages), default=0)
+
+    @property
+    def has_products(self) -> bool:
+        return any(stage.coupling for stage in self._sweepers[0].stages)
 
     @property
     def independent(self) -> bool:
         """Whether a sweep conditions on nothing, and so makes an independent draw."""
-        return all(len(one.stages) <= 1 for one in self._passes)
+        return all(len(sweeper.stages) <= 1 for sweeper in self._sweepers)
+
+    @property
+    def solved(self) -> bool:
+        """Whether one sweep gives the exact answer."""
+        summed = self._estimator == "rao-blackwell" or not len(self.network.variables)
+        return self.independent and summed
 
     def exact_log_z(self) -> Tensor:
         """(models,). Affordable only when sweeps are `independent`."""
-        order = [variable for block in self._passes[0].blocks for variable in block]
-        rest = Reducer(plan_reduction(self.network, order), self.engine.device)
-        return rest.forward(self.values.T.double())[0] + self.log_offset
+        rest = Reducer(
+            plan_reduction(self.network, next(iter(self._passes)).values), self.engine.device
+        )
+        return Reduced(rest, self.tables.values.double()).values[:, 0] + self.log_offset
 
-    def new_beliefs(self, groups: int) -> Tensor:
-        return self.log_offset.new_zeros(groups, self.network.size)
+    def scores(self, states: Tensor, tables: Tables | None = None) -> Tensor:
+        """Of each chain, without `log_offset`."""
+        return self._sweepers[0].scores(tables or self.tables, states)
+
+    def new_beliefs(self, groups: int) -> Beliefs:
+        return Beliefs(groups, self._watched_cells, self.engine.device)
 
     def sweep(
         self,
         states: Tensor,
         numbers: range,
         randomness: Randomness,
-        beliefs: Tensor | None = None,
-        values: Tensor | None = None,
+        beliefs: Beliefs | None = None,
+        tables: Tables | None = None,
+        maximise: bool = False,
     ) -> None:
-        """Runs the sweeps with these numbers in place, under `values` if not the loaded ones."""
+        """Runs the sweeps with these numbers in place, under `tables` if not the loaded ones."""
         rng, generator = randomness
-        values = self.values if values is None else values
+        tables = tables or self.tables
         observing = beliefs is not None and (self._observer or self._locate)
-        together = len(numbers) if len(self._passes) == 1 and not observing else 1
-        for number in numbers[::together]:
-            current = self._passes[number % len(self._passes)]
-            stages = range(len(current.stages))
+        together = len(numbers) if len(self._sweepers) == 1 and not observing else 1
+        for number in numbers[:: together or 1]:
+            sweeper = self._sweepers[number % len(self._sweepers)]
+            stages = range(len(sweeper.stages))
             schedule = [
                 stage
                 for _ in range(together)
                 for stage in (rng.sample(stages, len(stages)) if self._random_scan else stages)
             ]
-            current.ready(values).run(schedule, states, generator, None if observing else beliefs)
+            sweeper.run(
+                tables, schedule, states, generator, None if observing else beliefs, maximise
+            )
             if beliefs is not None and self._observer:
-                everywhere = range(len(self._observer.stages))
-                self._observer.ready(values).run(everywhere, states, None, beliefs)
+                self._observer.run(tables, range(len(self._observer.stages)), states, None, beliefs)
             elif beliefs is not None and self._locate:
-                add_histogram(self._locate, states, beliefs)
+                add_histogram(self._locate, states, beliefs.cells)
 
     def push_down(self, beliefs: Tensor, cells: int) -> Tensor:
         """Mean beliefs over the collapsed model, (models, groups, cells), to the same over the
         first `cells` of the whole one. They are linear in each other, so once a round is enough.
         """
-        models = len(beliefs)
-        piece = max(1, 2**21 // (models * self.reduction.cell_map.source_size))  # bounds memory
+        models, size = len(beliefs), self.network.size
+        piece = max(1, 2**21 // (models * (self.reduction.source.size + self.reduction.stage.rows)))
         parts = []
         for some in beliefs.split(piece, 1):
-            columns = some.flatten(0, 1).T.clone(memory_format=torch.contiguous_format)
-            columns.narrow(0, self.network.constant, 1).fill_(1)
-            whole = self._reducer.backward(columns).narrow(0, 0, cells)
-            parts.append(whole.T.reshape(models, some.shape[1], cells).clone())
-        return torch.cat(parts, 1)
+            rows = torch.nn.functional.pad(some.flatten(0, 1), (0, size - some.shape[2]))
+            rows.narrow(1, self.network.constant, 1).fill_(1)
+            whole = self._reduced.backward(rows).narrow(1, 0, cells)
+            parts.append(whole.reshape(models, some.shape[1], cells).contiguous())
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def complete(self, states: Tensor, randomness: Randomness) -> Tensor:
         """`states` with the collapsed variables drawn from their exact conditional."""
-        return self._reducer.draw(states, randomness.generator)
+        return self._reduced.draw(states, randomness.generator)
 
-    def _compile(self, blocks: Blocks, watching: bool) -> _Pass:
-        stages = compile_pass(self.network, blocks, self._watched if watching else ())
-        return _Pass(blocks, stages, self.engine.sweeper(stages))
+    def _compile(self, blocks: Blocks, watching: bool) -> Sweeper:
+        watched = self._watched if watching else self._watched[:0]
+        stages = compile_pass(self.network, blocks, watched, products=not self.constrained)
+        return Sweeper(self.network, stages, self.engine)

@@ -1,94 +1,181 @@
 """Chains that follow a model whose tables keep changing, as in training."""
 
-import hashlib
 import random
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE
-from .._errors import BudgetError
+from .._arrays import IMPOSSIBLE, Array
 from .._planning.dependence import Dependence
-from .._planning.partition import Blocks
-from .moves import Randomness
-from .population import Bridge, Populations
+from .._planning.partition import Bounds, Layout
+from .._settings import PAPER_METHODS
+from .moves import Moves, Randomness
+from .plan import SamplingPlan
+from .population import Bridge
+from .reference import Independent
 from .starts import uniform_states, valid_states
-from .task import Task
+from .value import TOLERANCE, annealed_value, bridged_value
 
+_CHAINS = 64
 _PASSES = 2
-_FIRST_STEPS = 200
+_FIRST_STEPS, _FIRST_SECONDS = 200, 0.5
+_REFINING_SECONDS = 0.7  # that a call may spend on a better value
+_REFINING_CELLS = 40  # for each variable, in the blocks that it then uses
+_STALE = 0.1  # nats a variable, by which new tables must disfavour the chains to end them
 
 
-class PersistentChains:
-    """Plans once. Each call anneals from the last call's tables to the new ones, then samples.
+class Chains(NamedTuple):
+    """What one call leaves for the next."""
 
-    That keeps the chains in equilibrium after a large change, and gives the change in log Z.
-    """
+    states: Tensor  # (variables, models × chains)
+    scores: Tensor | None  # (models × chains,), under that call's tables
 
-    def __init__(self, task: Task, sweeps: int) -> None:
-        self._task, self._sweeps = task, sweeps
-        self.chains = task.chains(64)
-        overlapping = task.settings.method == "annealed"
-        # A call has few sweeps, so the paper's widths serve better than wide ones.
-        widths = (replace(task.settings, method="dbcg") if overlapping else task.settings).widths()
-        partitioner = task.partitioner(task.bounds(widths, self.chains, passes=_PASSES))
-        rng = random.Random(0)  # saved chains fit the plan only if every process makes the same
-        unknown = Dependence.unknown(len(task.network.cardinalities))
-        passes: list[Blocks] = []
-        if task.first_layout:
-            task.check_fits(task.first_layout, self.chains)
-            collapsed, passes = task.first_layout
-        else:
-            collapsed = partitioner.collapse(unknown, rng)
-            for _ in range(_PASSES if overlapping else 1):
-                earlier = list(passes) if overlapping else None
-                passes.append(partitioner.block(collapsed, unknown, rng, earlier))
-        self._moves = task.moves(partitioner.reduction(collapsed))
-        self._moves.set_passes(passes)
-        left = self._moves.network
-        shape = left.cardinalities, left.scopes, task.models, self.chains
-        self._signature = hashlib.sha256(repr(shape).encode()).hexdigest()
+
+class Outcome(NamedTuple):
+    log_z: Tensor  # (models,)
+    error: Tensor  # (models,): how far off that may be
+    beliefs: Tensor  # (models, cells)
+    chains: Chains
+
+
+class Follower:
+    """Plans once. A call's value depends on its own tables alone, so errors never add up."""
+
+    def __init__(self, plan: SamplingPlan, sweeps: int) -> None:
+        self._plan, self._sweeps, settings = plan, sweeps, plan.settings
+        self.chains = plan.chains(_CHAINS)
+        # A call has few sweeps, so the paper's widths serve better than wide ones, and unless they
+        # are asked for, blocks wait until a value needs them.
+        paper = settings.method in PAPER_METHODS
+        widths = (settings if paper else replace(settings, method="dbcg")).widths()
+        asked = (
+            widths
+            if paper
+            else (
+                widths[0] * (settings.alpha is not None),
+                widths[1] * (settings.beta is not None),
+                widths[2],
+            )
+        )
+        self._bounds = plan.bounds(asked, self.chains, passes=_PASSES)
+        self._wider = replace(
+            self._bounds,
+            beta=widths[1],
+            sweep_cells=_REFINING_CELLS * len(plan.network.cardinalities),
+        )
+        if plan.first_layout:
+            plan.check_fits(plan.first_layout, self.chains)
+        self._layout = plan.first_layout or self._choose(self._bounds, None)
+        self._blocks = self._layout if paper or self._bounds.beta else None
+        self._moves = plan.moves(self._layout)
+        self._reference = Independent(self._moves.network, plan.engine)
+        self._refining: Moves | None = None
 
     def advance(
-        self, values: Tensor, last: dict[str, Any], call: int
-    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        """Returns log Z, the tables' marginals, and what to pass as `last` next time."""
-        task, moves = self._task, self._moves
-        models, device = values.shape[1], values.device
-        randomness = Randomness.derived(device, task.seed, call + 1)
+        self, values: Tensor, last: Chains | None, randomness: Randomness, first: bool
+    ) -> Outcome:
+        """Half of the sweeps settle the chains, and half give the gradient."""
+        moves, settling = self._moves, self._sweeps // 2
         moves.load(values)
-        populations = Populations.flat(moves.network, models, self.chains, device)
-        if last.get("signature") == self._signature:
-            bridge = Bridge(moves, last["tables"].to(moves.values))
-            states = last["states"].to(device, torch.int32, copy=True)
-            populations.log_weights.copy_(last["log_z"][:, None])
-            temperatures = np.linspace(0, 1, max(1, self._sweeps // 2) + 1)
+        if last is None or self._is_stale(last):
+            affordable = _FIRST_SECONDS / self._sweep_seconds(moves)
+            states = self._restart(
+                values, max(settling, int(min(_FIRST_STEPS, affordable)) * first, 1), randomness
+            )
         else:
-            bridge = Bridge(moves)
-            states = uniform_states(task.network, models * self.chains, randomness.generator)
-            temperatures = np.linspace(0, 1, max(_FIRST_STEPS, self._sweeps) + 1) ** 2
-        for number, step in enumerate(pairwise(temperatures.tolist()), call):
-            states = bridge.step(populations, states, step, number, randomness)
-        states = bridge.harden(populations, states, randomness)
-        if not (populations.log_z + moves.log_offset > IMPOSSIBLE).all():
-            valid_states(task.network, values, 1, randomness, task.pulse)  # names a contradiction
-            raise BudgetError("annealing met no state of positive probability; try a larger beta")
+            states = last.states.clone()
+            moves.sweep(states, range(settling), randomness)
+        outcome = self._measure(moves, states, randomness)
+        if float(outcome.error.max()) > TOLERANCE:
+            return self._refine(values, outcome, randomness)
+        return outcome
 
-        sweeps = max(1, self._sweeps - self._sweeps // 2)
-        groups = max(1, self.chains // 32) if self.chains % 32 == 0 else 1  # work for all threads
-        beliefs = moves.new_beliefs(models * groups)
-        moves.sweep(states, range(call, call + sweeps), randomness, beliefs)
-        means = beliefs.view(models, groups, -1).sum(1, keepdim=True) / (sweeps * self.chains)
-        marginals = moves.push_down(means, task.network.size)[:, 0].T
-        log_z = moves.exact_log_z() - moves.log_offset if moves.independent else populations.log_z
-        kept = {
-            "signature": self._signature,
-            "states": states,
-            "tables": bridge.target,
-            "log_z": log_z,
-        }
-        return log_z + moves.log_offset, marginals, kept
+    def _is_stale(self, last: Chains) -> bool:
+        """Whether these tables have little to do with the last ones, as with a fresh minibatch."""
+        now = self._scores(self._moves, last.states).view(-1, self.chains)
+        if not (now > IMPOSSIBLE).all():
+            return True
+        change = now - (now if last.scores is None else last.scores.view_as(now))
+        drop = change.var(1, correction=0) - change.mean(1)
+        return float(drop.max()) > _STALE * len(last.states) + 2
+
+    def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:
+        """Anneals from the variables' own tables."""
+        moves, plan = self._moves, self._plan
+        bridge = Bridge(moves, own=True)
+        states = uniform_states(plan.network, len(values) * self.chains, randomness.generator)
+        for number in range(steps):
+            bridge.sweep(
+                states, ((number + 1) / steps) ** (1 if steps < 20 else 2), number, randomness
+            )
+        valid = moves.scores(states).view(-1, self.chains) > IMPOSSIBLE
+        if not valid.any(1).all():
+            return valid_states(plan.network, values, self.chains, randomness, plan.pulse)
+        if not valid.all():
+            states = bridge.harden(
+                states, torch.zeros_like(valid, dtype=torch.float64), randomness
+            )[0]
+        return states
+
+    def _measure(self, moves: Moves, states: Tensor, randomness: Randomness) -> Outcome:
+        plan, models, sweeps = self._plan, len(moves.log_offset), self._sweeps - self._sweeps // 2
+        halves = 2 - self.chains % 2
+        beliefs, seen = moves.new_beliefs(models * halves), []
+        for number in range(sweeps):
+            moves.sweep(states, range(number, number + 1), randomness, beliefs)
+            if (sweeps - 1 - number) % max(2, sweeps // 3) == 0:
+                seen.append((states.clone(), moves.scores(states)))
+        means = beliefs.total().view(models, halves, -1).div_(sweeps * self.chains / halves)
+        if moves.independent:
+            log_z, error = moves.exact_log_z(), torch.zeros_like(moves.log_offset)
+        else:
+            log_z, error = bridged_value(moves, self._reference, means, seen, randomness)
+        cells = plan.network.size if plan.all_tables else plan.network.constant
+        marginals = moves.push_down(means.mean(1, keepdim=True), cells)[:, 0]
+        scores = seen[-1][1] + moves.log_offset.repeat_interleave(self.chains)
+        return Outcome(log_z, error, marginals, Chains(states, scores))
+
+    def _refine(self, values: Tensor, rough: Outcome, randomness: Randomness) -> Outcome:
+        """Anneals for the value, if the time that a call may take can bring it within tolerance."""
+        plan = self._plan
+        if 50 * self._sweep_seconds(self._moves) > _REFINING_SECONDS:
+            return rough
+        if self._refining is None:
+            dense = (
+                self._moves.largest_stage < len(self._moves.network.variables) / 8
+                or self._moves.has_products
+            )
+            layout = self._blocks or (
+                self._layout if dense else self._choose(self._wider, self._layout.collapsed)
+            )
+            self._refining = Moves(
+                self._moves.reduction, plan.engine, plan.settings, plan.all_tables
+            )
+            self._refining.load(values)
+            self._refining.set_passes(layout.passes)
+        moves = self._refining
+        moves.load(values)
+        most = int(_REFINING_SECONDS / self._sweep_seconds(moves))
+        found = annealed_value(moves, self.chains, most, randomness)
+        if found is None or float(found[1].max()) >= float(rough.error.max()):
+            return rough
+        return self._measure(moves, found[2], randomness)._replace(log_z=found[0], error=found[1])
+
+    def _choose(self, bounds: Bounds, collapsed: Array | None) -> Layout:
+        plan, rng = self._plan, random.Random(0)
+        partitioner = plan.partitioner(bounds, 1.0)
+        unknown = Dependence.unknown(len(plan.network.cardinalities))
+        collapsed = partitioner.collapse(unknown, rng) if collapsed is None else collapsed
+        left, paper = plan.reduction(collapsed).network, plan.settings.method in PAPER_METHODS
+        passes = [partitioner.block(left, unknown, rng, None if paper else [])]
+        while not paper and bounds.beta and len(passes) < _PASSES:
+            passes.append(partitioner.block(left, unknown, rng, passes))
+        return Layout(collapsed, passes)
+
+    def _scores(self, moves: Moves, states: Tensor) -> Tensor:
+        return moves.scores(states) + moves.log_offset.repeat_interleave(self.chains)
+
+    def _sweep_seconds(self, moves: Moves) -> float:
+        return self._plan.sweep_seconds(moves.cells, self.chains) + 3e-4

@@ -1,22 +1,26 @@
-"""What a sampler is given, and the sizes that follow from its time and memory."""
+"""How a sampler will do its work: on what, within which sizes, and with which compiled moves."""
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from .._arrays import Array
 from .._contraction.engine import Engine
 from .._display import byte_size
 from .._errors import BudgetError
-from .._planning.elimination import Limit, follow
-from .._planning.network import Network
-from .._planning.partition import Bounds, Layout, Partitioner, block_cells
+from .._model.network import Network
+from .._planning import costs
+from .._planning.costs import Costs
+from .._planning.elimination import Steps
+from .._planning.partition import Bounds, Layout, Partitioner, pass_cells
 from .._planning.stage import Reduction, plan_reduction
 from .._settings import Settings
-from .budget import Budget
-from .moves import Moves
+from .clock import Clock
+from .histograms import AllPairs, NearPairs
+from .moves import Moves, Randomness
 from .team import Team
 
 _GROUPS = 16
@@ -27,42 +31,70 @@ _MOST_PAIRED_STATES = 2200
 _CHUNK_SECONDS = 0.05  # between looks at the clock
 
 
-def group_count(chains: int) -> int:
-    """About 16 equal groups, fewer where that keeps them whole tiles."""
-    wanted = min(_GROUPS, max(chains // _TILE, 8))
+def group_count(chains: int, wanted: int = _GROUPS) -> int:
+    """About so many equal groups, fewer where that keeps them whole tiles."""
+    wanted = min(wanted, max(chains // _TILE, 8))
     divisors = [count for count in range(1, min(chains, 4096) + 1) if chains % count == 0]
     return min(divisors, key=lambda count: (count < min(4, chains), abs(math.log(count / wanted))))
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
+def least_cells(network: Network) -> int:
+    """The work of a sweep of plain Gibbs, which no narrowing reduces."""
+    return int(network.cardinalities[network.scopes.values].sum()) + 1
+
+
+def least_bytes(network: Network, models: int, chains: int, cells: int) -> float:
+    """For chains, and for estimates of `cells` cells, without blocks."""
+    states = chains * (24 * len(network.cardinalities) + 64)
+    estimates = 8 * group_count(chains) * (20 * network.constant + 2 * cells)
+    return models * (states + estimates + 40 * network.size) + 30 * least_cells(network)
+
+
+@dataclass(eq=False)
+class SamplingPlan:
     network: Network
-    values: Tensor  # (cells, models), float64
+    values: Tensor  # (models, cells)
     settings: Settings
     first_layout: Layout | None  # the user's partition
     engine: Engine
     memory: float
     seed: int
     team: Team
-    budget: Budget
-    report: Callable[[], None]  # called often, for a progress bar
+    clock: Clock
+    all_tables: bool  # whether beliefs are wanted beyond the variables' own
+    report: Callable[[], None] = lambda: None  # called often, for a progress bar
+    _reduction: tuple[bytes, Reduction] | None = field(default=None, init=False)
+    _moves: Moves | None = field(default=None, init=False)
 
     @property
     def models(self) -> int:
-        return self.values.shape[1]
+        return len(self.values)
 
-    @property
-    def all_pairs_fit(self) -> bool:
-        """Whether to measure the dependence of all pairs of variables, or only of near ones."""
-        cells = sum(self.network.cardinalities) ** 2
-        in_time = 1.5e6 * (self.budget.seconds or math.inf)
-        return 0 < cells <= min(_MOST_PAIRED_STATES**2, self.memory / 160, in_time)
+    @functools.cached_property
+    def costs(self) -> Costs:
+        return self.engine.costs(repeatable=not self.clock.seconds)
+
+    @functools.cached_property
+    def least_cells(self) -> int:
+        return least_cells(self.network)
+
+    @functools.cached_property
+    def histograms(self) -> AllPairs | NearPairs:
+        """Of all pairs of variables if memory and time allow, or else of near ones."""
+        cells = int(self.network.cardinalities.sum()) ** 2
+        in_time = 1.5e6 * (self.clock.seconds or math.inf)
+        fit = 0 < cells <= min(_MOST_PAIRED_STATES**2, self.memory / 160, in_time)
+        return (AllPairs if fit else NearPairs)(self.network, self.engine.device)
+
+    def randomness(self, number: int) -> Randomness:
+        """All that is random in a round derives from its number, so a restored run repeats."""
+        return Randomness.derived(self.engine.device, self.seed, self.team.rank, number)
 
     def pulse(self) -> None:
         """Stops a search for first states that cannot end in time."""
-        if self.budget.interrupted:
+        if self.clock.interrupted:
             raise KeyboardInterrupt
-        if self.budget.seconds and self.budget.elapsed > 1.1 * self.budget.seconds + 0.5:
+        if self.clock.seconds and self.clock.elapsed > 1.1 * self.clock.seconds + 0.5:
             raise BudgetError("found no state that meets the model's constraints in the time given")
 
     def chains(self, wanted: int | None = None) -> int:
@@ -70,11 +102,11 @@ class Task:
         if self.settings.chains:
             chains = math.ceil(self.settings.chains / self.team.size)
         else:
-            # The C kernel is at full speed with few chains, and longer chains mix better.
-            chains = wanted or (128 if self.engine.kernel else 256)
+            chains = wanted or self.costs.usual_chains(self.least_cells * self.models)
             while chains > 16 and (
                 self._least_bytes(chains) > self.memory / 2
-                or (chains > 64 and self._cells_in_time(chains, _LEAST_SWEEPS) < self.least_cells)
+                or self._cells_in_time(chains, _LEAST_SWEEPS if chains > 64 else 30)
+                < self.least_cells
             ):
                 chains //= 2
         if (needed := self._least_bytes(chains)) > self.memory:
@@ -92,71 +124,73 @@ class Task:
         passes: int = 1,
     ) -> Bounds:
         """Table sizes at which `passes` compiled passes fit in memory, and `sweeps` in the time."""
-        room = (self.memory - self._least_bytes(chains)) / 2
-        beliefs = 16 * self.models * group_count(chains)
-        per_cell = passes * self.engine.bytes_per_cell(self.models * chains) + beliefs
-        in_memory = min(self.least_cells + room / per_cell, _MOST_CELLS)
-        # A collapse is made anew in each round, and pushed down for every group.
-        collapse = min(room / (300 + beliefs), _MOST_CELLS)
-        if self.budget.seconds:
+        collapse, sweep = self._cells_in_memory(chains, passes)
+        if self.clock.seconds:
             collapse = min(
-                collapse, max(2e4 * self.budget.seconds / self.models, 2 * self.least_cells)
+                collapse, max(2e4 * self.clock.seconds / self.models, 2 * self.least_cells)
             )
         in_time = max(self._cells_in_time(chains, sweeps), self.least_cells)
-        return Bounds(*widths, collapse_cells=collapse, sweep_cells=min(in_memory, in_time))
+        return Bounds(*widths, collapse_cells=collapse, sweep_cells=min(sweep, in_time))
 
     def check_fits(self, layout: Layout, chains: int) -> None:
-        """The user's partition cannot be narrowed, so it is refused if it is too large."""
-        room = replace(self, budget=Budget(Settings(sweeps=1))).bounds((0, 0, 0), chains)
-        sizes = Limit(self.network.cardinalities)
-        fits = sizes.total(follow(self.network.graph, layout.collapsed)) <= room.collapse_cells
-        if fits:
-            left = plan_reduction(self.network, layout.collapsed).network
-            fits = sum(block_cells(left, block) for block in layout.passes[0]) <= room.sweep_cells
-        if not fits:
+        """A given partition cannot be narrowed, so it is refused if it is too large."""
+        collapse, sweep = self._cells_in_memory(chains, 1)
+        if Steps(self.network, layout.collapsed, False).total > collapse or any(
+            pass_cells(self.reduction(layout.collapsed).network, blocks) > sweep
+            for blocks in layout.passes
+        ):
             raise BudgetError(
                 f"the partition's tables do not fit in {byte_size(self.memory)} "
                 f"and {_MOST_CELLS:,} cells"
             )
 
-    def partitioner(self, bounds: Bounds) -> Partitioner:
-        uses = (self.budget.seconds or 0) * 5e3 or (self.budget.sweeps or 0) * 25
-        return Partitioner(self.network, bounds, uses * self.models, self._hurry)
-
-    def _hurry(self) -> bool:
-        """Even on a huge model, the first partition must leave time to sample."""
-        return self.budget.past(0.97 if self.budget.swept else 0.5)
-
-    def moves(self, reduction: Reduction) -> Moves:
-        settings = self.settings
-        moves = Moves(
-            reduction,
-            self.engine,
-            settings.chosen_estimator,
-            settings.scan,
-            settings.factor_marginals,
+    def partitioner(self, bounds: Bounds, deadline: float) -> Partitioner:
+        """It hurries once that share of the time has passed."""
+        uses = (self.clock.seconds or 0) * 5e3 or (self.clock.sweeps or 0) * 25
+        return Partitioner(
+            self.network, bounds, uses * self.models, lambda: self.clock.past(deadline)
         )
-        moves.load(self.values)
-        return moves
+
+    def reduction(self, collapsed: Array) -> Reduction:
+        if self._reduction is None or self._reduction[0] != collapsed.tobytes():
+            self._reduction = collapsed.tobytes(), plan_reduction(self.network, collapsed)
+        return self._reduction[1]
+
+    def moves(self, layout: Layout) -> Moves:
+        """The layout, compiled. What it shares with the last one is kept."""
+        with self.clock.planning():
+            reduction = self.reduction(layout.collapsed)
+            if self._moves is None or self._moves.reduction is not reduction:
+                self._moves = None  # frees the old tables first
+                self._moves = Moves(reduction, self.engine, self.settings, self.all_tables)
+                self._moves.load(self.values)
+            self._moves.set_passes(layout.passes)
+        return self._moves
+
+    def sweep_seconds(self, cells: float, chains: int) -> float:
+        return (cells + 100) * chains * self.models * self.costs.sweep_cell
 
     def chunk(self, moves: Moves, chains: int) -> int:
         """How many sweeps to run in one call. Fixed by the plan, so that seeded runs repeat."""
-        seconds = (moves.cells + 100) * chains * self.models * self.engine.seconds_per_cell
-        return max(1, min(int(_CHUNK_SECONDS / seconds), 1000)) if self.engine.kernel else 1
-
-    @functools.cached_property
-    def least_cells(self) -> int:
-        """The work of plain Gibbs, which no narrowing reduces."""
-        sizes = self.network.cardinalities
-        return sum(len(tables) * sizes[v] for v, tables in self.network.tables_of.items()) + 1
+        count = int(_CHUNK_SECONDS / self.sweep_seconds(moves.cells, chains))
+        return max(1, min(count, 1000)) if self.engine.name != "torch" else 1
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
-        seconds = self.budget.seconds or math.inf
-        return seconds / (sweeps * chains * self.models * self.engine.seconds_per_cell)
+        seconds = self.clock.left_seconds
+        return seconds / (sweeps * chains * self.models * self.costs.sweep_cell)
+
+    def _cells_in_memory(self, chains: int, passes: int) -> tuple[float, float]:
+        """Of a collapse, which is pushed down for every group, and of one pass."""
+        room = (self.memory - self._least_bytes(chains)) / 2
+        beliefs = 16 * self.models * group_count(chains)
+        per_cell = passes * costs.INDEX_BYTES_PER_CELL + self.costs.sweep_bytes(
+            self.models * chains
+        )
+        collapse = room / (
+            costs.INDEX_BYTES_PER_CELL + costs.LEVEL_BYTES_PER_CELL * self.models + beliefs
+        )
+        return min(collapse, _MOST_CELLS), min(self.least_cells + room / per_cell, _MOST_CELLS)
 
     def _least_bytes(self, chains: int) -> float:
-        network, columns = self.network, self.models * chains
-        states = columns * (48 * len(network.cardinalities) + 64)
-        groups = self.models * group_count(chains)
-        estimates = 8 * groups * (20 * self.team.size * network.constant + 2 * network.size)
-        return states + estimates + self.least_cells * self.engine.bytes_per_cell(columns)
+        cells = self.network.size if self.all_tables else self.network.constant
+        return least_bytes(self.network, self.models, chains, cells * self.team.size)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array, index_on, integers
-from .._planning.network import Network
+from .._arrays import IMPOSSIBLE, Array, index_on
+from .._model.network import Network
 from .._planning.satisfy import Constraints
 from .._planning.simplify import Contradiction
 from .moves import Randomness
@@ -16,7 +16,7 @@ _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
 
 
 def uniform_states(network: Network, chains: int, generator: torch.Generator) -> Tensor:
-    sizes = index_on(generator.device, integers(network.cardinalities))[:, None]
+    sizes = index_on(generator.device, network.cardinalities)[:, None]
     noise = torch.rand(
         len(sizes), chains, generator=generator, dtype=torch.float32, device=sizes.device
     )
@@ -34,9 +34,9 @@ def valid_states(
 
     On a large model consecutive chains share a solution, but several differ.
     """
-    models = values.shape[1]
+    models = len(values)
     states = uniform_states(network, models * chains, randomness.generator)
-    support = (values > IMPOSSIBLE).T.cpu().numpy()
+    support = (values > IMPOSSIBLE).cpu().numpy()
     solved: dict[bytes, Array] = {}
     for model, pattern in enumerate(support):
         if pattern.all():

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _MOST_SEGMENTS = 12
+ORIGINS = ("random", "pilot", "weights")  # of chains: annealed unless the first
 
 
 class Segment(NamedTuple):
@@ -15,6 +16,28 @@ class Segment(NamedTuple):
     marginals: Tensor  # (models, groups, states)
     tables: Tensor  # (models, cells) over all groups; empty unless asked for
     trace: Tensor  # (draws, variables, traced chains)
+
+
+class Tally(NamedTuple):
+    """What one set of chains has shown. Groups are those of all ranks."""
+
+    segments: list[Segment]
+    group_chains: int
+    log_z: Tensor | None = None  # (models, groups), from annealing
+    origin: str = "random"
+    best_score: Tensor | None = None  # (models,): log Z is no less
+    independent: bool = False  # whether every sweep was an exact draw
+    solved: bool = False  # whether every sweep gave the exact answer
+
+    @property
+    def sweeps(self) -> float:
+        return sum(segment.sweeps for segment in self.segments)
+
+    def weights(self, groups: int, like: Tensor) -> Tensor:
+        """(models, groups): by their estimates of Z where chains were weighed whole."""
+        if self.origin == "weights" and self.log_z is not None:
+            return self.log_z.softmax(1)
+        return like.new_full((len(like), groups), 1 / groups, dtype=torch.float64)
 
 
 def merged(segments: list[Segment]) -> Segment:
@@ -37,7 +60,7 @@ def appended(segments: list[Segment], segment: Segment) -> list[Segment]:
     return segments
 
 
-def halves(segments: list[Segment], burn_in: float) -> list[Segment]:
+def halves_of(segments: list[Segment], burn_in: float) -> list[Segment]:
     """The two halves of what follows the first `burn_in` share; one if that is all there is."""
 
     def nearest(segments: list[Segment], share: float, least: int) -> int:

@@ -119,4 +119,4 @@ if __name__ == "__main__":
     figure = {"3": figure3, "4": figure4}[arguments.figure](arguments)
     figure.supxlabel("Seconds", fontsize=10)
     figure.supylabel("Mean Hellinger error", fontsize=10)
-    figure.savefig(Path(__file__).parent.parent / f"docs/figure{arguments.figure}.png", dpi=110)
+    figure.savefig(Path(__file__).parents[2] / f"docs/figure{arguments.figure}.png", dpi=110)

@@ -12,6 +12,4 @@ if __name__ == "__main__":
     result = dbcg.marginals(model, method="dbcg", alpha=4, beta=3, gamma=70, sweeps=5000, seed=0)
     positions = {variable: divmod(variable, SIDE) for variable in range(SIDE**2)}
     figure = dbcg.plot.partition(result, positions, rounds=[0, 1, -1])
-    figure.savefig(
-        Path(__file__).parent.parent / "docs/partition.png", dpi=110, bbox_inches="tight"
-    )
+    figure.savefig(Path(__file__).parents[2] / "docs/partition.png", dpi=110, bbox_inches="tight")

@@ -1,0 +1,37 @@
+/* The records of _planning/stage.py and _contraction/compiled.py. */
+#include <stdint.h>
+
+typedef struct {
+    int32_t variable, cardinality, separator_cells, operands, listeners, first_index, message;
+    int32_t first_leaf, last_leaf, first_stride, last_stride, per_chain, root, level;
+    int32_t first_row, first_cell, matrix;
+} Step;
+
+typedef struct { int32_t row, rows, cell, first_stride, last_stride, slices, watched; } Leaf;
+
+typedef struct { int32_t variable, stride; } Stride;
+
+typedef struct {
+    const Step *steps;
+    const Leaf *leaves;
+    const int32_t *index, *leaf_cells;
+    const Stride *strides;
+    int64_t step_count, largest_tree; /* in rows and cells */
+} Stage;
+
+/* Table t has the strides from bounds[t] to bounds[t + 1]. */
+typedef struct {
+    const Stride *strides;
+    const int32_t *bounds, *starts;
+    int64_t count;
+} Tables;
+
+typedef struct {
+    int32_t *states;    /* (variables, chains) */
+    const real *values; /* (models, cells) */
+    real *fields;       /* (field rows, chains): log values in, beliefs out */
+    double *beliefs;    /* (groups, belief_cells), or null */
+    double *totals;     /* (chains,): log Z or the score, or null */
+    int64_t variables, chains, models, cells, groups, belief_cells, threads, draws, maximises;
+    uint64_t seed;
+} Job;

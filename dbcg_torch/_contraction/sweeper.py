@@ -1,0 +1,100 @@
+"""Gibbs updates of compiled stages: the engine's program, with torch's matrix products between."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._model.network import Network
+from .._planning.stage import Stage
+from .dense import Dense
+from .engine import Engine
+from .job import Job, Scorer
+
+_MOST_WAITING = 2**22  # entries of beliefs and codes, before they are multiplied
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """Log values, (models, cells), and the matrices that have been read from them."""
+
+    values: Tensor
+    _weights: dict[Dense, Tensor] = field(default_factory=dict)
+
+    def weights(self, dense: Dense) -> Tensor:
+        if dense not in self._weights:
+            self._weights[dense] = dense.weights(self.values)
+        return self._weights[dense]
+
+
+class Beliefs:
+    """Sums over updates, (groups, cells). Those of couplings wait, to share one product."""
+
+    def __init__(self, groups: int, cells: int, device: torch.device) -> None:
+        self.cells = torch.zeros(groups, cells, dtype=torch.float64, device=device)
+        self._waiting: dict[Dense, tuple[list[Tensor], list[Tensor]]] = {}
+
+    def defer(self, dense: Dense, beliefs: Tensor, code: Tensor) -> None:
+        free, given = self._waiting.setdefault(dense, ([], []))
+        free.append(beliefs)
+        given.append(code)
+        if len(free) * (beliefs.numel() + code.numel()) > _MOST_WAITING:
+            self.total()
+
+    def total(self) -> Tensor:
+        while self._waiting:
+            dense, (free, given) = self._waiting.popitem()
+            dense.add_beliefs(free, given, self.cells)
+        return self.cells
+
+
+class Sweeper:
+    """The stages of one pass."""
+
+    def __init__(self, network: Network, stages: Sequence[Stage], engine: Engine) -> None:
+        self.stages, self._network, self._engine = stages, network, engine
+        self._program = engine.program(stages)
+        self._dense = [
+            Dense(stage.coupling, network.cardinalities, engine.device) if stage.coupling else None
+            for stage in stages
+        ]
+        self._scoring: tuple[list[Dense], Scorer] | None = None
+
+    def run(
+        self,
+        tables: Tables,
+        schedule: Sequence[int],
+        states: Tensor,
+        generator: torch.Generator | None,
+        beliefs: Beliefs | None = None,
+        maximise: bool = False,
+    ) -> None:
+        """Without a way to choose them, the states stay as they are."""
+        job = Job(tables.values, states, generator, maximise, beliefs.cells if beliefs else None)
+        for dense, numbers in groupby(schedule, self._dense.__getitem__):
+            if dense is None:
+                self._program.run(job, list(numbers))
+                continue
+            for number in numbers:
+                code = dense.code(states, tables.values.dtype)
+                fields = dense.fields(tables.weights(dense), code)
+                self._program.run(replace(job, fields=fields[1:]), [number])
+                if beliefs and dense.watched:
+                    fields[0] = 1
+                    beliefs.defer(dense, fields, code)
+
+    def scores(self, tables: Tables, states: Tensor) -> Tensor:
+        """Each chain's sum of log values over the whole network, in float64."""
+        if self._scoring is None:
+            left, products = np.ones(len(self._network.scopes), bool), []
+            for dense in self._dense:
+                if dense and left[dense.tables].all():
+                    left[dense.tables] = False
+                    products.append(dense)
+            self._scoring = products, self._engine.scorer(self._network, np.flatnonzero(left))
+        products, score = self._scoring
+        parts = (dense.scores(tables.weights(dense), states) for dense in products)
+        return sum(parts, score(tables.values, states))

@@ -1,0 +1,110 @@
+"""Checkpoints of format 1, as snapshots of today."""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, ranges
+from .._model.model import Model
+from .._planning.simplify import Simplified
+from .._sampling.plan import group_count
+
+
+def format_1_fingerprint(model: Model, raw: Tensor) -> str:
+    """It hashed a copy of every table, shared or not, with the models as the last axis."""
+    network = model._structure.network
+    scopes = list(map(tuple, model._structure.scopes.tolist()))
+    digest = hashlib.sha256(repr((model.cardinalities, scopes)).encode())
+    values = raw.cpu().numpy()[:, ranges(network.starts, network.sizes)].T
+    digest.update(np.where(values < IMPOSSIBLE, LOG_ZERO, values).tobytes())
+    return digest.hexdigest()
+
+
+def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) -> dict[str, Any]:
+    groups, run, origin = group_count(old["chains"]), None, "random"
+    if "annealing" in old:
+        (temperatures, lengths, _, mixes), position, end, rushed, log_weights = old["annealing"]
+        slopes = np.diff(lengths) / np.maximum(np.diff(temperatures), 1e-12)
+        run = {
+            "temperatures": temperatures,
+            "lengths": lengths,
+            "end": end,
+            "log_weights": log_weights,
+            "spreads": list(zip(temperatures[:-1], slopes.tolist(), strict=True)),
+            "position": float(position),
+            "sweeps": round(old["swept"] - sum(segment[0] for segment in old["segments"])),
+            "seconds": old["records"][-1][4] * min(end, 1),
+        }
+        if old["log_z"] is not None:
+            # Chains that mixed went on without weights that a few populations held.
+            least = max(0.35 * old["log_z"].shape[1], 3)
+            uneven = float(old["log_z"].softmax(1).square().sum(1).max()) * least > 1
+            origin = "pilot" if rushed else "random" if mixes and uneven else "weights"
+    segments = [
+        (sweeps, marginals, _tables(tables, model, simplified) if tables.numel() else tables, trace)
+        for sweeps, marginals, tables, trace in old["segments"]
+    ]
+    log_z = None if origin == "random" else old["log_z"]
+    tally = {
+        "segments": segments,
+        "group_chains": old["chains"] // groups,
+        "log_z": log_z,
+        "origin": origin,
+    }
+    # Counts of near pairs were in the order of a Python set, so they start again.
+    counts = old["pair_counts"] if old["pair_counts"].dim() == 2 else None
+    return old | {
+        "layout": _layout(*old["layout"]),
+        "groups": groups,
+        "pair_counts": counts,
+        "dependence": None,
+        "tally": tally if segments else None,
+        "annealing": run,
+        "hurried": False,
+        "records": [(_layout(*record[0]), *record[1:]) for record in old["records"]],
+    }
+
+
+def _layout(collapsed: list[int], passes: list[list[list[int]]]) -> tuple[Any, ...]:
+    blocks = [
+        (torch.from_numpy(own.values), torch.from_numpy(own.bounds))
+        for own in map(Ragged.of, passes)
+    ]
+    return torch.tensor(collapsed, dtype=torch.int64), blocks
+
+
+def _tables(beliefs: Tensor, model: Model, simplified: Simplified) -> Tensor:
+    """Format 1 had one table for each maximal scope: widest first, then by shape as first seen."""
+    network, sizes = simplified.network, simplified.network.cardinalities.tolist()
+    number = {old: new for new, old in enumerate(simplified.variables.tolist())}
+    by_shape: dict[tuple[int, ...], list[tuple[int, ...]]] = {}
+    for scope in model._structure.network.scopes.tolist():
+        shape = tuple(model.cardinalities[v] for v in scope if model.cardinalities[v] > 1)
+        by_shape.setdefault(shape, []).append(tuple(number[v] for v in scope if v in number))
+    hosts: list[tuple[tuple[int, ...], Tensor]] = []
+    hosts_with: dict[int, set[int]] = {v: set() for v in range(len(sizes))}
+    first = network.constant + 1
+    for own in sorted(
+        (s for same in by_shape.values() for s in same if len(s) > 1), key=lambda s: -len(s)
+    ):
+        if not set.intersection(*(hosts_with[v] for v in own)):
+            shape = tuple(sizes[v] for v in own)
+            for v in own:
+                hosts_with[v].add(len(hosts))
+            hosts.append((own, beliefs[:, first : first + math.prod(shape)].reshape(-1, *shape)))
+            first += math.prod(shape)
+
+    result = beliefs.new_zeros(len(beliefs), network.size)
+    result[:, : network.constant + 1] = beliefs[:, : network.constant + 1]
+    for scope, start in zip(network.scopes.tolist(), network.starts.tolist(), strict=True):
+        if len(scope) > 1:
+            host, table = hosts[min(set.intersection(*(hosts_with[v] for v in scope)))]
+            kept = [0, *(1 + host.index(v) for v in scope)]
+            table = table.permute(*kept, *(a for a in range(table.dim()) if a not in kept))
+            cells = math.prod(sizes[v] for v in scope)
+            result[:, start : start + cells] += table.reshape(len(table), cells, -1).sum(2)
+    return result

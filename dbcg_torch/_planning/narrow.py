@@ -1,0 +1,54 @@
+"""The cost of small steps, and the way in which they run fastest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from . import costs
+from .costs import Costs
+from .elimination import Steps
+from .stage import matrix_tables
+
+
+class NarrowCost(NamedTuple):
+    seconds: float  # of a pass over all models
+    issuing_seconds: float  # the part of that which does not depend on their number
+    planning_seconds: float
+    fixed_bytes: float
+    model_bytes: float
+    products: bool  # whether steps of the right shape run as matrix products
+    fused: bool  # whether the kernel runs it, which it can if no variable is left
+
+
+def loads(steps: Steps) -> Array:
+    """The cells of each step. One with many operands counts for more."""
+    return steps.cells * np.maximum(1, steps.field("operands") / 4)
+
+
+def narrow_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> NarrowCost:
+    network, load, matrices = steps.network, loads(steps), matrix_tables(steps) >= 0
+    sizes = network.cardinalities[steps.order]
+    levels = len(np.unique(steps.field("level") * (sizes.max(initial=0) + 1) + sizes))
+    options = []
+    for products in (False, True) if matrices.any() else (False,):
+        vectors = 2 * (sizes + steps.field("separator_cells"))
+        cells = float((np.where(matrices, vectors, load) if products else load).sum())
+        terms = float(load[matrices].sum()) if products else 0.0
+        stored = cells + network.size
+        planning = costs.PLAN_SECONDS_PER_CELL * stored
+        fixed, each = costs.INDEX_BYTES_PER_CELL * stored, costs.LEVEL_BYTES_PER_CELL * stored
+        seconds = rates.levels(levels, cells + network.size / 4, terms, models)
+        options.append(
+            NarrowCost(
+                seconds, rates.levels(levels, 0, 0, 0), planning, fixed, each, products, False
+            )
+        )
+        if fusable and not products and rates.kernel_cell:
+            seconds = rates.fused(stored, models)
+            fixed = (40 + costs.LANE_BYTES_PER_CELL * min(rates.threads, -(-models // 4))) * stored
+            each = costs.LEVEL_BYTES_PER_CELL * network.size
+            options.append(
+                NarrowCost(seconds, rates.fused(0, 0), planning / 3, fixed, each, False, True)
+            )
+    return min(options, key=lambda cost: cost.seconds + cost.planning_seconds / 10)

@@ -1,0 +1,81 @@
+"""What `marginals`, `log_partition` and the layer share: log Z and the beliefs of some parts."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._arrays import LOG_ZERO
+from .._contraction.exact import Exact
+from .._contraction.pairwise import Pulse
+from .._contraction.simplified import Simplifier
+from .._model.model import Model
+from .._settings import Settings
+from .._transforms import is_transformed
+from .exactly import Solver, run_exact
+from .gradient import BeliefsOf, is_tracked
+from .problem import Problem
+
+_AUTOGRAD_MEMORY = 4  # times more
+
+
+class BeliefQuery:
+    """Beliefs are computed for the parts that are tracked by autograd, or asked for."""
+
+    def __init__(
+        self, model: Model, parts: Sequence[Tensor], settings: Settings, marginals: bool
+    ) -> None:
+        self.model, self.settings = model, settings
+        self.again: tuple[BeliefsOf, int] | None = None
+        tracked = [is_tracked(part) for part in parts]
+        tables = marginals and settings.factor_marginals
+        self._wanted = [marginals or tracked[0], *(tables or own for own in tracked[1:])]
+        self._whole_scopes = any(tracked)
+        self._all_tables = tables or (
+            any(tracked[1:])
+            and any(
+                len(entry.shape) != 1
+                and (factor.log_values.requires_grad or is_transformed(factor.log_values))
+                for factor, entry in zip(model.factors, model._structure.entries, strict=True)
+            )
+        )
+
+    def problem(self, parts: Sequence[Tensor]) -> Problem:
+        return Problem(self.model, parts, self.settings, self._all_tables, self._whole_scopes)
+
+    def exactly(self, problem: Problem, solver: Solver) -> tuple[Tensor, ...] | None:
+        simplifier, exact = solver.simplifier, solver.exact
+        assert exact is not None
+
+        def query(exact: Exact, values: Tensor, pulse: Pulse) -> tuple[Tensor, ...]:
+            log_z, beliefs = exact.beliefs(values, pulse)
+            return log_z, *self.by_part(problem, simplifier, beliefs)
+
+        def again(raw: Tensor) -> Tensor:
+            values = simplifier.push(raw.to(device).clamp(min=LOG_ZERO))
+            return simplifier.pull(exact.beliefs(values)[1]).to(raw.device)
+
+        found, device = run_exact(problem, solver, query), problem.device
+        self.again = found and (again, max(1, exact.plan.piece // _AUTOGRAD_MEMORY))  # type: ignore[assignment]
+        return None if found is None else self.exported(problem, found)
+
+    def by_part(self, problem: Problem, simplifier: Simplifier, beliefs: Tensor) -> list[Tensor]:
+        """From the simplified network's, of which only the first may be there."""
+        if any(self._wanted[1:]):
+            missing = simplifier.network.size - beliefs.shape[1]
+            cells = simplifier.pull(
+                torch.nn.functional.pad(beliefs, (0, missing)) if missing else beliefs
+            )
+            parts = list(problem.split(cells))
+        else:
+            parts = [beliefs] * len(self._wanted)
+        if self._wanted[0]:
+            parts[0] = simplifier.by_state(beliefs[:, : simplifier.network.constant], 1)
+        dtype = self.model._score_dtype
+        return [
+            own[:, : None if wanted else 0].to(dtype, copy=True)
+            for own, wanted in zip(parts, self._wanted, strict=True)
+        ]
+
+    def exported(self, problem: Problem, found: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        return tuple(problem.export(own, self.model._score_dtype) for own in found)

@@ -1,0 +1,154 @@
+"""What the layer keeps between calls, and a call that samples."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE
+from .._contraction.simplified import Simplifier
+from .._errors import InputError
+from .._planning.simplify import Contradiction
+from .._results.snapshots import Damage, checked_states
+from .._sampling.moves import Randomness
+from .._sampling.persistent import Chains, Follower
+from .exactly import Solver, choose_exact
+from .problem import Problem
+from .sampling import piece_rows, sampling_plan
+
+T = TypeVar("T")
+
+_EXACT_SECONDS = 1.0  # `auto` contracts exactly if a call is predicted to take about this or less
+_KEPT = 8  # plans, so that a short last batch or a validation set replans nothing
+_VERSION = 2
+
+
+class Memory:
+    """Chains, and plans that may be too large for the shared cache."""
+
+    def __init__(self) -> None:
+        self.calls = 0
+        self.saved: dict[str, Any] = {}
+        self.trusted = True  # whether the chains are this process's own
+        self._plans: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        value = self._plans.pop(key) if key in self._plans else make()
+        self._plans = dict([*self._plans.items(), (key, value)][-_KEPT:])
+        return value
+
+    def route(self, problem: Problem) -> tuple[Solver | None, Simplifier]:
+        """An exact solver if there is one, and the simplification for chains."""
+        structure, support = problem.model._structure, problem.support
+        general = self.kept((structure, problem.device), lambda: problem.general)
+        problem.general = general
+        # Chains need pruning only where constraints would freeze them. Otherwise evidence is values.
+        own = support is not None and not support[structure.joint_cells].all()
+        key = general, problem.models, problem.all_tables, problem.whole_scopes, problem.engine
+        pattern = None if support is None else np.packbits(support).tobytes()
+        sampled = self._plans.get((*key, "sampled")) and not own
+        solver = (
+            None
+            if sampled
+            else self.kept((*key, pattern), lambda: choose_exact(problem, _EXACT_SECONDS))
+        )
+        if solver is None and not own:
+            self.kept((*key, "sampled"), lambda: True)
+        return solver, problem.simplifier if own and not solver else general
+
+    def plain(self) -> dict[str, Any]:
+        return {"version": _VERSION, "calls": self.calls, "chains": self.saved}
+
+    def load(self, state: Any) -> None:
+        version = state.get("version") if isinstance(state, dict) else None
+        if type(version) is int and version > _VERSION:
+            raise InputError(f"chains of format {version} need a later release")
+        whole = type(version) is int and version > 0 and isinstance(state.get("chains"), dict)
+        if not whole or type(state.get("calls")) is not int or not 0 <= state["calls"] < 2**62:
+            raise InputError("the layer's saved state is damaged")
+        # Version 1 has no signature that can be computed again; its chains are known by their shape.
+        chains = state["chains"] if version != 1 else {"states": state["chains"].get("states")}
+        self.calls, self.saved, self.trusted = state["calls"], chains, False
+
+
+def follow(
+    problem: Problem, simplifier: Simplifier, memory: Memory
+) -> tuple[Tensor, Tensor, Tensor]:
+    """log Z, its error and the beliefs on the simplified network, from the layer's chains."""
+    dtype = problem.model._score_dtype
+    pieces = piece_rows(problem, simplifier)
+    hard = any(float(part.min()) < IMPOSSIBLE for part in problem.parts[1:]) and _constrained(
+        problem
+    )
+
+    def plan() -> Follower:
+        first = problem.piece(pieces[0], None, simplifier)
+        return Follower(sampling_plan(first, simplifier, dtype), problem.settings.sweeps or 1)
+
+    key = simplifier, pieces[0].stop, problem.all_tables, problem.engine, hard
+    follower = memory.kept(key, plan)
+    sizes = simplifier.network.cardinalities
+    signature = hashlib.sha256(sizes.tobytes() + simplifier.variables.tobytes()).hexdigest()
+    last = _last_chains(problem, simplifier, memory, signature, problem.models * follower.chains)
+    randomness = Randomness.derived(problem.device, problem.seed, memory.calls + 1)
+    outcomes = []
+    for rows in pieces:
+        own = slice(rows.start * follower.chains, rows.stop * follower.chains)
+        before = last and Chains(
+            last.states[:, own].contiguous(), None if last.scores is None else last.scores[own]
+        )
+        values = simplifier.push(problem.raw(rows, dtype))
+        try:
+            outcomes.append(follower.advance(values, before, randomness, first=not memory.saved))
+        except Contradiction as contradiction:
+            raise Contradiction(rows.start + contradiction.row) from None
+    log_z, error, beliefs, chains = zip(*outcomes, strict=True)
+    states, scores = zip(*chains, strict=True)
+    memory.saved = {
+        "signature": signature,
+        "states": _joined(states, 1),
+        "scores": _joined(scores, 0),
+    }
+    memory.calls, memory.trusted = memory.calls + 1, True
+    return _joined(log_z, 0), _joined(error, 0), _joined(beliefs, 0)
+
+
+def _constrained(problem: Problem) -> bool:
+    """Whether any model has a zero in a table over several variables."""
+    zeros = torch.cat([part.amin(0) < IMPOSSIBLE for part in problem.parts]).cpu().numpy()
+    return bool(zeros[problem.model._structure.joint_cells].any())
+
+
+def _last_chains(
+    problem: Problem, simplifier: Simplifier, memory: Memory, signature: str, columns: int
+) -> Chains | None:
+    """None if there are none for this model. Damaged ones are set aside in the same way."""
+    states, scores = memory.saved.get("states"), memory.saved.get("scores")
+    with contextlib.suppress(Damage, RuntimeError, TypeError):
+        if "signature" not in memory.saved:  # version 1 numbered them after pruning
+            pruned = problem.simplifier
+            old = checked_states(states, pruned.network.cardinalities).to(problem.device)
+            states = old if pruned is simplifier else pruned.joint_states(old)[simplifier.variables]
+        elif memory.saved["signature"] != signature:
+            return None
+        if not memory.trusted:
+            states = checked_states(states, simplifier.network.cardinalities)
+            fits = (
+                isinstance(scores, Tensor)
+                and scores.shape == (columns,)
+                and scores.isfinite().all()
+            )
+            scores = scores.double() if fits and scores is not None else None
+        if states is not None and states.shape[1] == columns:
+            return Chains(
+                states.to(problem.device), None if scores is None else scores.to(problem.device)
+            )
+    return None
+
+
+def _joined(tensors: Any, axis: int) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors, axis)

@@ -1,0 +1,64 @@
+"""Saves a run after each round, and takes it up again."""
+
+from typing import Any
+
+from .._errors import InputError
+from .._legacy.checkpoints import format_1_fingerprint, upgraded_state
+from .._results.checkpoint import check_identity, identity, read_checkpoint, write_checkpoint
+from .._results.snapshots import Damage, restored, snapshot
+from .._sampling.plan import SamplingPlan
+from .._sampling.state import State
+from .problem import Problem
+
+
+def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
+    clock, team, path = plan.clock, plan.team, plan.settings.checkpoint
+    assert path is not None
+    # A round cut short by Ctrl-C is not one that an unbroken run of sweeps would have made.
+    if clock.sweeps and team.any(clock.interrupted):
+        return
+    content = {
+        "identity": identity(plan.settings, problem.fingerprint(), team.size),
+        "seed": plan.seed,
+        "seconds": clock.elapsed,
+        "ranks": team.gather(snapshot(state, clock.swept)),
+    }
+    team.decide(lambda: write_checkpoint(path, content))
+
+
+def resume(problem: Problem, plan: SamplingPlan) -> State | None:
+    """The saved state, if there is a file. Also sets the plan's seed and clock."""
+    path, team = plan.settings.checkpoint, plan.team
+    assert path is not None
+    if (found := team.decide(lambda: read_checkpoint(path))) is None:
+        return None
+    version, content = found
+    fingerprint = (
+        problem.fingerprint() if version > 1 else format_1_fingerprint(problem.model, problem.raw())
+    )
+    try:
+        check_identity(path, content["identity"], identity(plan.settings, fingerprint, team.size))
+        saved: dict[str, Any] = content["ranks"][team.rank]
+        if version == 1:
+            saved = upgraded_state(saved, problem.model, problem.simplifier.plan)
+        state = restored(saved, plan)
+        seed, seconds, swept = int(content["seed"]), float(content["seconds"]), int(saved["swept"])
+        if not (seed >= 0 and 0 <= seconds < 1e12 and swept >= 0):
+            raise Damage("its clock is impossible")
+    except InputError:
+        raise
+    except (
+        Damage,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        ArithmeticError,
+    ) as error:
+        cause = error if isinstance(error, Damage) else "its content is not that of a run"
+        raise InputError(f"checkpoint {path} is damaged: {cause}") from None
+    plan.seed, plan.clock.swept = seed, swept
+    plan.clock.earlier_seconds += seconds
+    plan.clock.planning_seconds = state.records[-1].planning_seconds
+    return state

@@ -1,0 +1,202 @@
+"""A sampler's state as tensors and plain data, and back. Kernels trust what they are given, so
+all that comes back is checked first.
+"""
+
+import math
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import Ragged, index_on
+from .._planning.dependence import Dependence
+from .._planning.partition import Bounds, Layout
+from .._sampling.histograms import AllPairs, NearPairs
+from .._sampling.plan import SamplingPlan
+from .._sampling.state import Annealing, Record, State
+from .._sampling.tally import ORIGINS, Segment, Tally
+
+
+class Damage(Exception):
+    """Stored data cannot be what was saved."""
+
+
+def snapshot(state: State, swept: int) -> dict[str, Any]:
+    tensors: dict[int, Tensor] = {}  # rounds share most of their passes, and store each once
+
+    def stored(array: np.ndarray) -> Tensor:
+        return tensors.setdefault(id(array), torch.from_numpy(array.astype(np.int32)))
+
+    def plain(layout: Layout) -> tuple[Any, ...]:
+        return stored(layout.collapsed), [
+            (stored(p.values), stored(p.bounds)) for p in layout.passes
+        ]
+
+    tally = None
+    if state.tally:
+        tally = state.tally._asdict() | {"segments": [*map(tuple, state.tally.segments)]}
+    content = {
+        "bounds": vars(state.bounds),
+        "layout": plain(state.layout),
+        "states": state.states,
+        "groups": state.groups,
+        "pair_counts": state.pair_counts,
+        "dependence": (stored(state.dependence.pairs), torch.from_numpy(state.dependence.values)),
+        "tally": tally,
+        "annealing": state.annealing and state.annealing._asdict(),
+        "unvisited": state.unvisited,
+        "hurried": state.hurried,
+        "records": [(plain(record.layout), *record[1:]) for record in state.records],
+        "rounds": state.rounds,
+        "swept": swept,
+    }
+    return _moved(content, "cpu")
+
+
+def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
+    saved, network = _moved(saved, plan.engine.device), plan.network
+    count, models, groups = len(network.cardinalities), plan.models, int(saved["groups"])
+    states = checked_states(saved["states"], network.cardinalities)
+    _require(groups > 0 and states.shape[1] > 0 == states.shape[1] % (models * groups), "groups")
+    chains, bounds = states.shape[1] // models, Bounds(**saved["bounds"])
+    _require(all(0 <= bound < math.inf for bound in astuple(bounds)), "bounds")
+    layout = _layout(saved["layout"], count)
+    plan.check_fits(layout, 1)
+
+    counts = saved["pair_counts"]
+    if counts is not None:
+        plan.histograms = (AllPairs if counts.dim() == 2 else NearPairs)(
+            network, plan.engine.device
+        )
+        counts = _numbers(counts, plan.histograms.shape, torch.float32)
+    if saved["dependence"] is None:
+        dependence = Dependence.unknown(count)
+        if counts is not None and (total := plan.team.sum(counts)).any():
+            dependence = plan.histograms.dependence(total)
+    else:
+        pairs, values = (own.cpu().numpy() for own in saved["dependence"])
+        _require(
+            pairs.shape == (2, len(values)) and ((pairs >= 0) & (pairs < count)).all(), "pairs"
+        )
+        _require(bool((pairs[0] != pairs[1]).all() and np.isfinite(values).all()), "pairs")
+        dependence = Dependence(count, pairs.astype(np.int64), values.astype(np.float64))
+
+    run = saved["annealing"] and Annealing(**saved["annealing"])
+    _require(bool(run) == (plan.settings.method == "annealed"), "annealing")
+    if run:
+        _require(
+            len(run.lengths) == len(run.temperatures) > 1 and 0 <= run.position <= 1, "annealing"
+        )
+        scalars = [
+            *run.lengths,
+            *run.temperatures,
+            *np.ravel(run.spreads),
+            run.end,
+            run.sweeps,
+            run.seconds,
+        ]
+        _require(bool(np.isfinite(scalars).all()), "annealing")
+        run = run._replace(
+            log_weights=_numbers(run.log_weights, (models * groups, chains // groups))
+        )
+    records = tuple(_record(own, plan) for own in saved["records"])
+    unvisited = saved["unvisited"]
+    _require(len(records) > 0 <= int(saved["rounds"]) and bool(run or saved["tally"]), "rounds")
+    return State(
+        bounds,
+        layout,
+        states,
+        groups,
+        counts,
+        dependence,
+        saved["tally"] and _tally(Tally(**saved["tally"]), plan),
+        run,
+        None if unvisited is None else _numbers(unvisited, (models, network.constant), torch.bool),
+        bool(saved["hurried"]),
+        records,
+        int(saved["rounds"]),
+    )
+
+
+def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
+    """(variables, chains), as the engines take them."""
+    dense = isinstance(states, Tensor) and states.layout == torch.strided and states.dim() == 2
+    _require(
+        dense and not states.is_floating_point() and len(states) == len(cardinalities), "chains"
+    )
+    _require(states.numel() * states.itemsize <= states.untyped_storage().nbytes(), "chains")
+    sizes = index_on(states.device, cardinalities)[:, None]
+    if ((states < 0) | (states >= sizes)).any():
+        raise Damage("it holds states that do not exist")
+    return states.to(torch.int32, copy=True, memory_format=torch.contiguous_format)
+
+
+def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
+    network, models, segments = plan.network, plan.models, []
+    groups = tally.segments[0][1].shape[1]
+    for sweeps, marginals, tables, trace in tally.segments:
+        _require(0 < sweeps < math.inf and groups > 0 == groups % plan.team.size, "estimates")
+        marginals = _numbers(marginals, (models, groups, network.constant))
+        tables = _numbers(tables, (models, network.size) if plan.all_tables else (0,))
+        if models == 1:
+            checked_states(trace.transpose(0, 1).flatten(1).contiguous(), network.cardinalities)
+            _require(
+                len(trace) > 0 < trace.shape[2] == tally.segments[0][3].shape[2] <= groups, "trace"
+            )
+        segments.append(Segment(float(sweeps), marginals, tables, trace))
+    _require(tally.origin in ORIGINS and int(tally.group_chains) > 0, "estimates")
+    return tally._replace(
+        segments=segments,
+        log_z=None if tally.log_z is None else _numbers(tally.log_z, (models, groups)),
+        best_score=None if tally.best_score is None else _numbers(tally.best_score, (models,)),
+    )
+
+
+def _record(saved: Any, plan: SamplingPlan) -> Record:
+    layout, omega, psi, sweeps, seconds, planning, marginals, error = saved
+    if marginals is not None:
+        marginals = _numbers(marginals, (plan.models, plan.network.constant), torch.float32)
+    numbers = float(omega), float(psi), int(sweeps), float(seconds), float(planning)
+    _require(bool(np.isfinite([*numbers, error or 0]).all()), "rounds")
+    return Record(_layout(layout, len(plan.network.cardinalities)), *numbers, marginals, error)
+
+
+def _layout(saved: Any, variables: int) -> Layout:
+    def array(tensor: Tensor) -> np.ndarray:
+        _require(tensor.dim() == 1, "partition")
+        return tensor.cpu().numpy().astype(np.int64)
+
+    layout = Layout(
+        array(saved[0]), [Ragged(array(values), array(bounds)) for values, bounds in saved[1]]
+    )
+    _require(bool(layout.passes), "partition")
+    for blocks in layout.passes:
+        listed = np.sort(np.concatenate([layout.collapsed, blocks.values]))
+        runs = (
+            blocks.bounds[0] == 0
+            and blocks.bounds[-1] == len(blocks.values)
+            and (blocks.lengths > 0).all()
+        )
+        _require(runs and np.array_equal(listed, np.arange(variables)), "partition")
+    return layout
+
+
+def _numbers(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> Tensor:
+    _require(tensor.shape == shape and bool(tensor.isfinite().all()), "estimates")
+    return tensor.to(dtype).contiguous()
+
+
+def _require(holds: object, what: str) -> None:
+    if not holds:
+        raise Damage(f"its {what} cannot be those of this run")
+
+
+def _moved(content: Any, device: torch.device | str) -> Any:
+    """Nested plain data with its tensors on `device`."""
+    if isinstance(content, dict):
+        return {key: _moved(value, device) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return type(content)(_moved(item, device) for item in content)
+    return content.to(device) if isinstance(content, Tensor) else content

@@ -1,0 +1,198 @@
+"""Whether to anneal again, for how long, and with which chains, blocks and schedule."""
+
+import math
+import random
+from dataclasses import replace
+
+import numpy as np
+
+from .._planning.dependence import Dependence
+from .._planning.partition import Bounds, Layout
+from .moves import Randomness
+from .plan import SamplingPlan, group_count
+from .population import Bridge
+from .starts import uniform_states, valid_states
+from .state import Annealing, State
+
+_PILOT_CHAINS, _PILOT_GROUP = 256, 8
+_PASSES, _FIRST_PASSES = 8, 4  # kept at a time, and made at first
+_CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
+_LEAST_STEPS, _STEPS_PER_LENGTH = 150, 10
+_SHORTEST_RUN = 24  # sweeps
+_GROWTH = 6  # from one run's budget to the next one's
+_SHARE = {True: 0.15, False: 0.8}  # of the budget left, by whether the chains mix
+_USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
+# Independent draws put little of a variable's variance between chains, and stuck ones all of it.
+_MIXES_BELOW = 0.35
+
+
+def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
+    """Single-site moves, after the collapses that add no edge."""
+    valid_states(plan.network, plan.values, 1, randomness, plan.pulse)  # shows impossible evidence
+    unknown = Dependence.unknown(len(plan.network.cardinalities))
+
+    def choose() -> tuple[int, Bounds, Layout]:
+        most = min(plan.chains(_PILOT_CHAINS), _PILOT_CHAINS // min(plan.models, 8))
+        while (
+            most > 16
+            and 100 * plan.sweep_seconds(plan.least_cells, most) > plan.clock.left_seconds / 6
+        ):
+            most //= 2
+        bounds = replace(plan.bounds(plan.settings.widths(), most), beta=0, gamma=0)
+        return most, bounds, _layout(plan, bounds, unknown, randomness.rng, 0.2)
+
+    with plan.clock.planning():
+        chains, bounds, layout = plan.team.decide(choose)
+    # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
+    bridge = Bridge(plan.moves(layout))
+    scale = max(1.0, -float(bridge.slope.values.min()))
+    ladder = np.expm1(np.linspace(0, np.log1p(scale), 25)) / scale
+    groups = (
+        chains // _PILOT_GROUP if chains % _PILOT_GROUP == 0 < chains - 16 else group_count(chains)
+    )
+    weights = bridge.flat_weights(plan.models * groups, chains // groups)
+    run = Annealing([*ladder[:-1].tolist(), 1.0], list(map(float, range(25))), 1.0, weights, [])
+    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
+    return State(bounds, layout, states, groups, None, unknown, annealing=run)
+
+
+def next_end(state: State, plan: SamplingPlan) -> float | None:
+    """The share of the budget at which a new run should end, if one is to start now."""
+    run, tally, clock = state.run, state.tally, plan.clock
+    if run.position < 1 or tally is None or clock.interrupted:
+        return None
+    first, mixes = tally.origin == "pilot", _mixes(state, plan)
+    if not first and (
+        mixes
+        or tally.sweeps < run.sweeps_to_judge
+        or (tally.origin == "random" and state.bounds.beta)
+    ):
+        return None
+    spent = clock.spent()
+    share = max(1 - spent, 0) * _SHARE[mixes] / (8 if mixes and plan.settings.tolerance else 1)
+    last = run.seconds / clock.seconds if clock.seconds else run.sweeps / (clock.sweeps or 1)
+    if not first and share < 1.5 * last:
+        return None
+    least = max(2.5 * last, 1 / 40 if clock.seconds else 2 * _SHORTEST_RUN / (clock.sweeps or 1))
+    growth = 3 if plan.settings.tolerance else _GROWTH
+    while not mixes and share / growth > least:
+        share /= growth
+    return spent + share + 1e-9
+
+
+def next_run(state: State, plan: SamplingPlan, end: float, randomness: Randomness) -> State:
+    """New chains from flat tables, on wide blocks unless cheap sweeps serve as well."""
+    mixes, hurried = _mixes(state, plan), False
+    if not mixes:
+        with plan.clock.planning():
+            bounds, layout, hurried = plan.team.decide(
+                lambda: _widened(state, plan, randomness.rng)
+            )
+        # Chains on wide blocks will know the dependence better than the earlier ones did.
+        state = replace(state, bounds=bounds, layout=layout, pair_counts=None)
+    bridge = Bridge(plan.moves(state.layout))
+    temperatures, lengths = plan.team.decide(lambda: _schedule(state.run))
+    chains = plan.team.decide(lambda: _chain_count(plan, bridge.moves.cells, lengths[-1], end))
+    if bridge.moves.independent:
+        chains = min(chains, plan.chains(256))
+    groups = group_count(chains)
+    run = Annealing(
+        temperatures, lengths, end, bridge.flat_weights(plan.models * groups, chains // groups), []
+    )
+    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
+    return replace(state, states=states, groups=groups, annealing=run, hurried=hurried)
+
+
+def with_new_passes(state: State, plan: SamplingPlan, count: int, rng: random.Random) -> State:
+    """The collapsed set stays, since the weights belong to it; the blocks move on."""
+    with plan.clock.planning():
+        layout = plan.team.decide(
+            lambda: _more_passes(
+                plan, state.bounds, state.layout, state.dependence, count, rng, 0.95
+            )
+        )
+    return replace(state, layout=layout)
+
+
+def _mixes(state: State, plan: SamplingPlan) -> bool:
+    """Whether the chains forget their start within the first stretch of sweeps."""
+    tally = state.tally
+    assert tally is not None
+    if tally.independent:
+        return True
+    means = tally.segments[0].marginals
+    if means.shape[1] < 2 or tally.log_z is None or not (tally.log_z > -1e29).all():
+        return False
+    mean = means.mean(1)
+    return (
+        float((tally.group_chains * means.var(1) / (mean * (1 - mean) + 0.02)).max()) < _MIXES_BELOW
+    )
+
+
+def _widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Bounds, Layout, bool]:
+    """Also says whether the time cut the planning short."""
+    clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
+    bounds = plan.bounds(plan.settings.widths(), chains, _CHAIN_SWEEPS / chains, _PASSES)
+    deadline = clock.spent() + 0.25 * (1 - clock.spent())
+    layout = _layout(plan, bounds, state.dependence, rng, deadline)
+    if clock.past(deadline):
+        return state.bounds, state.layout, True
+    blocks = layout.passes[0]
+    outside = len(blocks.values) - plan.moves(layout).largest_stage
+    if not state.bounds.beta and outside > (1 - _USEFUL_BLOCK) * len(state.layout.passes[0].values):
+        return state.bounds, state.layout, False
+    return (
+        bounds,
+        _more_passes(plan, bounds, layout, state.dependence, _FIRST_PASSES - 1, rng, deadline),
+        False,
+    )
+
+
+def _layout(
+    plan: SamplingPlan, bounds: Bounds, dependence: Dependence, rng: random.Random, deadline: float
+) -> Layout:
+    collapsed = plan.partitioner(bounds, deadline).collapse(dependence, rng)
+    return _more_passes(plan, bounds, Layout(collapsed, []), dependence, 1, rng, deadline)
+
+
+def _more_passes(
+    plan: SamplingPlan,
+    bounds: Bounds,
+    layout: Layout,
+    dependence: Dependence,
+    count: int,
+    rng: random.Random,
+    deadline: float,
+) -> Layout:
+    """Adds passes that overlap the present ones, and retires the oldest."""
+    collapsed, passes = layout
+    partitioner, left = plan.partitioner(bounds, deadline), plan.reduction(collapsed).network
+    for _ in range(count):
+        if passes and (len(passes[0]) <= 1 or not bounds.beta):
+            break
+        blocks = partitioner.block(left, dependence, rng, passes)
+        if passes and plan.clock.past(deadline):
+            break
+        passes = [*passes[1 - _PASSES :], blocks] if len(blocks) > 1 else [blocks]
+    return Layout(collapsed, passes)
+
+
+def _schedule(last: Annealing) -> tuple[list[float], list[float]]:
+    """Equal steps in the integral of the energy's spread lose equal shares of the sample."""
+    measured = dict(last.spreads) or {0.0: 1.0}
+    temperatures = sorted({0.0, 1.0, *measured})
+    spreads = np.interp(temperatures, list(measured), list(measured.values())) + 1e-9
+    pieces = np.diff(temperatures) * np.convolve(spreads, [0.5, 0.5], "valid")
+    return temperatures, [0.0, *np.cumsum(pieces).tolist()]
+
+
+def _chain_count(plan: SamplingPlan, cells: float, length: float, end: float) -> int:
+    """As many as leave the run enough steps."""
+    clock = plan.clock
+    if not clock.seconds:
+        return plan.chains(256)
+    steps = max(_LEAST_STEPS, _STEPS_PER_LENGTH * length)
+    affordable = (
+        (end - clock.spent()) * clock.seconds / (steps * 1.5 * plan.sweep_seconds(cells, 1))
+    )
+    return plan.chains(2 ** round(math.log2(min(max(affordable, 256), 2**14))))

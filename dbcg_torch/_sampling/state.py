@@ -1,0 +1,67 @@
+"""Where a run stands. A round takes one state and returns the next; a checkpoint stores one."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._planning.dependence import Dependence
+from .._planning.partition import Bounds, Layout
+from .tally import Tally
+
+
+class Record(NamedTuple):
+    """A finished round. Totals are those of the run so far."""
+
+    layout: Layout
+    omega: float
+    psi: float
+    sweeps: int
+    seconds: float
+    planning_seconds: float
+    marginals: Tensor | None  # (models, states)
+    standard_error: float | None  # the largest
+
+
+class Annealing(NamedTuple):
+    """One annealing run. Once it is over, it says what the next one should do."""
+
+    temperatures: list[float]  # inverse ones from 0 to 1, and the thermodynamic length up to each
+    lengths: list[float]
+    end: float  # the share of the budget at which it is to be over
+    log_weights: Tensor  # (models × groups, chains in each); their mean weight estimates Z
+    spreads: list[tuple[float, float]]  # an inverse temperature, and the energy's spread there
+    position: float = 0.0  # along the length, from 0 to 1
+    sweeps: int = 0  # and seconds, so far
+    seconds: float = 0.0
+
+    @property
+    def temperature(self) -> float:
+        return float(np.interp(self.position * self.lengths[-1], self.lengths, self.temperatures))
+
+    @property
+    def sweeps_to_judge(self) -> int:
+        """That its chains get before another run may replace them."""
+        return max(12, self.sweeps // 8)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    bounds: Bounds
+    layout: Layout
+    states: Tensor  # (variables, models × chains); between rounds, collapsed variables too
+    groups: int  # for each model on this rank; they never interact
+    pair_counts: Tensor | None
+    dependence: Dependence
+    tally: Tally | None = None
+    annealing: Annealing | None = None
+    unvisited: Tensor | None = None  # (models, states) that no chain started in
+    hurried: bool = False  # whether the time cut the planning of the layout short
+    records: tuple[Record, ...] = ()
+    rounds: int = 0
+
+    @property
+    def run(self) -> Annealing:
+        assert self.annealing is not None
+        return self.annealing
