@@ -1,5 +1,8 @@
 """Moving values between the cells of networks, and finding the cell that a chain is in."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,46 +21,54 @@ def add_at(total: Tensor, axis: int, index: Tensor, terms: Tensor) -> Tensor:
     return total
 
 
+def add_columns(total: Tensor, index: Tensor, terms: Tensor) -> None:
+    if total.device.type == "cpu":  # there index_add_ would go column by column
+        total.scatter_add_(1, index.expand_as(terms), terms)
+    else:
+        add_at(total, 1, index, terms)
+
+
 class Mapper:
-    """A cell map on a device. Tensors are (models, cells)."""
+    """A cell map on a device, whose source may come in several parts. Tensors are (models, cells)."""
 
-    def __init__(self, cell_map: CellMap, device: torch.device) -> None:
-        self._map = cell_map
-        self._source, self._target = (
-            index_on(device, a) for a in (cell_map.source, cell_map.target)
-        )
-        whole = cell_map.runs == [[0, 0, cell_map.source_size]] and not len(cell_map.source)
-        self._identity = whole and cell_map.source_size == cell_map.target_size
+    def __init__(self, cell_map: CellMap, device: torch.device, cuts: Sequence[int] = ()) -> None:
+        self._size, self._device = cell_map.target_size, device
+        bounds = pairwise([0, *cuts, cell_map.source_size])
+        self._maps = [cell_map.reading(*own) for own in bounds] if cuts else [cell_map]
+        self._indices = [
+            (index_on(device, m.source), index_on(device, m.target)) for m in self._maps
+        ]
 
-    def push(self, values: Tensor) -> Tensor:
-        """Log values, from the source's cells to the target's."""
-        if self._identity:
-            return values
-        runs, size = self._map.runs, self._map.target_size
-        return _moved(values, runs, self._source, self._target, size).clamp_(min=LOG_ZERO)
+    def push(self, *parts: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Log values, from the source's cells to the target's. A part of one row serves all models."""
+        total = torch.zeros(1, self._size, dtype=dtype, device=self._device)
+        for number in sorted(range(len(parts)), key=lambda number: len(parts[number])):
+            part = parts[number].to(self._device)
+            total = total.repeat(len(part), 1) if len(part) > len(total) else total
+            _add_moved(total, part, self._maps[number].runs, *self._indices[number])
+        return total.clamp_(min=LOG_ZERO)
 
-    def pull(self, beliefs: Tensor) -> Tensor:
-        """Beliefs, from the target's cells to the source's."""
-        if self._identity:
-            return beliefs
-        runs = [[target, source, length] for source, target, length in self._map.runs]
-        return _moved(beliefs, runs, self._target, self._source, self._map.source_size)
+    def pull(self, beliefs: Tensor, part: int = 0, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Beliefs, from the target's cells to those of one part of the source."""
+        own = self._maps[part]
+        total = beliefs.new_zeros(len(beliefs), own.source_size, dtype=dtype)
+        runs = [[target, source, length] for source, target, length in own.runs]
+        _add_moved(total, beliefs, runs, *self._indices[part][::-1])
+        return total
+
+    def pull_all(self, beliefs: Tensor) -> list[Tensor]:
+        return [self.pull(beliefs, part) for part in range(len(self._maps))]
 
 
-def _moved(
-    values: Tensor, runs: list[list[int]], reads: Tensor, writes: Tensor, size: int
-) -> Tensor:
-    result = values.new_zeros(len(values), size)
+def _add_moved(
+    total: Tensor, values: Tensor, runs: list[list[int]], reads: Tensor, writes: Tensor
+) -> None:
     for read, write, length in runs:
-        result.narrow(1, write, length).add_(values.narrow(1, read, length))
+        total.narrow(1, write, length).add_(values.narrow(1, read, length))
     piece = max(1, 2**21 // len(values))  # bounds the temporary
-    for some, places in zip(reads.split(piece), writes.split(piece), strict=True):
-        terms = values.gather(1, some.expand(len(values), -1))
-        if result.device.type == "cpu":  # there index_add_ would go column by column
-            result.scatter_add_(1, places.expand_as(terms), terms)
-        else:
-            add_at(result, 1, places, terms)
-    return result
+    for first in range(0, len(reads), piece):
+        terms = values.gather(1, reads[first : first + piece].expand(len(values), -1))
+        add_columns(total, writes[first : first + piece], terms.to(total.dtype))
 
 
 def reduce_runs(values: Tensor, sizes: Array, how: str) -> Tensor:

@@ -39,7 +39,7 @@ class CompiledProgram:
                 for s in stages
                 for field in (
                     *(s.steps, s.leaves, s.index, s.leaf_cells, s.strides),
-                    *(len(s.steps), _largest_tree(s)),
+                    *(len(s.steps), _largest_tree(s), _largest_matrix(s)),
                 )
             )
         )
@@ -63,6 +63,11 @@ class CompiledScorer:
 def _largest_tree(stage: Stage) -> int:
     before = (stage.step_field("first_row") + stage.step_field("first_cell"))[stage.trees[:-1]]
     return int(np.diff(before, append=stage.rows + stage.cells).max(initial=0))
+
+
+def _largest_matrix(stage: Stage) -> int:
+    cells = stage.step_field("cardinality") * stage.step_field("separator_cells")
+    return int(cells[stage.step_field("matrix") >= 0].max(initial=0))
 
 
 def _call(name: str, job: Job, *arguments: Any) -> None:
@@ -93,6 +98,6 @@ def _record(*fields: Any) -> Array:
 
 
 def _word(field: Any) -> int:
-    if isinstance(field, Tensor):
-        return field.data_ptr()
-    return field.ctypes.data if isinstance(field, np.ndarray) else field or 0
+    if isinstance(field, int) or field is None:
+        return field or 0
+    return field.ctypes.data if isinstance(field, np.ndarray) else field.data_ptr()

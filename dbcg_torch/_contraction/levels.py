@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .._arrays import Array, boundaries, index_on, owners, ranges, ranks
-from .._model.network import Network
 from .._planning.stage import Stage
 from .cells import add_at
 from .matrices import Matrices, MatrixShape
@@ -70,26 +69,20 @@ class _Level:
 
 
 class Levels:
-    """A stage on a device. Only one with matrix steps needs its `network`."""
+    """A stage on a device."""
 
-    def __init__(self, stage: Stage, device: torch.device, network: Network | None = None) -> None:
+    def __init__(self, stage: Stage, device: torch.device) -> None:
         self.rows = stage.rows
         self.shapes: list[MatrixShape] = []
         sizes = stage.step_field("cardinality")
         shape, which = np.full(len(sizes), -1), np.zeros(len(sizes), np.int64)
-        if network and len(steps := np.flatnonzero(stage.step_field("matrix") >= 0)):
-            tables = stage.step_field("matrix")[steps]
-            flipped = (
-                network.scopes.values[network.scopes.bounds[tables]]
-                == stage.step_field("variable")[steps]
-            )
+        if len(steps := np.flatnonzero(stage.step_field("matrix") >= 0)):
+            starts, flipped = (stage.step_field(name)[steps] for name in ("matrix", "flipped"))
             pairs = np.stack([stage.step_field("separator_cells")[steps], sizes[steps]], 1)
             distinct, shape[steps] = np.unique(pairs, axis=0, return_inverse=True)
             for number, pair in enumerate(distinct.tolist()):
                 own = shape[steps] == number
-                self.shapes.append(
-                    MatrixShape(network.starts[tables[own]], flipped[own], pair, device)
-                )
+                self.shapes.append(MatrixShape(starts[own], flipped[own], pair, device))
                 which[steps[own]] = self.shapes[-1].of_step
         self.levels = _levels(stage, shape, which, device)
 
@@ -131,7 +124,10 @@ class Pass:
                 ratios = above.view(cells, 1, columns, -1) / kept.total[:, None, :, None]
                 joint = kept.weights[..., None] * ratios
             shares = joint.reshape(len(joint), -1).index_select(0, level.listened_bags)
-            add_at(level.view(beliefs), 0, level.listening_runs, shares)
+            if level.shape >= 0:  # each vector is read once
+                level.view(beliefs).index_copy_(0, level.listening_runs, shares)
+            else:
+                add_at(level.view(beliefs), 0, level.listening_runs, shares)
 
     def draw(self, states: Tensor, generator: torch.Generator | None) -> None:
         """Draws into float32 `states`, (variables, chains); without a generator, takes the best."""

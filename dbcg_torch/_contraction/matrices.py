@@ -4,6 +4,8 @@ A table that many steps share is read once, and its belief is one product over a
 """
 
 import math
+from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, index_on
-from .cells import add_at
+from .cells import add_at, add_columns
 
 _SAFE = math.exp(-640)  # terms below e^-708 are lost, and do not matter beside a sum of this size
 
@@ -27,14 +29,15 @@ class MatrixShape:
         kept, summed = np.ogrid[: shape[0], : shape[1]]
         layouts = np.stack([kept * shape[1] + summed, summed * shape[0] + kept])
         self.cells = index_on(device, distinct[:, None, None] // 2 + layouts[distinct % 2])
+        self.tables = [divmod(key, 2) for key in distinct.tolist()]
+        self.span = slice(int(starts.min()), int(starts.max()) + shape[0] * shape[1])
         self.shared = 8 * len(distinct) <= len(starts)
 
 
 class Product(NamedTuple):
-    """What a level keeps of its forward pass. The last two are None if it ran in log space."""
+    """What a level keeps of its forward pass. Without results, the vectors are logs."""
 
-    sums: Tensor  # (steps, summed states, models)
-    vectors: Tensor | None
+    vectors: Tensor  # (steps, summed states, models)
     results: Tensor | None  # (steps, kept states, models)
 
 
@@ -43,12 +46,13 @@ class Matrices:
 
     def __init__(self, shape: MatrixShape, values: Tensor) -> None:
         self._shape, self._models = shape, len(values)
-        logs = values.gather(1, shape.cells.view(1, -1).expand(len(values), -1))
-        if not values.requires_grad and torch.equal(logs[1:], logs[:-1]):
-            logs = logs[:1]
+        own = values[:, shape.span]
+        alike = not values.requires_grad and torch.equal(own[1:], own[:-1])
+        logs = (values[:1] if alike else values).index_select(1, shape.cells.flatten())
         self._logs = logs.T.reshape(*shape.cells.shape, -1)
         self._peaks = self._logs.detach().amax(2)
         self._scaled = (self._logs - self._peaks[:, :, None]).exp()
+        self._last: tuple[Tensor, Tensor] | None = None
         self._outer: list[tuple[Tensor, Tensor, Tensor]] = []
         self._joint: Tensor | None = None
 
@@ -56,20 +60,20 @@ class Matrices:
         """The messages, (steps, kept states, models)."""
         if maximise:
             logs = self._logs.index_select(0, which)
-            return (logs + sums[:, None]).amax(2), Product(sums, None, None)
+            return (logs + sums[:, None]).amax(2), Product(sums, None)
         peak = sums.detach().amax(1, keepdim=True)
         vectors = (sums - peak).exp_()
-        results = _times(self._scaled.index_select(0, which), vectors)
+        results = _times(self._chosen(which), vectors)
         if float(results.detach().min()) < _SAFE:
-            return self._terms(which, sums).logsumexp(2), Product(sums, None, None)
+            return self._terms(which, sums).logsumexp(2), Product(sums, None)
         messages = results.log().add_(peak).add_(self._peaks.index_select(0, which))
-        return messages, Product(sums, vectors, results)
+        return messages, Product(vectors, results)
 
     def backward(self, which: Tensor, product: Product, above: Tensor, tables: bool) -> Tensor:
         """The beliefs of the summed variables from those of the kept ones."""
-        sums, vectors, results = product
-        if vectors is None or results is None:
-            joint = self._terms(which, sums).softmax(2) * above[:, :, None]
+        vectors, results = product
+        if results is None:
+            joint = self._terms(which, vectors).softmax(2) * above[:, :, None]
             if tables:
                 if self._joint is None:
                     self._joint = joint.new_zeros(len(self._logs), *joint.shape[1:])
@@ -78,23 +82,33 @@ class Matrices:
         ratios = above / results
         if tables:
             self._outer.append((which, ratios, vectors))
-        return vectors * _times(self._scaled.index_select(0, which).transpose(1, 2), ratios)
+        return vectors * _times(self._chosen(which).transpose(1, 2), ratios)
 
     def add_beliefs(self, total: Tensor) -> None:
-        """Adds the tables' beliefs from all calls of `backward` to (cells, models)."""
-        beliefs = total.new_zeros(*self._shape.cells.shape, self._models)
+        """Adds the tables' beliefs from all calls of `backward` to (models, cells)."""
+        cells = self._shape.cells.flatten()
         if self._outer:
-            which, ratios, vectors = map(torch.cat, zip(*self._outer, strict=True))
+            which, ratios, vectors = zip(*self._outer, strict=True)
             if self._shape.shared:
-                own = [which == number for number in range(len(beliefs))]
-                sums = [ratios[at].permute(2, 1, 0) @ vectors[at].permute(2, 0, 1) for at in own]
-                beliefs = torch.stack(sums).permute(0, 2, 3, 1)
+                numbers = torch.cat(which).tolist()
+                for number in set(numbers):
+                    left, right = (_by_model(side, numbers, number) for side in (ratios, vectors))
+                    scaled, (start, flipped) = (
+                        self._scaled[number].permute(2, 0, 1),
+                        self._shape.tables[number],
+                    )
+                    if flipped:
+                        left, right, scaled = right, left, scaled.mT
+                    own = total.narrow(1, start, scaled[0].numel()).unflatten(1, scaled.shape[1:])
+                    own.addcmul_(torch.bmm(left.mT, right), scaled.contiguous())
             else:
-                add_at(beliefs, 0, which, ratios[:, :, None] * vectors[:, None])
-            beliefs = beliefs * self._scaled
+                outer = torch.cat(ratios)[:, :, None] * torch.cat(vectors)[:, None]
+                beliefs = add_at(
+                    outer.new_zeros(len(self._logs), *outer.shape[1:]), 0, torch.cat(which), outer
+                )
+                add_columns(total, cells, (beliefs * self._scaled).flatten(0, 2).T)
         if self._joint is not None:
-            beliefs = beliefs + self._joint
-        add_at(total, 0, self._shape.cells.flatten(), beliefs.reshape(-1, self._models))
+            add_columns(total, cells, self._joint.flatten(0, 2).T)
         self._outer, self._joint = [], None
 
     def logits(self, which: Tensor, product: Product, kept: Tensor) -> Tensor:
@@ -102,7 +116,14 @@ class Matrices:
         count = kept.shape[1]
         model = torch.arange(count, device=kept.device) // (count // self._models)
         logs = self._logs[which[:, None], kept, :, model % self._logs.shape[3]]
-        return logs.mT + product.sums.index_select(2, model)
+        sums = product.vectors if product.results is None else product.vectors.log()
+        return logs.mT + sums.index_select(2, model)
+
+    def _chosen(self, which: Tensor) -> Tensor:
+        """Along a chain, level after level takes the same matrices."""
+        if self._last is None or not torch.equal(self._last[0], which):
+            self._last = which, self._scaled.index_select(0, which)
+        return self._last[1]
 
     def _terms(self, which: Tensor, sums: Tensor) -> Tensor:
         return self._logs.index_select(0, which) + sums[:, None]
@@ -112,3 +133,9 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     if matrices.shape[3] == 1:
         return torch.bmm(matrices[..., 0], vectors)
     return (matrices * vectors[:, None]).sum(2)
+
+
+def _by_model(levels: Sequence[Tensor], numbers: list[int], number: int) -> Tensor:
+    """The steps that take one matrix, each (states, models), as (models, steps, states)."""
+    steps = [step for step, own in zip(chain(*levels), numbers, strict=True) if own == number]
+    return torch.cat(steps).T.contiguous().view(-1, len(steps), len(steps[0]))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._arrays import index_on, owners, ranges
 from .._planning.stage import Reduction
-from .cells import Mapper, add_at
+from .cells import Mapper, add_columns
 from .levels import Levels, Pass
 
 
@@ -14,7 +14,10 @@ class Reducer:
 
     def __init__(self, plan: Reduction, device: torch.device) -> None:
         self.plan, stage = plan, plan.stage
-        self.levels, self.mapper = Levels(stage, device, plan.source), Mapper(plan.cell_map, device)
+        self.levels, self.mapper = (
+            Levels(stage, device),
+            Mapper(plan.cell_map, device, [plan.source.size]),
+        )
         sizes = stage.leaf_field("rows")
         rows = ranges(stage.leaf_field("row"), sizes)
         watched = stage.leaf_field("watched")[owners(sizes)] > 0
@@ -29,28 +32,28 @@ class Reduced:
     def __init__(self, reducer: Reducer, values: Tensor, maximise: bool = False) -> None:
         self._reducer, self._pass, self.values = reducer, None, values
         if reducer.levels.levels:
-            rows = values.new_zeros(reducer.levels.rows, len(values))
-            rows.index_copy_(0, reducer.leaves[0], values.T.index_select(0, reducer.leaves[1]))
+            rows = values.new_empty(reducer.levels.rows, len(values))
+            rows.index_copy_(
+                0, reducer.leaves[0], values.gather(1, reducer.leaves[1].expand(len(values), -1)).T
+            )
             self._pass = Pass(reducer.levels, rows, values, maximise)
             roots = rows.index_select(0, reducer.root_rows)
-            self.values = reducer.mapper.push(torch.cat([values, roots.T], 1))
+            self.values = reducer.mapper.push(values, roots.T)
 
     def backward(self, beliefs: Tensor) -> Tensor:
         """The source's beliefs from the reduced network's, both (models × any number, cells)."""
         if self._pass is None:
             return beliefs
         reducer = self._reducer
-        spread = reducer.mapper.pull(beliefs)
-        total, roots = spread.tensor_split([reducer.plan.source.size], 1)
+        total, roots = reducer.mapper.pull_all(beliefs)
         rows = beliefs.new_zeros(reducer.levels.rows, len(beliefs))
         self._pass.backward(
             rows.index_copy_(0, reducer.root_rows, roots.T), reducer.plan.all_tables
         )
-        total = total.T.clone(memory_format=torch.contiguous_format)
-        add_at(total, 0, reducer.watched[1], rows.index_select(0, reducer.watched[0]))
+        add_columns(total, reducer.watched[1], rows.index_select(0, reducer.watched[0]).T)
         for matrices in self._pass.matrices if reducer.plan.all_tables else ():
             matrices.add_beliefs(total)
-        return total.T
+        return total
 
     def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         """`states`, (variables, chains), with the summed variables drawn given the others."""

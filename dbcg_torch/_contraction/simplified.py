@@ -5,14 +5,15 @@ import torch
 from torch import Tensor
 
 from .._arrays import Ragged, flags, index_on, owners, ranks
-from .._model.network import Network
+from .._model.structure import Structure
 from .._planning.simplify import Simplified
 from .cells import Mapper
 
 
 class Simplifier(Mapper):
-    def __init__(self, original: Network, plan: Simplified, device: torch.device) -> None:
-        super().__init__(plan.cell_map, device)
+    def __init__(self, structure: Structure, plan: Simplified, device: torch.device) -> None:
+        super().__init__(plan.cell_map, device, structure.part_starts[1:-1])
+        original = structure.network
         self.plan, self.network, self.variables = plan, plan.network, plan.variables
         sizes = original.cardinalities
         free = plan.alive & flags(len(sizes), plan.variables)[owners(sizes)]

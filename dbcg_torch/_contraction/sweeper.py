@@ -44,6 +44,11 @@ class Beliefs:
         if len(free) * (beliefs.numel() + code.numel()) > _MOST_WAITING:
             self.total()
 
+    def pooled(self, rows: int) -> Tensor:
+        """The total with consecutive groups added, which spares the couplings their groups."""
+        self.cells = self.cells.unflatten(0, (rows, -1)).sum(1)
+        return self.total()
+
     def total(self) -> Tensor:
         while self._waiting:
             dense, (free, given) = self._waiting.popitem()

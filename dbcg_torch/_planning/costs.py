@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 # Planning runs on one core of the host, whatever the device.
 PLAN_SECONDS = 0.01
-PLAN_SECONDS_PER_TABLE = 1e-5  # to simplify, order and compile
+PLAN_SECONDS_PER_TABLE = 4e-6  # to simplify, order and compile
 PLAN_SECONDS_PER_CELL = 6e-8
 HISTOGRAM_SECONDS_PER_VARIABLE = 1e-5
 TREE_SECONDS_PER_TABLE = 2e-4  # to cost a tree over a wide core

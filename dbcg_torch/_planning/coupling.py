@@ -28,6 +28,8 @@ def find_coupling(network: Network, order: Array, watched: Array) -> Coupling | 
     """The dense part of what `order` is conditioned on, if a product is the faster way to sum it."""
     sizes, holders = network.cardinalities, network.tables_of
     busy = order[holders.bounds[order + 1] - holders.bounds[order] > _LEAST_PARTNERS]
+    if not len(busy):
+        return None
     tables = distinct(holders.take(busy).values)
     tables = tables[network.scopes.bounds[tables + 1] - network.scopes.bounds[tables] == 2]
     pairs = network.scopes.take(tables).values.reshape(-1, 2)

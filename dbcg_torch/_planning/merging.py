@@ -39,6 +39,18 @@ class CellMap:
     def identity(cls, size: int) -> "CellMap":
         return cls([[0, 0, size]], integers([]), integers([]), size, size)
 
+    def reading(self, first: int, last: int) -> "CellMap":
+        """The same map for the source cells from `first` up to `last`."""
+        runs = []
+        for source, target, length in self.runs:
+            start, end = max(source, first), min(source + length, last)
+            if start < end:
+                runs.append([start - first, target + start - source, end - start])
+        inside = (self.source >= first) & (self.source < last)
+        return CellMap(
+            runs, self.source[inside] - first, self.target[inside], last - first, self.target_size
+        )
+
 
 class Views(NamedTuple):
     """Tables as views of a vector: the cell of a joint state is `base + Σ stride × state`."""

@@ -44,11 +44,12 @@ def narrow_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> Narro
                 seconds, rates.levels(levels, 0, 0, 0), planning, fixed, each, products, False
             )
         )
-        if fusable and not products and rates.kernel_cell:
-            seconds = rates.fused(stored, models)
+        if fusable and rates.kernel_cell:
+            seconds = rates.fused(stored + terms / 20, models)
             fixed = (40 + costs.LANE_BYTES_PER_CELL * min(rates.threads, -(-models // 4))) * stored
+            fixed += 64 * rates.threads * float(load.max(initial=0))
             each = costs.LEVEL_BYTES_PER_CELL * network.size
             options.append(
-                NarrowCost(seconds, rates.fused(0, 0), planning / 3, fixed, each, False, True)
+                NarrowCost(seconds, rates.fused(0, 0), planning / 3, fixed, each, products, True)
             )
     return min(options, key=lambda cost: cost.seconds + cost.planning_seconds / 10)

@@ -122,12 +122,17 @@ def compile_pass(network: Network, blocks: Blocks, watched: Array, products: boo
     group_of = np.zeros(len(network.cardinalities), np.int64)
     for number, group in enumerate(groups):
         group_of[group] = number
-    scopes = network.scopes.take(watched)
-    held, shares = np.unique(scopes.owners * count + group_of[scopes.values], return_counts=True)
-    best = np.zeros(len(watched), np.int64)
-    np.maximum.at(best, held // count, shares * count + count - 1 - held % count)
     reader = np.full(len(network.scopes), -1, np.int32)
-    reader[watched] = count - 1 - best % count
+    # With one or two variables, that is the earlier of their stages.
+    few = watched[np.isin(network.scopes.lengths[watched], (1, 2))]
+    ends = network.scopes.bounds[few], network.scopes.bounds[few + 1] - 1
+    reader[few] = np.minimum(*(group_of[network.scopes.values[end]] for end in ends))
+    many = watched[network.scopes.lengths[watched] > 2]
+    scopes = network.scopes.take(many)
+    held, shares = np.unique(scopes.owners * count + group_of[scopes.values], return_counts=True)
+    best = np.zeros(len(many), np.int64)
+    np.maximum.at(best, held // count, shares * count + count - 1 - held % count)
+    reader[many] = count - 1 - best % count
     return [
         compile_stage(network, group, conditioned=True, watched=reader == number, products=products)
         for number, group in enumerate(groups)

@@ -61,16 +61,18 @@ def simplify(network: Network, alive: Array, axes: Array) -> Simplified:
     states, scopes = _states(network, alive), network.scopes
     variables = np.flatnonzero(states.lengths > 1)
     renumbered = np.cumsum(states.lengths > 1) - 1
-    first = states.values[states.bounds[:-1]][scopes.values]
-    kept = scopes.where(axes)
-    views = Views(
-        Ragged(renumbered[kept.values], kept.bounds),
-        network.strides[axes],
-        network.starts + scopes.sums(np.where(axes, 0, first * network.strides)),
-        states.take(variables),
-    )
-    left = np.where(axes, states.lengths[scopes.values], 1)
-    intact = scopes.sums(left != network.cardinalities[scopes.values]) == 0
+    views, intact = Views.whole(network), np.ones(len(scopes), bool)
+    if not (alive.all() and axes.all()):
+        first = states.values[states.bounds[:-1]][scopes.values]
+        kept = scopes.where(axes)
+        views = Views(
+            Ragged(renumbered[kept.values], kept.bounds),
+            network.strides[axes],
+            network.starts + scopes.sums(np.where(axes, 0, first * network.strides)),
+            states.take(variables),
+        )
+        left = np.where(axes, states.lengths[scopes.values], 1)
+        intact = scopes.sums(left != network.cardinalities[scopes.values]) == 0
     return Simplified(*merge_nested(views, intact, network.size), variables, alive)
 
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._arrays import Array, Ragged, boundaries, flags, ranges
 from .._model.network import Network, strides_of
-from .._model.network import products as products_of
 from .coupling import Coupling, find_coupling
 from .elimination import Steps
 from .loops.writer import StageWriter
@@ -36,7 +35,9 @@ STEP_FIELDS = (
     "level",
     "first_row",
     "first_cell",  # the cells of all earlier steps
-    "matrix",  # the table that multiplies the sum of its operands, which are vectors; or -1
+    "matrix",  # the start of the table that multiplies its operands, which are vectors; or -1
+    "flipped",  # whether the step's variable is that table's slower one
+    "watched",  # whether that table wants its beliefs
 )
 # A leaf is a table sliced at the chains' states of its given variables. Mirrored in `stage.h`.
 LEAF_FIELDS = (
@@ -71,8 +72,11 @@ class Stage:
 
     @functools.cached_property
     def cells(self) -> int:
-        summed = self.step_field("cardinality") * self.step_field("separator_cells")
-        return int(summed[self.step_field("matrix") < 0].sum())
+        """Of all conditionals. A matrix step keeps a few vectors in place of one."""
+        sizes, kept = self.step_field("cardinality"), self.step_field("separator_cells")
+        return int(
+            np.where(self.step_field("matrix") < 0, sizes * kept, 2 * sizes + kept + 1).sum()
+        )
 
     @functools.cached_property
     def trees(self) -> Array:
@@ -99,22 +103,14 @@ def compile_stage(
     if coupling:
         skipped = flags(len(network.scopes), coupling.tables)
         fields[coupling.free] = boundaries(sizes[coupling.free] - 1)[:-1]
-    order = Steps(network, order, conditioned, skipped).trees().values
     steps = Steps(network, order, conditioned, skipped)
+    if not np.array_equal(by_tree := steps.trees().values, order):
+        steps = Steps(network, by_tree, conditioned, skipped)
     matrices = matrix_tables(steps) if products else np.full(len(order), -1)
 
-    tables = steps.field("tables")[: steps.field("table_bounds")[-1]]
-    scopes = network.scopes.take(tables[~flags(len(network.scopes) + 1, matrices)[tables]])
-    free = scopes.where(flags(len(sizes), order)[scopes.values]) if conditioned else scopes
-    entries = (steps.field("operands") + 1) * np.where(
-        matrices < 0, steps.field("separator_cells"), 1
-    )
-    leaf_rows = products_of(free, sizes).sum() + sizes[order].sum()
     writer = StageWriter(steps.buckets, network, watched.view(np.uint8), fields, matrices)
-    lengths = len(tables) + len(order), entries.sum(), leaf_rows
-    strides = len(scopes.values) + len(steps.separators.values)
-    assert max(*lengths, steps.cells[matrices < 0].sum(), network.size) < 2**31
-    return Stage(*writer.write(*map(int, lengths), strides), coupling)  # type: ignore[call-arg]
+    assert max(steps.cells[matrices < 0].sum(), network.size) < 2**29  # so that int32 holds all
+    return Stage(*writer.write(), coupling)  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,10 +41,10 @@ INLINE reals log_ratio(reals z) {
     return z * series;
 }
 
-/* log x for x >= 1. */
-INLINE reals log_positive(reals x) {
-    ints exponent = (ints)(((bits)x - (bits)all(1)) >> MANTISSA);
-    reals mantissa = (reals)((ints)x - (exponent << MANTISSA));
+/* Of a positive, normal number. */
+INLINE reals logarithm(reals x) {
+    ints exponent = (ints)((bits)x >> MANTISSA) - (ints)((bits)all(1) >> MANTISSA);
+    reals mantissa = (reals)((bits)x - ((bits)exponent << MANTISSA));
     return __builtin_convertvector(exponent, reals) * R(0.6931471805599453)
          + log_ratio((mantissa - 1) / (mantissa + 1));
 }

@@ -4,7 +4,7 @@
 typedef struct {
     int32_t variable, cardinality, separator_cells, operands, listeners, first_index, message;
     int32_t first_leaf, last_leaf, first_stride, last_stride, per_chain, root, level;
-    int32_t first_row, first_cell, matrix;
+    int32_t first_row, first_cell, matrix, flipped, watched;
 } Step;
 
 typedef struct { int32_t row, rows, cell, first_stride, last_stride, slices, watched; } Leaf;
@@ -16,7 +16,7 @@ typedef struct {
     const Leaf *leaves;
     const int32_t *index, *leaf_cells;
     const Stride *strides;
-    int64_t step_count, largest_tree; /* in rows and cells */
+    int64_t step_count, largest_tree, largest_matrix; /* in rows and cells */
 } Stage;
 
 /* Table t has the strides from bounds[t] to bounds[t + 1]. */

@@ -11,6 +11,8 @@
 #include "lanes.h"
 #include "stage.h"
 #include "tile.h"
+#include "matrix.h"
+#include "trees.h"
 
 #define MOST_TILES 16
 #define BUNDLE 512 /* rows and cells */
@@ -68,7 +70,7 @@ static void write_tiles(const Job *job, const Tile *tiles, int count) {
 }
 
 static void update(const Job *job, const Stage *stage, Tile *tiles, int count, reals *space,
-                   reals *beliefs) {
+                   reals *beliefs, Matrix *matrix) {
     const Step *end = stage->steps + stage->step_count;
     for (const Step *first = stage->steps, *last; first < end; first = last + 1) {
         const int64_t before = (int64_t)first->first_row + first->first_cell;
@@ -76,7 +78,7 @@ static void update(const Job *job, const Stage *stage, Tile *tiles, int count, r
             if (last->root && (int64_t)last[1].first_row + last[1].first_cell - before >= BUNDLE) break;
         const int64_t rows = last->message + 1 - first->first_row;
         const Bundle bundle = {job, stage, first, last, space - first->first_row,
-                               space + rows - first->first_cell, beliefs - first->first_row};
+                               space + rows - first->first_cell, beliefs - first->first_row, matrix};
         for (Tile *tile = tiles; tile < tiles + count; tile++) {
             forward(&bundle, tile, tile == tiles || tile[-1].values[0] != tile->values[LANES - 1]);
             if (job->beliefs) add_beliefs(&bundle, tile);
@@ -86,9 +88,12 @@ static void update(const Job *job, const Stage *stage, Tile *tiles, int count, r
 }
 
 int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, int64_t updates) {
-    int64_t room = 0;
-    for (int64_t i = 0; i < updates; i++)
-        if (room < stages[schedule[i]].largest_tree + BUNDLE) room = stages[schedule[i]].largest_tree + BUNDLE;
+    int64_t room = 0, entries = 0;
+    for (int64_t i = 0; i < updates; i++) {
+        const Stage *stage = stages + schedule[i];
+        if (room < stage->largest_tree + BUNDLE) room = stage->largest_tree + BUNDLE;
+        if (entries < stage->largest_matrix) entries = stage->largest_matrix;
+    }
     int failed = 0;
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
@@ -99,14 +104,15 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
         _mm_setcsr(control | 0x8040); /* denormal beliefs are slow and never matter */
 #endif
         reals *space = aligned_alloc(32, 32 * (room + tiles_at_once(job) * tile_gap(job)));
-        char *zeros = calloc(job->beliefs ? room + 1 : 1, 32);
+        char *zeros = calloc((job->beliefs ? room : 0) + 2 * entries + 1, 32);
         Tile tiles[MOST_TILES];
         failed |= !space || !zeros;
         for (int count; space && zeros && first < end; first += count * LANES) {
             count = read_tiles(job, tiles, (ints *)(space + room), first, end);
-            reals *beliefs = (reals *)(zeros + (-(uintptr_t)zeros & 31));
+            reals *aligned = (reals *)(zeros + (-(uintptr_t)zeros & 31));
+            Matrix matrix = {aligned, aligned + entries};
             for (int64_t i = 0; i < updates; i++)
-                update(job, stages + schedule[i], tiles, count, space, beliefs);
+                update(job, stages + schedule[i], tiles, count, space, aligned + 2 * entries, &matrix);
             if (job->draws) write_tiles(job, tiles, count);
         }
         free(space), free(zeros);

@@ -12,6 +12,8 @@ cdef class StageWriter:
     cdef int[:, ::1] _steps, _leaves, _strides
     cdef int[::1] _index, _leaf_cells
     cdef Int _rows, _cells, _leaf, _entry, _leaf_cell, _stride, _step, _operand, _operands
+    @cython.locals(index=Int, leaf_cells=Int, cells=Int, rows=Int)
+    cdef tuple _upper_bounds(self)
     cdef void _write_step(self, Int step) noexcept
     cdef void _write_leaves(self, Int step, Int watched) noexcept
     cdef void _write_leaf(self, Int table) noexcept

@@ -26,9 +26,10 @@ class StageWriter:
         self._stride_of, self._frame = new.ints(len(self._sizes), 0), new.ints(_LONGEST_SCOPE, 0)
         self._message, self._per_chain = new.ints(len(matrices), 0), new.ints(len(matrices), 0)
 
-    def write(self, leaves: int, index: int, leaf_cells: int, strides: int) -> tuple[Any, ...]:
-        """Takes upper bounds on the lengths. Returns the five arrays, and the number of rows."""
-        self._steps = np.empty((len(self._matrices), 17), np.int32)
+    def write(self) -> tuple[Any, ...]:
+        """Returns the five arrays, and the number of rows."""
+        leaves, index, leaf_cells, strides = self._upper_bounds()
+        self._steps = np.empty((len(self._matrices), 19), np.int32)
         self._leaves, self._strides = (
             np.empty((leaves, 7), np.int32),
             np.empty((strides, 2), np.int32),
@@ -45,6 +46,24 @@ class StageWriter:
             np.asarray(self._strides)[: self._stride],
             self._rows,
         )
+
+    def _upper_bounds(self) -> tuple[int, int, int, int]:
+        b, steps = self._buckets, len(self._matrices)
+        index = leaf_cells = 0
+        strides = b.separator_bounds[steps]
+        for step in range(steps):
+            cells = int(b.separator_cells[step]) if self._matrices[step] < 0 else 1
+            index += (b.operands[step] + 1) * cells
+            leaf_cells += self._sizes[b.order[step]]
+            for at in range(b.table_bounds[step], b.table_bounds[step + 1]):
+                table, rows = b.tables[at], 1
+                for member in range(b.bounds[table], b.bounds[table + 1]):
+                    if b.is_free(b.members[member]):
+                        rows *= self._sizes[b.members[member]]
+                    else:
+                        strides += 1
+                leaf_cells += rows if table != self._matrices[step] else 0
+        return b.table_bounds[steps] + steps, index, leaf_cells, strides
 
     def _write_step(self, step: int) -> None:
         b, matrix = self._buckets, self._matrices[step]
@@ -75,9 +94,13 @@ class StageWriter:
         s[step, 6], s[step, 7], s[step, 8] = self._message[step], first_leaf, self._leaf
         s[step, 9], s[step, 10], s[step, 11] = first_stride, self._stride, self._per_chain[step]
         s[step, 12], s[step, 13] = b.parent[step] < 0, b.level[step]
-        s[step, 14], s[step, 15], s[step, 16] = first_row, self._cells, matrix
+        s[step, 14], s[step, 15] = first_row, self._cells
+        s[step, 16], s[step, 17], s[step, 18] = -1, 0, 0
+        if matrix >= 0:
+            s[step, 16], s[step, 18] = self._starts[matrix], self._watched[matrix]
+            s[step, 17] = b.members[b.bounds[matrix]] == v
         self._entry += self._operands * (1 if matrix >= 0 else cells)
-        self._cells += 0 if matrix >= 0 else cells * self._sizes[v]
+        self._cells += 2 * self._sizes[v] + cells + 1 if matrix >= 0 else cells * self._sizes[v]
 
     def _write_leaves(self, step: int, watched: int) -> None:
         b = self._buckets
