@@ -99,4 +99,4 @@ class _Call(BeliefQuery):
             log_z, error, beliefs = follow(problem, simplifier, self._memory)
             self.method = "annealed" if self.settings.method == "auto" else self.settings.method
             self.error = float(error.max())
-            return self.exported(problem, [log_z, *self.by_part(problem, simplifier, beliefs)])
+            return self.exported(problem, [log_z, *self.by_part(simplifier, beliefs)])

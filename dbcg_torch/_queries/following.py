@@ -93,26 +93,23 @@ def follow(
     follower = memory.kept(key, plan)
     sizes = simplifier.network.cardinalities
     signature = hashlib.sha256(sizes.tobytes() + simplifier.variables.tobytes()).hexdigest()
-    last = _last_chains(problem, simplifier, memory, signature, problem.models * follower.chains)
+    last = _last_chains(problem, simplifier, memory, signature, follower)
     randomness = Randomness.derived(problem.device, problem.seed, memory.calls + 1)
     outcomes = []
     for rows in pieces:
         own = slice(rows.start * follower.chains, rows.stop * follower.chains)
         before = last and Chains(
-            last.states[:, own].contiguous(), None if last.scores is None else last.scores[own]
+            last.states[:, own].contiguous(), None if last.own is None else last.own[rows]
         )
-        values = simplifier.push(problem.raw(rows, dtype))
+        values = simplifier.push(*problem.rows(rows), dtype=dtype)
         try:
             outcomes.append(follower.advance(values, before, randomness, first=not memory.saved))
         except Contradiction as contradiction:
             raise Contradiction(rows.start + contradiction.row) from None
-    log_z, error, beliefs, chains = zip(*outcomes, strict=True)
-    states, scores = zip(*chains, strict=True)
-    memory.saved = {
-        "signature": signature,
-        "states": _joined(states, 1),
-        "scores": _joined(scores, 0),
-    }
+    found, beliefs, chains = zip(*outcomes, strict=True)
+    log_z, error = zip(*found, strict=True)
+    states, tables = zip(*chains, strict=True)
+    memory.saved = {"signature": signature, "states": _joined(states, 1), "own": _joined(tables, 0)}
     memory.calls, memory.trusted = memory.calls + 1, True
     return _joined(log_z, 0), _joined(error, 0), _joined(beliefs, 0)
 
@@ -124,11 +121,11 @@ def _constrained(problem: Problem) -> bool:
 
 
 def _last_chains(
-    problem: Problem, simplifier: Simplifier, memory: Memory, signature: str, columns: int
+    problem: Problem, simplifier: Simplifier, memory: Memory, signature: str, follower: Follower
 ) -> Chains | None:
     """None if there are none for this model. Damaged ones are set aside in the same way."""
-    states, scores = memory.saved.get("states"), memory.saved.get("scores")
-    with contextlib.suppress(Damage, RuntimeError, TypeError):
+    states, own = memory.saved.get("states"), memory.saved.get("own")
+    with contextlib.suppress(Damage, RuntimeError, TypeError, AttributeError):
         if "signature" not in memory.saved:  # version 1 numbered them after pruning
             pruned = problem.simplifier
             old = checked_states(states, pruned.network.cardinalities).to(problem.device)
@@ -137,15 +134,11 @@ def _last_chains(
             return None
         if not memory.trusted:
             states = checked_states(states, simplifier.network.cardinalities)
-            fits = (
-                isinstance(scores, Tensor)
-                and scores.shape == (columns,)
-                and scores.isfinite().all()
-            )
-            scores = scores.double() if fits and scores is not None else None
-        if states is not None and states.shape[1] == columns:
+        if states is not None and states.shape[1] == problem.models * follower.chains:
+            fits = own is not None and own.shape == (problem.models, follower.states)
             return Chains(
-                states.to(problem.device), None if scores is None else scores.to(problem.device)
+                states.to(problem.device),
+                own.to(problem.device) if own is not None and fits else None,
             )
     return None
 

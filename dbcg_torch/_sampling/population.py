@@ -54,10 +54,10 @@ def reweight(
 
 class Bridge:
     """The straight path from independent variables to the model of `moves`, with its zeros
-    softened. It starts from flat tables, or from the variables' `own`.
+    softened. It starts from flat tables, or from the log values of `own` tables for the variables.
     """
 
-    def __init__(self, moves: Moves, own: bool = False) -> None:
+    def __init__(self, moves: Moves, own: Tensor | None = None) -> None:
         self.moves, values, constant = moves, moves.tables.values, moves.network.constant
         self._origin = torch.zeros_like(values)
         self._target = values
@@ -65,8 +65,11 @@ class Bridge:
             sizes = moves.network.stored_sizes
             floor = expand_runs(positive_range(values, sizes)[0] - _PENALTY, sizes)
             self._target = values.where(values > IMPOSSIBLE, floor)
-        if own:
-            self._origin[:, :constant] = self._target[:, :constant] = values[:, :constant].clone()
+        if own is not None:  # these hold the zeros of the variables' own tables all the way
+            self._origin[:, :constant], self._target[:, :constant] = (
+                own,
+                values[:, :constant].clone(),
+            )
         self.slope = Tables(self._target - self._origin)
 
     def flat_weights(self, groups: int, size: int) -> Tensor:

@@ -1,0 +1,129 @@
+"""The layer's value, and its state."""
+
+import io
+import warnings
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import complete_model
+from test_scale import randn
+
+import dbcg_torch as dbcg
+from dbcg_torch._examples import grid_edges
+
+
+def potts(unary, coupling):
+    pixels, labels = unary.shape[-2:]
+    pairs = dbcg.FactorStack(grid_edges(round(pixels**0.5)), coupling * torch.eye(labels))
+    return dbcg.Model(
+        [labels] * pixels, [dbcg.FactorStack(torch.arange(pixels), unary.float()), pairs]
+    )
+
+
+@pytest.mark.parametrize(("side", "labels", "coupling"), [(14, 2, 0.8), (6, 5, 0.8)])
+def test_the_value_does_not_drift_over_fresh_minibatches(seed, side, labels, coupling):
+    layer = dbcg.nn.LogPartition(method="annealed", seed=seed)
+    for call in range(30):
+        model = potts(randn(100 * seed + call, 2, side**2, labels), coupling)
+        value = layer(model)
+        if call in (0, 29):
+            torch.testing.assert_close(value, dbcg.log_partition(model), atol=2, rtol=0)
+    assert (layer.method, layer.exact) == ("annealed", False) and 0 < layer.error < 4
+
+
+def test_a_value_that_may_be_far_off_warns_once(seed):
+    layer = dbcg.nn.LogPartition(method="gibbs", seed=seed)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for call in range(3):
+            layer(potts(randn(100 * seed + call, 2, 400, 2), 3.0))
+    assert [w.category for w in caught] == [dbcg.ConvergenceWarning] and layer.error > 2
+
+
+def test_the_layer_says_what_ran():
+    layer = dbcg.nn.LogPartition()
+    assert layer.method is layer.exact is None
+    layer(complete_model(0))
+    assert (layer.method, layer.exact, layer.error) == ("exact", True, 0)
+
+
+def test_new_evidence_needs_no_new_chains_or_plan(monkeypatch, seed):
+    model, layer = (
+        complete_model(seed),
+        dbcg.nn.LogPartition(method="gibbs", chains=1024, seed=seed),
+    )
+    layer(model, {0: 1})
+    monkeypatch.setattr("dbcg_torch._sampling.moves.compile_pass", None)
+    for evidence in ({0: 0, 3: 1}, {}):
+        exact = dbcg.log_partition(model, evidence).item()
+        assert layer(model, evidence).item() == pytest.approx(exact, abs=20 / 1024**0.5)
+
+
+def sampled():
+    return dbcg.nn.LogPartition(method="gibbs", chains=8, sweeps=2, seed=0)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_the_layer_resumes_through_distributed_checkpoints(tmp_path):
+    model, (trained, resumed, fresh) = complete_model(0), (sampled() for _ in range(3))
+    trained(model)
+    dcp.save({"layer": trained.state_dict()}, checkpoint_id=tmp_path)
+    state = {"layer": resumed.state_dict()}
+    dcp.load(state, checkpoint_id=tmp_path)
+    resumed.load_state_dict(state["layer"])
+    assert trained(model) == resumed(model) != fresh(model)
+
+
+def reload(state):
+    """Either an Error, or a layer that works."""
+    layer = sampled()
+    try:
+        layer.load_state_dict({"_extra_state": state})
+    except dbcg.Error:
+        return
+    model = complete_model(0, strength=0.1)
+    assert abs(layer(model) - dbcg.log_partition(model)) < 2
+
+
+@pytest.fixture(scope="module")
+def state():
+    layer = sampled()
+    layer(complete_model(0, strength=0.1))
+    return layer.state_dict()["_extra_state"]
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 0.999), st.integers(1, 255), st.booleans())
+def test_damaged_bytes_are_refused_or_harmless(state, where, flip, cut):
+    damaged, at = state.clone(), int(where * len(state))
+    damaged[at] ^= flip
+    reload(damaged[: at + 1] if cut else damaged)
+
+
+WRONG = [
+    None,
+    -1,
+    "text",
+    [],
+    torch.tensor(1),
+    *(
+        torch.full(shape, value)
+        for shape in ((8, 8), (1, 16), (3, 8))
+        for value in (-7, 2**40, torch.nan)
+    ),
+    torch.zeros(8, 8).to_sparse(),
+    torch.zeros(8, 8, dtype=torch.complex64),
+    torch.zeros(1, 1, dtype=torch.int32).expand(8, 2**40),
+]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("field", ["version", "calls", "chains", "states", "own", "signature"])
+def test_damaged_fields_are_refused_or_harmless(state, field, version):
+    for value in WRONG:
+        content = torch.load(io.BytesIO(state.numpy().tobytes())) | {"version": version}
+        (content if field in content else content["chains"])[field] = value
+        torch.save(content, buffer := io.BytesIO())
+        reload(torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8))
