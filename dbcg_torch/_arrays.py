@@ -1,5 +1,6 @@
 """Index arithmetic on ragged arrays, and the one constant that all layers share."""
 
+import functools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
@@ -23,7 +24,9 @@ def integers(values: Sequence[Any] | Array) -> Array:
 
 def boundaries(sizes: Sequence[int] | Array) -> Array:
     """Where each of some consecutive runs starts, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(integers(sizes))])
+    bounds = np.zeros(len(sizes) + 1, np.int64)
+    bounds[1:] = sizes
+    return np.cumsum(bounds, out=bounds)
 
 
 def owners(sizes: Sequence[int] | Array) -> Array:
@@ -33,20 +36,27 @@ def owners(sizes: Sequence[int] | Array) -> Array:
 
 def ranks(sizes: Sequence[int] | Array) -> Array:
     """Each element's place in its run: [2, 1] gives [0, 1, 0]."""
-    starts = boundaries(sizes)
-    return np.arange(starts[-1]) - np.repeat(starts[:-1], integers(sizes))
+    return ranges(np.zeros(len(sizes), np.int64), integers(sizes))
 
 
 def ranges(starts: Array, sizes: Array) -> Array:
     """The concatenation of `range(start, start + size)`."""
+    # As a running sum of steps, since on large models fresh memory costs more than arithmetic.
+    if not sizes.all():
+        starts, sizes = starts[sizes > 0], sizes[sizes > 0]
     bounds = boundaries(sizes)
-    return np.repeat(starts - bounds[:-1], sizes) + np.arange(bounds[-1])
+    steps = np.ones(bounds[-1], np.int64)
+    steps[bounds[1:-1]] = np.diff(starts) - sizes[:-1] + 1
+    steps[:1] = starts[:1]
+    return np.cumsum(steps, out=steps)
 
 
 def distinct(values: Array) -> Array:
     """Sorted. Several times faster than `np.unique`."""
     ordered = np.sort(values)
-    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+    first = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return ordered if first.all() else ordered[first]
 
 
 def flags(count: int, chosen: Array) -> Array:
@@ -90,7 +100,7 @@ class Ragged:
     def __getitem__(self, row: int) -> Array:
         return self.values[self.bounds[row] : self.bounds[row + 1]]
 
-    @property
+    @functools.cached_property
     def lengths(self) -> Array:
         return np.diff(self.bounds)
 
@@ -98,17 +108,18 @@ class Ragged:
     def owners(self) -> Array:
         return owners(self.lengths)
 
-    def places(self, rows: Array) -> Array:
+    def places(self, rows: Array) -> Array | slice:
         """Where the elements of these rows lie in `values`."""
-        return ranges(self.bounds[rows], self.bounds[rows + 1] - self.bounds[rows])
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all():
+            return slice(self.bounds[rows[0]], self.bounds[rows[-1] + 1])
+        return ranges(self.bounds[rows], self.lengths[rows])
 
     def take(self, rows: Array) -> "Ragged":
-        lengths = self.bounds[rows + 1] - self.bounds[rows]
-        return Ragged(self.values[self.places(rows)], boundaries(lengths))
+        return Ragged(self.values[self.places(rows)], boundaries(self.lengths[rows]))
 
     def where(self, kept: Array) -> "Ragged":
         """The same rows, with the elements that are flagged."""
-        return Ragged(self.values[kept], boundaries(kept)[self.bounds])
+        return self if kept.all() else Ragged(self.values[kept], boundaries(kept)[self.bounds])
 
     def sums(self, terms: Array) -> Array:
         """Of one integer for each element, by row. They wrap around on overflow."""

@@ -43,7 +43,7 @@ def plan(seed, alpha, beta, passes=0, **model_options):
         layouts.append(
             partitioner.block(reduction.network, unknown, rng, layouts if passes else None)
         )
-    return model, problem.simplifier.push(problem.raw()), reduction, layouts
+    return model, problem.simplifier.push(*problem.parts), reduction, layouts
 
 
 def ready(values, reduction, passes, **options):

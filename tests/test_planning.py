@@ -7,11 +7,11 @@ import numpy as np
 import opt_einsum
 import pytest
 import torch
-from dbcg_torch._planning.network import Network
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dbcg_torch._arrays import Ragged, boundaries, integers
+from dbcg_torch._model.network import Network, products
 from dbcg_torch._planning.blocks import colour, greedy_block
 from dbcg_torch._planning.collapse import greedy_collapse
 from dbcg_torch._planning.dependence import Dependence

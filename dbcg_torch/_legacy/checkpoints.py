@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, ranges
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, ranges
 from .._model.model import Model
 from .._planning.simplify import Simplified
 from .._sampling.plan import group_count
 
 
-def format_1_fingerprint(model: Model, raw: Tensor) -> str:
+def format_1_fingerprint(model: Model, raw: Array) -> str:
     """It hashed a copy of every table, shared or not, with the models as the last axis."""
     network = model._structure.network
     scopes = list(map(tuple, model._structure.scopes.tolist()))
     digest = hashlib.sha256(repr((model.cardinalities, scopes)).encode())
-    values = raw.cpu().numpy()[:, ranges(network.starts, network.sizes)].T
+    values = raw[:, ranges(network.starts, network.sizes)].T
     digest.update(np.where(values < IMPOSSIBLE, LOG_ZERO, values).tobytes())
     return digest.hexdigest()
 
@@ -39,6 +39,17 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
             "sweeps": round(old["swept"] - sum(segment[0] for segment in old["segments"])),
             "seconds": old["records"][-1][4] * min(end, 1),
         }
+        if position < 1:
+            # Unfinished weights are relative to how format 1 shifted its tables, so the run starts
+            # again, with the partition and the schedule that it had found.
+            sizes = simplified.network.cardinalities
+            flat = np.log(np.delete(sizes, old["layout"][0])).sum()
+            run |= {"position": 0.0, "log_weights": torch.full_like(log_weights, flat)}
+            random = torch.rand(
+                old["states"].shape,
+                generator=torch.Generator().manual_seed(int(old["states"].sum())),
+            )
+            old = old | {"states": (random * torch.from_numpy(sizes)[:, None]).int()}
         if old["log_z"] is not None:
             # Chains that mixed went on without weights that a few populations held.
             least = max(0.35 * old["log_z"].shape[1], 3)

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import Array, Ragged
 from .._contraction.cells import expand_runs, reduce_runs
 from .._model.model import Model
 from .._planning.dependence import Dependence
-from .._planning.partition import Blocks, Layout
+from .._planning.partition import Layout
 from .._results.draws import ExactDraws
 from .._results.result import ByVariable, Result, Round
-from .._sampling.diagnostics import estimate
 from .._sampling.plan import SamplingPlan
 from .._sampling.population import resample
 from .._sampling.rounds import mean_sweeps
@@ -44,7 +44,7 @@ class Answer(NamedTuple):
 def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
     tally, sizes = state.tally, plan.network.cardinalities
     assert tally is not None
-    found = estimate(tally, sizes)
+    found = plan.estimate(tally)
     verdict = judge(plan, state, found)
     # Normalising removes the rounding of float32 sweeps.
     beliefs = found.marginals / expand_runs(reduce_runs(found.marginals, sizes, "sum"), sizes)
@@ -52,7 +52,11 @@ def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
         beliefs = torch.cat([beliefs, found.whole.tables[:, beliefs.shape[1] :]], 1)
     warning, trace = None, None
     if doubt := verdict.doubt:
-        name = "" if doubt.variable is None else repr(_names(problem)[doubt.variable])
+        name = (
+            ""
+            if doubt.variable is None
+            else repr(problem.model.variables[problem.simplifier.variables[doubt.variable]])
+        )
         warning = f"not converged: {doubt.reason.replace('{variable}', name)}; try {doubt.remedy}"
     if plan.models == 1:  # one chain was traced in each group; they repeat as the weights say
         trace = found.whole.trace
@@ -109,9 +113,7 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
 
     beliefs, tables = joined("beliefs"), None
     if problem.settings.factor_marginals:
-        tables = problem.model._by_factor(
-            problem.split(problem.export(simplifier.pull(beliefs)))[1:]
-        )
+        tables = problem.model._by_factor([*map(problem.export, simplifier.pull_all(beliefs)[1:])])
     has_log_z = all(own.log_z is not None for own in answers)
     log_z, log_z_error = (
         problem.export(joined(field), model._score_dtype) if has_log_z else None
@@ -147,40 +149,26 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
     )
 
 
-def public_partition(problem: Problem, layout: Layout) -> Partition:
-    return _partitions(problem, [layout])[0]
+def public_partition(model: Model, variables: Array, layout: Layout) -> Partition:
+    """`variables` has the model's index of each variable of the simplified network."""
+    names = np.array(model.variables, object)[variables]
+    blocks = Ragged.joined(layout.passes)
+    flat, bounds = tuple(names[blocks.values]), blocks.bounds.tolist()
+    named = map(flat.__getitem__, map(slice, bounds, bounds[1:]))
+    return Partition(tuple(names[layout.collapsed]), tuple(named))
 
 
 def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, ...]:
-    partitions = _partitions(problem, [record.layout for record in records])
+    variables = problem.simplifier.variables
     return tuple(
         Round(
-            partition,
+            functools.partial(public_partition, problem.model, variables, record.layout),
             *(record.omega, record.psi, record.sweeps, record.seconds, record.planning_seconds),
             record.standard_error,
             None if record.marginals is None else _marginals(problem, record.marginals),
         )
-        for partition, record in zip(partitions, records, strict=True)
+        for record in records
     )
-
-
-def _partitions(problem: Problem, layouts: Sequence[Layout]) -> list[Partition]:
-    names = _names(problem)
-
-    @functools.cache  # rounds share most of their passes
-    def named(blocks: Blocks) -> tuple[tuple[str, ...], ...]:
-        flat, bounds = tuple(names[blocks.values]), blocks.bounds.tolist()
-        return tuple(map(flat.__getitem__, map(slice, bounds, bounds[1:])))
-
-    return [
-        Partition(tuple(names[collapsed]), sum(map(named, passes), ()))
-        for collapsed, passes in layouts
-    ]
-
-
-def _names(problem: Problem) -> np.ndarray:
-    """Of the simplified network's variables."""
-    return np.array(problem.model.variables, object)[problem.simplifier.variables]
 
 
 def _marginals(problem: Problem, states: Tensor) -> ByVariable:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._arrays import LOG_ZERO
 from .._contraction.exact import Exact
 from .._contraction.pairwise import Pulse
 from .._contraction.simplified import Simplifier
@@ -49,33 +48,29 @@ class BeliefQuery:
 
         def query(exact: Exact, values: Tensor, pulse: Pulse) -> tuple[Tensor, ...]:
             log_z, beliefs = exact.beliefs(values, pulse)
-            return log_z, *self.by_part(problem, simplifier, beliefs)
+            return log_z, *self.by_part(simplifier, beliefs)
 
         def again(raw: Tensor) -> Tensor:
-            values = simplifier.push(raw.to(device).clamp(min=LOG_ZERO))
-            return simplifier.pull(exact.beliefs(values)[1]).to(raw.device)
+            values = simplifier.push(*raw.tensor_split(self.model._structure.part_starts[1:-1], 1))
+            return torch.cat(simplifier.pull_all(exact.beliefs(values)[1]), 1).to(raw.device)
 
-        found, device = run_exact(problem, solver, query), problem.device
+        found = run_exact(problem, solver, query)
         self.again = found and (again, max(1, exact.plan.piece // _AUTOGRAD_MEMORY))  # type: ignore[assignment]
         return None if found is None else self.exported(problem, found)
 
-    def by_part(self, problem: Problem, simplifier: Simplifier, beliefs: Tensor) -> list[Tensor]:
+    def by_part(self, simplifier: Simplifier, beliefs: Tensor) -> list[Tensor]:
         """From the simplified network's, of which only the first may be there."""
-        if any(self._wanted[1:]):
-            missing = simplifier.network.size - beliefs.shape[1]
-            cells = simplifier.pull(
-                torch.nn.functional.pad(beliefs, (0, missing)) if missing else beliefs
-            )
-            parts = list(problem.split(cells))
-        else:
-            parts = [beliefs] * len(self._wanted)
+        dtype, network = self.model._score_dtype, simplifier.network
+        parts = [beliefs.new_empty(len(beliefs), 0) for _ in self._wanted]
         if self._wanted[0]:
-            parts[0] = simplifier.by_state(beliefs[:, : simplifier.network.constant], 1)
-        dtype = self.model._score_dtype
-        return [
-            own[:, : None if wanted else 0].to(dtype, copy=True)
-            for own, wanted in zip(parts, self._wanted, strict=True)
-        ]
+            parts[0] = simplifier.by_state(beliefs[:, : network.constant], 1).to(dtype, copy=True)
+        if any(self._wanted[1:]) and (missing := network.size - beliefs.shape[1]):
+            beliefs = torch.nn.functional.pad(beliefs, (0, missing))
+            beliefs[:, network.constant] = 1
+        for part, wanted in enumerate(self._wanted[1:], 1):
+            if wanted:
+                parts[part] = simplifier.pull(beliefs, part, dtype)
+        return parts
 
     def exported(self, problem: Problem, found: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return tuple(problem.export(own, self.model._score_dtype) for own in found)

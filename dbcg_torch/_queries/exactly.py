@@ -15,6 +15,7 @@ from .._contraction.pairwise import Pulse
 from .._contraction.simplified import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError
+from .._planning.costs import PLAN_SECONDS_PER_TABLE
 from .._planning.reuse import outline, pruning_repays
 from .._planning.search import Allowance, ExactCost, plan_exact
 from .._planning.simplify import Contradiction
@@ -59,7 +60,12 @@ def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
     simplifier = _simplifier(problem, allowance)
 
     def hurry() -> bool:
-        return not patient and clock.past(_SEARCH_DEADLINE) and clock.elapsed > 0.3
+        """`auto` must be left the time to prepare a sampler."""
+        preparing = (
+            PLAN_SECONDS_PER_TABLE * len(problem.network.scopes) * (settings.method == "auto")
+        )
+        late = clock.past(_SEARCH_DEADLINE) or clock.left_seconds < preparing
+        return not patient and late and clock.elapsed > 0.3
 
     def plan() -> ExactCost:
         return plan_exact(
@@ -127,7 +133,7 @@ def run_exact(
         try:
             pulse(0)
             found = query(
-                exact, solver.simplifier.push(problem.raw(slice(first, first + piece))), pulse
+                exact, solver.simplifier.push(*problem.rows(slice(first, first + piece))), pulse
             )
         except Contradiction as contradiction:
             raise Contradiction(first + contradiction.row) from None
@@ -161,8 +167,9 @@ def describe(cost: ExactCost, problem: Problem) -> str:
 
 def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
     """Evidence and zeros are only values to the general plan. Pruning them must repay a new one."""
-    if problem.support is None and problem.whole_scopes:
-        return problem.general
+    planning = PLAN_SECONDS_PER_TABLE * len(problem.network.scopes)
+    if problem.support is None or planning > 0.1 * problem.clock.left_seconds + 0.1:
+        return problem.simplifier  # there is little to prune, or no time for two plans
     general, clock = problem.general, problem.clock
     known = CACHE.get(
         (general, "outline"),

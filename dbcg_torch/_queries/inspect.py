@@ -90,5 +90,9 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
     }
     method = "exact" if exact else "annealed"
     return Plan(
-        method, cost.seconds, cost.bytes, public_partition(problem, layout), list(lines.items())
+        method,
+        cost.seconds,
+        cost.bytes,
+        public_partition(model, simplifier.variables, layout),
+        list(lines.items()),
     )

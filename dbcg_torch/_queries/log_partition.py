@@ -59,7 +59,7 @@ class _LogPartition(BeliefQuery):
         if any(value is None for value in values):
             raise BudgetError("annealing met no valid state, so log Z is unknown; give more time")
         beliefs = torch.cat([answer.beliefs for answer in answers])
-        by_part = self.by_part(problem, problem.simplifier, beliefs)
+        by_part = self.by_part(problem.simplifier, beliefs)
         return self.exported(problem, [torch.cat(values), *by_part])  # type: ignore[arg-type]
 
 

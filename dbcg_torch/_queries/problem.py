@@ -76,23 +76,21 @@ class Problem:
                     )
             self.seed, self.memory = self.team.decide(self._seed_and_memory)
 
-    def raw(self, rows: slice = slice(None), dtype: torch.dtype = torch.float64) -> Tensor:
-        """The log values of some models on the device, (models, cells of `network`)."""
-        count = len(range(self.models)[rows])
-        values = torch.empty(count, self.network.size, dtype=dtype, device=self.device)
-        for own, part in zip(self.split(values), self.parts, strict=True):
-            own.copy_(part if len(part) == 1 else part[rows])
-        return values.clamp_(min=LOG_ZERO)
+    def rows(self, rows: slice) -> list[Tensor]:
+        """The parts of some models."""
+        return [part if len(part) == 1 else part[rows] for part in self.parts]
 
-    def split(self, cells: Tensor) -> tuple[Tensor, ...]:
-        """Along the last axis, into the parts."""
-        return cells.tensor_split(self.model._structure.part_starts[1:-1], -1)
+    def raw(self, rows: slice = slice(None)) -> Array:
+        """Their log values on the host, (models, cells of `network`)."""
+        count = len(range(self.models)[rows])
+        parts = [part.cpu().double().expand(count, -1) for part in self.rows(rows)]
+        return torch.cat(parts, 1).clamp_(min=LOG_ZERO).numpy()
 
     def piece(self, rows: slice, seconds: float | None, simplifier: Simplifier) -> "Problem":
         """Some of the models, as a problem of their own that is simplified as the whole is."""
         piece = object.__new__(Problem)
         vars(piece).update(vars(self), simplifier=simplifier)
-        piece.parts = [part if len(part) == 1 else part[rows] for part in self.parts]
+        piece.parts = self.rows(rows)
         piece.models, piece.first_row = len(range(self.models)[rows]), rows.start
         piece.batch_shape, piece.seed = torch.Size([piece.models]), self.seed ^ rows.start
         piece.clock = Clock(seconds, self.clock.sweeps)
@@ -102,9 +100,9 @@ class Problem:
     @functools.cached_property
     def support(self) -> Array | None:
         """The cells that some model allows, or None if that is all of them."""
-        peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
-        if all(float(peak.min()) > IMPOSSIBLE for peak in peaks):
+        if all(float(part.min()) > IMPOSSIBLE for part in self.parts):
             return None
+        peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
         return torch.cat([peak > IMPOSSIBLE for peak in peaks]).cpu().numpy()
 
     @functools.cached_property
@@ -118,7 +116,9 @@ class Problem:
     def simplifier(self) -> Simplifier:
         """Prunes all that these values allow."""
         compared = not self.whole_scopes and self.models * self.network.size <= _MOST_COMPARED
-        axes = live_axes(self.network, self.alive, self.raw().cpu().numpy() if compared else None)
+        axes = live_axes(self.network, self.alive, self.raw() if compared else None)
+        if self.alive.all() and axes.all():
+            return self.general
         return self._simplifier(self.alive, axes)
 
     @functools.cached_property
@@ -159,7 +159,7 @@ class Problem:
                 yield
         except Contradiction as contradiction:
             row = contradiction.row
-            support = (self.raw(slice(row, row + 1))[0] > IMPOSSIBLE).cpu().numpy()
+            support = self.raw(slice(row, row + 1))[0] > IMPOSSIBLE
             batched = self.models > 1 or self.first_row is not None
             named = row + (self.first_row or 0) if batched else None
             raise ImpossibleEvidenceError(explain(self.model, support, named)) from None
@@ -177,7 +177,10 @@ class Problem:
             np.packbits(axes).tobytes(),
         )
         return CACHE.get(
-            key, lambda: Simplifier(self.network, simplify(self.network, alive, axes), self.device)
+            key,
+            lambda: Simplifier(
+                self.model._structure, simplify(self.network, alive, axes), self.device
+            ),
         )
 
     def _seed_and_memory(self) -> tuple[int, float]:

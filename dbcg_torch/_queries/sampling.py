@@ -24,7 +24,7 @@ def sampling_plan(
     )
     return SamplingPlan(
         simplifier.network,
-        simplifier.push(problem.raw(dtype=dtype)),
+        simplifier.push(*problem.parts, dtype=dtype),
         settings,
         layout or None,
         problem.engine,

@@ -30,12 +30,14 @@ class ExactDraws(NamedTuple):
         values = torch.cat([part.cpu().double() for part in self.parts], 1).clamp(min=LOG_ZERO)
         alive = live_states(network, (values[0] > IMPOSSIBLE).numpy())
         plan = simplify(network, alive, live_axes(network, alive, values.numpy()))
-        simplifier = Simplifier(network, plan, engine.device)
+        simplifier = Simplifier(self.model._structure, plan, engine.device)
         allowance = Allowance(
             _SECONDS, _SEARCHING, _MEMORY, 1, False, engine.costs(repeatable=True)
         )
         if (found := plan_exact(plan.network, allowance, False, random.Random(0)).plan) is None:
             raise BudgetError("exact draws from this model take too long here; use dbcg.sample")
         generator = torch.Generator().manual_seed(self.seed)
-        states = Exact(found, engine).draw(simplifier.push(values), _CHAINS * _DRAWS, generator)
+        states = Exact(found, engine).draw(
+            simplifier.push(*self.parts), _CHAINS * _DRAWS, generator
+        )
         return simplifier.joint_states(states).view(-1, _CHAINS, _DRAWS)

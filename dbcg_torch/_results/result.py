@@ -1,7 +1,8 @@
 """What an inference returns."""
 
+import functools
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -77,7 +78,7 @@ class _Missing(InputError, KeyError):
 class Round(Stored):
     """One round of a sampler. Totals and estimates are those of the run up to its end."""
 
-    partition: Partition = field(repr=False)
+    _partition: Callable[[], Partition] = field(repr=False)  # naming a large one takes long
     omega: float
     psi: float
     sweeps: int
@@ -86,10 +87,15 @@ class Round(Stored):
     standard_error: float | None
     marginals: Mapping[Key, Tensor] | None = field(repr=False)
 
+    @functools.cached_property
+    def partition(self) -> Partition:
+        return self._partition()
+
     def _plain(self) -> dict[str, Any]:
         own = self.marginals
         marginals = (own._model, own._flat) if isinstance(own, ByVariable) else None
-        return vars(self) | {"partition": tuple(self.partition), "marginals": marginals}
+        public = {name: value for name, value in vars(self).items() if name != "_partition"}
+        return public | {"partition": tuple(self.partition), "marginals": marginals}
 
     def _restore(self, plain: dict[str, Any]) -> None:
         marginals = plain["marginals"] and ByVariable(*plain["marginals"])

@@ -15,6 +15,7 @@ from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
 from .._sampling.histograms import AllPairs, NearPairs
 from .._sampling.plan import SamplingPlan
+from .._sampling.rounds import TRACED_CHAINS
 from .._sampling.state import Annealing, Record, State
 from .._sampling.tally import ORIGINS, Segment, Tally
 
@@ -102,8 +103,18 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
             log_weights=_numbers(run.log_weights, (models * groups, chains // groups))
         )
     records = tuple(_record(own, plan) for own in saved["records"])
-    unvisited = saved["unvisited"]
-    _require(len(records) > 0 <= int(saved["rounds"]) and bool(run or saved["tally"]), "rounds")
+    unvisited, tally = saved["unvisited"], None
+    if saved["tally"]:
+        tally = _tally(Tally(**saved["tally"]), plan)
+        if not run or run.position == 1:  # these chains will add to it
+            _, marginals, _, trace = tally.segments[0]
+            _require(marginals.shape[1] == groups * plan.team.size, "estimates")
+            _require(models > 1 or trace.shape[2] == min(groups, TRACED_CHAINS), "trace")
+            _require(tally.group_chains * groups == chains, "estimates")
+    _require(
+        len(records) > 0 <= int(saved["rounds"]) and bool(tally or (run and run.position < 1)),
+        "rounds",
+    )
     return State(
         bounds,
         layout,
@@ -111,7 +122,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         groups,
         counts,
         dependence,
-        saved["tally"] and _tally(Tally(**saved["tally"]), plan),
+        tally,
         run,
         None if unvisited is None else _numbers(unvisited, (models, network.constant), torch.bool),
         bool(saved["hurried"]),

@@ -46,24 +46,30 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     whole = merged(halves)
     groups = whole.marginals.shape[1]
     weights = tally.weights(groups, whole.marginals)
-    share = weights[:, :, None]
-    mean = (share * whole.marginals).sum(1)
+    mean = (weights[:, None] @ whole.marginals)[:, 0]
     variance = (mean * (1 - mean)).clamp(min=0)
     draws = whole.sweeps * groups * group_chains
 
     def by_variable(states: Tensor) -> Tensor:
         return reduce_runs(states, sizes, "sum")
 
+    def spread(segment: Segment, shares: Tensor) -> Tensor:
+        total = torch.zeros_like(mean)
+        step = max(1, 2**20 // max(mean.numel(), 1))  # bounds the temporary
+        for own, share in zip(segment.marginals.split(step, 1), shares.split(step, 1), strict=True):
+            total += (share[:, None] @ (own - mean[:, None]).square_())[:, 0]
+        return total
+
     # The jackknife: how far the mean moves when one group is left out.
-    moves = share * (whole.marginals - mean[:, None]) / (1 - share).clamp(min=1e-9)
-    squared = moves.square().sum(1) * (groups - 1) / groups if groups > 1 else variance
+    squared = spread(whole, (weights / (1 - weights).clamp(min=1e-9)).square())
+    squared = squared * (groups - 1) / groups if groups > 1 else variance
     # A state that no draw reached could still have a probability near 1 / draws.
     squared = torch.zeros_like(mean) if solved else squared + draws**-2
     squared = (squared + _ROUNDING**2).clamp(max=0.25)
 
     # Split R-hat of each state's indicator. A group of independent chains has a mean that varies
     # `group_chains` times less than one chain's; a group of relatives counts as one chain.
-    spreads = [(share * (half.marginals - mean[:, None]).square()).sum(1) for half in halves]
+    spreads = [spread(half, weights) for half in halves]
     between = by_variable(torch.stack(spreads).sum(0)) * groups / max(groups * len(halves) - 1, 1)
     between = between * (1 if related else group_chains)
     within = (by_variable(variance) - between).clamp(min=0) + _NEGLIGIBLE_VARIANCE

@@ -19,8 +19,10 @@ from .._planning.partition import Bounds, Layout, Partitioner, pass_cells
 from .._planning.stage import Reduction, plan_reduction
 from .._settings import Settings
 from .clock import Clock
+from .diagnostics import Estimate, estimate
 from .histograms import AllPairs, NearPairs
 from .moves import Moves, Randomness
+from .tally import Tally
 from .team import Team
 
 _GROUPS = 16
@@ -64,6 +66,7 @@ class SamplingPlan:
     all_tables: bool  # whether beliefs are wanted beyond the variables' own
     report: Callable[[], None] = lambda: None  # called often, for a progress bar
     _reduction: tuple[bytes, Reduction] | None = field(default=None, init=False)
+    _estimate: tuple[Tally, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
 
     @property
@@ -166,6 +169,11 @@ class SamplingPlan:
                 self._moves.load(self.values)
             self._moves.set_passes(layout.passes)
         return self._moves
+
+    def estimate(self, tally: Tally) -> Estimate:
+        if self._estimate is None or self._estimate[0] is not tally:
+            self._estimate = tally, estimate(tally, self.network.cardinalities)
+        return self._estimate[1]
 
     def sweep_seconds(self, cells: float, chains: int) -> float:
         return (cells + 100) * chains * self.models * self.costs.sweep_cell

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
 from .clock import Span
-from .diagnostics import estimate
 from .moves import Moves, Randomness
 from .plan import SamplingPlan
 from .state import Record, State
@@ -17,7 +16,7 @@ from .tally import Segment, Tally, appended
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
 _LAST_PLAN = 0.85  # of the time; a later plan would be hurried, and so poor
 _SNAPSHOTS = 8  # of the states in a round
-_TRACED_CHAINS = 16
+TRACED_CHAINS = 16
 _MOST_RECORDS = 100
 
 
@@ -44,7 +43,7 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
         sweeps += len(numbers)
         plan.report()
         if span.progress * _SNAPSHOTS >= len(traces) and len(traces) < _SNAPSHOTS:
-            traces.append(states[:, : _TRACED_CHAINS * size : size].clone())
+            traces.append(states[:, : TRACED_CHAINS * size : size].clone())
             if plan.settings.method == "dbcg" and len(traces) in paired:
                 state = count_pairs(state, plan, moves.complete(states, randomness))
         if moves.solved and plan.clock.seconds:
@@ -94,7 +93,7 @@ def measure_dependence(state: State, plan: SamplingPlan) -> State:
 
 def recorded(state: State, plan: SamplingPlan) -> State:
     layout, dependence, clock = state.layout, state.dependence, plan.clock
-    found = state.tally and estimate(state.tally, plan.network.cardinalities)
+    found = plan.estimate(state.tally) if state.tally else None
     record = Record(
         layout,
         omega=sum(map(dependence.omega, layout.passes)) / len(layout.passes),

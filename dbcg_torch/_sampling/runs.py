@@ -61,6 +61,8 @@ def next_end(state: State, plan: SamplingPlan) -> float | None:
     run, tally, clock = state.run, state.tally, plan.clock
     if run.position < 1 or tally is None or clock.interrupted:
         return None
+    if clock.left_seconds < 2 * run.seconds:
+        return None
     first, mixes = tally.origin == "pilot", _mixes(state, plan)
     if not first and (
         mixes
@@ -125,7 +127,14 @@ def _mixes(state: State, plan: SamplingPlan) -> bool:
         return False
     mean = means.mean(1)
     return (
-        float((tally.group_chains * means.var(1) / (mean * (1 - mean) + 0.02)).max()) < _MIXES_BELOW
+        float(
+            (
+                tally.group_chains
+                * (means - mean[:, None]).square_().mean(1)
+                / (mean * (1 - mean) + 0.02)
+            ).max()
+        )
+        < _MIXES_BELOW
     )
 
 

@@ -12,6 +12,7 @@ from .._planning.satisfy import Constraints
 from .._planning.simplify import Contradiction
 from .moves import Randomness
 
+_MOST_SOLUTIONS = 256
 _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
 
 
@@ -45,7 +46,7 @@ def valid_states(
         if key not in solved:
             constraints = Constraints(network, pattern, pulse)
             affordable = _SOLVER_WORK / (models * (constraints.clauses + len(states)))
-            count = min(chains, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
+            count = min(chains, _MOST_SOLUTIONS, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
             solutions: list[Array] = []
             while len(solutions) < count:
                 if (solution := constraints.solve(randomness.rng)) is None:

@@ -42,6 +42,8 @@ class Tally(NamedTuple):
 
 def merged(segments: list[Segment]) -> Segment:
     """Weighs by samples, where Eq. 5 has rounds of one length."""
+    if len(segments) == 1:
+        return segments[0]
     sweeps = sum(segment.sweeps for segment in segments)
     marginals, tables = (torch.zeros_like(part) for part in segments[0][1:3])
     for segment in segments:
