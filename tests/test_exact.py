@@ -122,13 +122,13 @@ def test_a_searched_path_gives_the_answer_of_a_plain_one(monkeypatch):
 
     def searched(network, allowance, all_tables, rng, _):
         parts = split(network, network.variables[:0], allowance, all_tables)
-        trials = search.trials(parts.core, allowance.costs, rng)
-        costs.extend(parts.cost(next(trials)[0]) for _ in range(18))
+        trials = search.trials(parts.core, allowance.costs, rng, lambda: False)
+        costs.extend(parts.cost(next(trials)[0]) for _ in range(6))
         return costs[-1]
 
     monkeypatch.setattr("dbcg_torch._queries.exactly.plan_exact", searched)
     result = dbcg.marginals(model, method="exact")
-    assert len({cost.seconds for cost in costs}) > 10
+    assert costs[-1].seconds < costs[0].seconds
     torch.testing.assert_close(dict(result), dict(plain))
 
 

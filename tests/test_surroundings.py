@@ -51,16 +51,3 @@ def test_a_forked_child_does_not_hang(parent):
             print(pool.apply_async(sample).get(60), sample())
     """
     assert python(code, OMP_NUM_THREADS="2") == "20 20"
-
-
-def test_cotengrust_is_not_imported_though_it_is_installed(tmp_path):
-    (tmp_path / "cotengrust.py").write_text("raise SystemExit('cotengrust was imported')")
-    code = """
-        import importlib.util, sys
-        import dbcg_torch as dbcg
-        from dbcg_torch._examples import spin_glass
-
-        dbcg.inspect(spin_glass(22, 1.0), time=10)
-        print("cotengra" in sys.modules, importlib.util.find_spec("cotengrust") is not None)
-    """
-    assert python(code, PYTHONPATH=str(tmp_path)) == "True True"

@@ -5,13 +5,16 @@ The figures are fixed, not measured at run time, so that plans do not depend on 
 
 from dataclasses import dataclass
 
+from .loops import buffers
+
 # Planning runs on one core of the host, whatever the device.
 PLAN_SECONDS = 0.01
 PLAN_SECONDS_PER_TABLE = 4e-6  # to simplify, order and compile
 PLAN_SECONDS_PER_CELL = 6e-8
 HISTOGRAM_SECONDS_PER_VARIABLE = 1e-5
 TREE_SECONDS_PER_TABLE = 2e-4  # to cost a tree over a wide core
-TRIAL_SECONDS_PER_TABLE = {"min-fill": 6e-5, "greedy": 6e-4, "anneal": 1.5e-3}
+LOOP_SLOWDOWN = 100 if buffers.__file__.endswith(".py") else 1  # where loops are not compiled
+ROTATION_SECONDS = 1.2e-7 * LOOP_SLOWDOWN
 
 INDEX_BYTES_PER_CELL = 100  # a stage's index arrays, their making included
 LEVEL_BYTES_PER_CELL = 48  # for each model of an exact pass
@@ -39,7 +42,7 @@ class Costs:
         slow = speed**-0.5
         sweep = 6e-10 / speed if compiled else 5e-9 * slow
         kernel = 4e-9 / speed if compiled else None
-        return cls(sweep, 3e-8 * slow, kernel, 2.2e-8 * slow, 2e-10 / speed, threads)
+        return cls(sweep, 3e-8 * slow, kernel, 2.8e-8 * slow, 2e-10 / speed, threads)
 
     @classmethod
     def on_gpu(cls) -> "Costs":

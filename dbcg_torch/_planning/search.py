@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.network import Network
-from .costs import TREE_SECONDS_PER_TABLE, TRIAL_SECONDS_PER_TABLE, Costs
+from .costs import TREE_SECONDS_PER_TABLE, Costs
 from .elimination import Elimination, Hurry, Limit, Steps, never
 from .merging import CellMap, Views, merge_nested
 from .narrow import loads, narrow_cost
@@ -22,7 +22,6 @@ _SMALL_STEP = 2**12  # cells; larger steps are faster as matrix products
 _WIDEST = 2**64  # no search brings a step of this many cells within reach
 _LARGEST_SEARCH = 6000  # tables
 _COMFORTABLE_BYTES = 1e8  # for a piece of a batch; larger ones only miss the cache more
-_ANNEAL_SECONDS = TRIAL_SECONDS_PER_TABLE["anneal"]
 
 
 @dataclass(frozen=True)
@@ -54,13 +53,6 @@ class ExactCost:
     whole_bytes: float
     plan: ExactPlan | None  # None unless it fits the memory
     lower_bound: bool = False  # no complete order was found, so the figures are too low
-
-
-def min_fill_steps(network: Network, most_cells: float, hurry: Hurry) -> Steps | None:
-    """Of a plain min-fill order, or None if that needs a larger step."""
-    remaining = Elimination(network.neighbours, network.cardinalities, network.variables)
-    order = remaining.min_fill(Limit(cells=most_cells, any_size=1), hurry=hurry)
-    return Steps(network, order, False) if len(order) == len(network.variables) else None
 
 
 def plan_exact(
@@ -107,19 +99,24 @@ def plan_exact(
     room = allowance.memory / 3 / (first.fixed_bytes + first.model_bytes)
     fitting = int(np.searchsorted(shares, room, side="right"))
     cost = _Split(network, order[:fitting], allowance, all_tables).along(order[fitting:])
-    first_round = 0.3 + 1.5 * _ANNEAL_SECONDS * tables
-    cheap_enough = cost.plan and cost.seconds < min(first_round, allowance.seconds)
-    no_time = _patience(cost, allowance) < 0.3 + 8 * TRIAL_SECONDS_PER_TABLE["min-fill"] * tables
-    if tables > _LARGEST_SEARCH or cheap_enough or no_time or hurry():
+    first_trial = 3 * TREE_SECONDS_PER_TABLE * tables
+    cheap_enough = cost.plan and cost.seconds < min(0.1 + 2 * first_trial, allowance.seconds)
+    if (
+        tables > _LARGEST_SEARCH
+        or cheap_enough
+        or _patience(cost, allowance) < first_trial
+        or hurry()
+    ):
         return cost
 
     split = _Split(network, order[: min(safe, fitting)], allowance, all_tables)
-    spent = 0.0
-    for tree, effort in trials(split.core, rates, rng):
+    spent, last = 0.0, None
+    for tree, effort in trials(split.core, rates, rng, hurry):
         spent = time.monotonic() - started if allowance.timed else spent + effort
-        found = split.cost(tree)
-        cost = min(cost, found, key=lambda c: c.seconds if c.plan else 1e9 * c.whole_seconds)
-        if spent + _ANNEAL_SECONDS * tables / 2 > _patience(cost, allowance) or hurry():
+        if tree is not last:
+            last, found = tree, split.cost(tree)
+            cost = min(cost, found, key=lambda c: c.seconds if c.plan else 1e9 * c.whole_seconds)
+        if spent + effort > _patience(cost, allowance) or hurry():
             break
     return cost
 
@@ -128,8 +125,8 @@ def _patience(cost: ExactCost, allowance: Allowance) -> float:
     """The seconds that a search deserves: many when it is close, few when it is hopeless."""
     overshoot = cost.whole_seconds / allowance.seconds
     overshoot *= 1 if cost.plan else math.sqrt(max(1, cost.whole_bytes / allowance.memory))
-    share = 0.5 if overshoot < 2 else 0.3 if overshoot < 16 else 0.2 if overshoot < 2**18 else 0
-    return min(share * allowance.searching, cost.seconds if cost.plan else math.inf)
+    share = 0.4 if overshoot < 2 else 0.2 if overshoot < 16 else 0.1 if overshoot < 2**24 else 0
+    return min(share * allowance.searching, 0.7 * cost.seconds if cost.plan else math.inf)
 
 
 class _Split:

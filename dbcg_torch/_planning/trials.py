@@ -1,87 +1,72 @@
-"""Candidate trees for a wide core, from opt_einsum optimisers."""
+"""Candidate trees for a wide core: paths from opt_einsum optimisers, refined by annealing."""
 
-import importlib
+import itertools
 import random
-import sys
-import threading
 from collections.abc import Iterator
-from typing import Any
 
-from .costs import TRIAL_SECONDS_PER_TABLE, Costs
-from .paths import MinFill, numbered
+import numpy as np
+
+from .._arrays import Ragged, integers
+from .costs import LOOP_SLOWDOWN, ROTATION_SECONDS, TREE_SECONDS_PER_TABLE, Costs
+from .elimination import Hurry, randoms
+from .loops.rotating import RotatingTree
+from .paths import MinFill, Path, numbered
 from .tree import Core, Tree
 
-_IMPORTING = threading.Lock()
+_TEMPERATURES = 20
+_FIRST_SWEEPS, _MOST_SWEEPS = 10, 160  # at each of them
 
 
-def trials(core: Core, costs: Costs, rng: random.Random) -> Iterator[tuple[Tree, float]]:
+def trials(
+    core: Core, costs: Costs, rng: random.Random, hurry: Hurry
+) -> Iterator[tuple[Tree, float]]:
     """Ever more trees, each with the seconds that it should have taken to find.
 
-    No one heuristic wins, so starts come from min-fill and from greedy pairing. The best of each
-    kind is refined by cotengra's simulated annealing, and so, more often, is the best of all.
+    No one start wins, so fresh ones take turns with the best so far, annealed ever more slowly.
     """
-    cotengra = _import_cotengra()
     inputs = list(map(frozenset, core.scopes))
     sizes = {variable: core.cardinalities[variable] for variable in core.network.variables.tolist()}
-    labelled = (
-        [tuple(map(cotengra.get_symbol, scope)) for scope in core.scopes],
-        (),
-        {cotengra.get_symbol(variable): size for variable, size in sizes.items()},
-    )
-
-    def seconds(tree: Tree) -> float:
-        return tree.seconds(costs, 1)
-
-    def by_min_fill() -> Tree:
-        path = MinFill(rng, noise=2 * rng.random())(inputs, (), sizes)
-        return Tree(core, numbered(path, len(inputs)))
-
-    def by_greedy() -> Tree:
-        optimizer = cotengra.RandomGreedyOptimizer(
-            max_repeats=1, seed=rng.getrandbits(32), accel=False, parallel=False
-        )
-        return Tree(core, numbered(optimizer(*labelled), len(inputs)))
-
-    def refined(tree: Tree) -> Tree:
-        annealer = cotengra.ContractionTree.from_path(*labelled, ssa_path=tree.path)
-        annealer.simulated_anneal_(
-            tstart=rng.uniform(0.3, 1.0),
-            tsteps=20,
-            numiter=5,
-            minimize="combo-64",
-            seed=rng.getrandbits(32),
-        )
-        return Tree(core, list(annealer.get_ssa_path()))
-
-    annealing = TRIAL_SECONDS_PER_TABLE["anneal"] * len(inputs)
     best: list[Tree] = []
-    while True:
-        for start, count, effort in (
-            (by_min_fill, 8, TRIAL_SECONDS_PER_TABLE["min-fill"]),
-            (by_greedy, max(1, min(4, 800 // len(inputs))), TRIAL_SECONDS_PER_TABLE["greedy"]),
-        ):
-            starts = []
-            for _ in range(count):
-                starts.append(start())
-                yield starts[-1], effort * len(inputs)
-            fresh = min(starts, key=seconds)
-            if not best or seconds(fresh) < 32 * seconds(best[0]):
-                fresh = refined(fresh)
-                best = [min([*best, fresh], key=seconds)]
-                yield fresh, annealing
-        for _ in range(3):
-            best = [min([*best, refined(best[0])], key=seconds)]
-            yield best[0], annealing
+    for number in itertools.count():
+        if number % 2 == 0:
+            path = MinFill(rng, noise=2 * rng.random() * bool(number))(inputs, (), sizes)
+            start, heat = Tree(core, numbered(path, len(inputs))), rng.uniform(0.15, 0.6)
+        else:
+            start, heat = best[0], rng.uniform(0.08, 0.3)
+        sweeps = max(2, min(_FIRST_SWEEPS << number // 2, _MOST_SWEEPS) // LOOP_SLOWDOWN)
+        tree = _annealed(start, costs, heat, sweeps, rng, hurry)
+        best = [min([*best, start, tree], key=lambda own: own.seconds(costs, 1))]
+        rotating = _TEMPERATURES * sweeps * ROTATION_SECONDS
+        yield best[0], len(inputs) * (rotating + TREE_SECONDS_PER_TABLE)
 
 
-def _import_cotengra() -> Any:
-    """Late, since it is slow, and without its accelerator, which is under the AGPL."""
-    with _IMPORTING:
-        hiding = "cotengrust" not in sys.modules
-        if hiding:
-            sys.modules["cotengrust"] = None  # type: ignore[assignment]
-        try:
-            return importlib.import_module("cotengra")
-        finally:
-            if hiding:
-                del sys.modules["cotengrust"]
+def _annealed(
+    tree: Tree, costs: Costs, heat: float, sweeps: int, rng: random.Random, hurry: Hurry
+) -> Tree:
+    scopes = Ragged.of([*tree.leaves, *tree.results])
+    left, right = (integers([pair[side] for pair in tree.path]) for side in (0, 1))
+    sizes = np.array(tree.core.cardinalities, float)
+    rotating = RotatingTree(
+        scopes.bounds, scopes.values, left, right, sizes, costs.moved_cell, costs.product
+    )
+    best = rotating.cost(), left.copy(), right.copy()
+    for temperature in np.geomspace(heat, 0.02, _TEMPERATURES):
+        rotating.sweep(sweeps, (1 - randoms(rng, 1021)) ** -temperature)
+        if rotating.cost() < best[0]:
+            best = rotating.cost(), left.copy(), right.copy()
+        if hurry():
+            break
+    return Tree(tree.core, _path(best[1].tolist(), best[2].tolist()))
+
+
+def _path(left: list[int], right: list[int]) -> Path:
+    """The pairs with children before their parents. The last one given is the root."""
+    leaves = len(left) + 1
+    order = [len(left) - 1] if left else []
+    for pair in order:
+        order += [child - leaves for child in (left[pair], right[pair]) if child >= leaves]
+    number = {leaves + pair: leaves + place for place, pair in enumerate(order[::-1])}
+    return [
+        tuple(number.get(child, child) for child in (left[pair], right[pair]))
+        for pair in order[::-1]
+    ]

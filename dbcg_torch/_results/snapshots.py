@@ -160,6 +160,8 @@ def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
     _require(tally.origin in ORIGINS and int(tally.group_chains) > 0, "estimates")
     return tally._replace(
         segments=segments,
+        independent=bool(tally.independent),
+        solved=bool(tally.solved),
         log_z=None if tally.log_z is None else _numbers(tally.log_z, (models, groups)),
         best_score=None if tally.best_score is None else _numbers(tally.best_score, (models,)),
     )
