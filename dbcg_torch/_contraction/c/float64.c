@@ -5,6 +5,7 @@ typedef double real;
 typedef int64_t whole;
 typedef uint64_t word;
 #define NAMED(name) name##64
+#define VECTOR 32
 #define MANTISSA 52
 #define LEAST_EXPONENT -700
 #define EXP_TERMS 12

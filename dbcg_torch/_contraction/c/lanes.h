@@ -1,16 +1,16 @@
-/* Arithmetic and random numbers on vectors of 32 bytes, with one chain in each lane.
+/* Arithmetic and random numbers on vectors of VECTOR bytes, with one chain in each lane.
  * The including file defines `real`, the integers `whole` and `word` of its size, and its constants.
  */
 #include <stdint.h>
 
-#define LANES (int)(32 / sizeof(real))
+#define LANES (int)(VECTOR / sizeof(real))
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 #define INLINE static inline __attribute__((always_inline))
 #define R(x) ((real)(x))
 
-typedef real reals __attribute__((vector_size(32)));
-typedef whole ints __attribute__((vector_size(32)));
-typedef word bits __attribute__((vector_size(32)));
+typedef real reals __attribute__((vector_size(VECTOR)));
+typedef whole ints __attribute__((vector_size(VECTOR)));
+typedef word bits __attribute__((vector_size(VECTOR)));
 
 INLINE reals all(real x) { return x - (reals){0}; }
 
