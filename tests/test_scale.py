@@ -154,7 +154,8 @@ def test_the_gradient_of_a_shared_table_sums_its_factors(engine, seed, method):
 def test_dense_couplings_run_as_matrix_products(engine, monkeypatch, seed, sizes):
     monkeypatch.setattr(coupling, "_LEAST_PARTNERS", 2)
     monkeypatch.setattr(coupling, "_LEAST_ROWS", 1)
-    scopes = [(a, b)[:: 1 - 2 * (b % 2)] for a in range(4) for b in range(4, 7)][1:] + [(0,), (5,)]
+    scopes = [(a, b)[:: 1 - 2 * (b % 2)] for a in range(4) for b in range(4, 7)]
+    scopes[:1] = (0,), (5,)
     tables = [randn(seed + n, 2, *(sizes[v] for v in s)) / 2 for n, s in enumerate(scopes)]
     model = dbcg.Model(sizes, map(dbcg.Factor, scopes, tables))
     options = {"sweeps": 40, "chains": 4096, "alpha": 0, "beta": 0, "factor_marginals": True}

@@ -60,6 +60,32 @@ class CompiledScorer:
         return totals
 
 
+class CompiledExchanger:
+    def __init__(self, network: Network) -> None:
+        tables, holders = np.arange(len(network.scopes)), network.tables_of
+        arrays = *table_strides(network, tables), network.starts, holders.bounds, holders.values
+        self._arrays = [array.astype(np.int32) for array in arrays]
+        self._record = _record(*self._arrays[:3], len(tables), *self._arrays[3:])
+
+    def __call__(
+        self,
+        values: Tensor,
+        states: Tensor,
+        pairs: Tensor,
+        strength: float,
+        generator: torch.Generator,
+    ) -> None:
+        job = Job(values, states, generator)
+        _call(
+            "exchange",
+            job,
+            self._record,
+            pairs.contiguous(),
+            len(pairs),
+            np.array([strength], float),
+        )
+
+
 def _largest_tree(stage: Stage) -> int:
     before = (stage.step_field("first_row") + stage.step_field("first_cell"))[stage.trees[:-1]]
     return int(np.diff(before, append=stage.rows + stage.cells).max(initial=0))
@@ -87,9 +113,18 @@ def _call(name: str, job: Job, *arguments: Any) -> None:
         seed = int(torch.randint(2**62, (), generator=job.generator, device="cpu"))
     shapes = *job.states.shape, *job.values.shape, *groups
     record = _record(*tensors, *shapes, threads, job.chooses, job.maximise, seed)
-    function = getattr(library(), f"{name}{8 * job.values.itemsize}")
+    name = f"{name}{8 * job.values.itemsize}"
+    # Sixteen lanes pay where each tile has one model and one group, and there are tiles to share.
+    whole = chains >= 64 and chains // max(len(job.values), groups[0]) % 16 == 0
+    function = (whole and _wide(name)) or getattr(library(), name)
     if function(*(ctypes.c_uint64(_word(argument)) for argument in (record, *arguments))):
         raise MemoryError("the kernel could not get the memory for its rows")
+
+
+@functools.cache
+def _wide(name: str) -> Any:
+    usable = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return usable and getattr(library(), f"{name}_wide", None)
 
 
 def _record(*fields: Any) -> Array:

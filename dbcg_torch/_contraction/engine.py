@@ -11,7 +11,8 @@ from .._model.network import Network
 from .._planning.costs import Costs
 from .._planning.stage import Stage
 from . import compiled
-from .job import Program, Scorer
+from .clusters import TorchExchanger
+from .job import Exchanger, Program, Scorer
 from .portable import TorchProgram, TorchScorer
 
 _USUAL_THREADS = 2
@@ -37,6 +38,11 @@ class Engine:
         if self.name == "compiled":
             return compiled.CompiledScorer(network, tables)
         return TorchScorer(network, tables, self.device)
+
+    def exchanger(self, network: Network) -> Exchanger:
+        if self.name == "compiled":
+            return compiled.CompiledExchanger(network)
+        return TorchExchanger(network, self.device)
 
     def costs(self, repeatable: bool) -> Costs:
         """A `repeatable` run must get the same plan however many threads it has."""

@@ -37,6 +37,18 @@ class Scorer(Protocol):
         """Each chain's sum of log values, in float64."""
 
 
+class Exchanger(Protocol):
+    def __call__(
+        self,
+        values: Tensor,
+        states: Tensor,
+        pairs: Tensor,
+        strength: float,
+        generator: torch.Generator,
+    ) -> None:
+        """Selects on the clusters of each of (pairs, 2) chains, in place. See `clusters.py`."""
+
+
 def origins(rows: Tensor, chains: int) -> Tensor:
     """Where in flattened `rows` each chain's own row starts."""
     return torch.arange(chains, device=rows.device) // (chains // len(rows)) * rows.shape[1]

@@ -34,7 +34,9 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
             "lengths": lengths,
             "end": end,
             "log_weights": log_weights,
-            "spreads": list(zip(temperatures[:-1], slopes.tolist(), strict=True)),
+            "spreads": [
+                (*own, 1.0) for own in zip(temperatures[:-1], slopes.tolist(), strict=True)
+            ],
             "position": float(position),
             "sweeps": round(old["swept"] - sum(segment[0] for segment in old["segments"])),
             "seconds": old["records"][-1][4] * min(end, 1),
@@ -54,12 +56,12 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
             # Chains that mixed went on without weights that a few populations held.
             least = max(0.35 * old["log_z"].shape[1], 3)
             uneven = float(old["log_z"].softmax(1).square().sum(1).max()) * least > 1
-            origin = "pilot" if rushed else "random" if mixes and uneven else "weights"
+            origin = "pilot" if rushed else "clusters" if mixes and uneven else "weights"
     segments = [
         (sweeps, marginals, _tables(tables, model, simplified) if tables.numel() else tables, trace)
         for sweeps, marginals, tables, trace in old["segments"]
     ]
-    log_z = None if origin == "random" else old["log_z"]
+    log_z = None if origin == "clusters" else old["log_z"]  # equal weights, and no log Z
     tally = {
         "segments": segments,
         "group_chains": old["chains"] // groups,

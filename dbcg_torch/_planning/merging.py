@@ -81,11 +81,16 @@ class Views(NamedTuple):
 
 
 def merge_nested(
-    views: Views, intact: Array, source_size: int, keep_unaries: bool = True
+    views: Views,
+    intact: Array,
+    source_size: int,
+    keep_unaries: bool = True,
+    apart: Array | None = None,
 ) -> tuple[Network, CellMap]:
     """Adds each table into one whose scope contains its own.
 
     Tables that share their cells go on doing so if they are `intact`, and so merge with none.
+    Nor do those that are flagged `apart`.
     """
     scopes, sizes = views.scopes, views.states.lengths
     arity, tables = scopes.lengths, np.arange(len(scopes))
@@ -93,7 +98,7 @@ def merge_nested(
     owner = tables.copy()  # of the cells
     owner[wide & intact] = _firsts(tables[wide & intact], views.bases)
     shared = np.bincount(owner, minlength=len(tables))[owner] > 1
-    host = _hosts(scopes, wide & ~shared, len(sizes))
+    host = _hosts(scopes, wide & ~(shared if apart is None else shared | apart), len(sizes))
 
     unaries = np.flatnonzero(np.bincount(scopes.values)) if keep_unaries else tables[:0]
     kept = np.flatnonzero(wide & (host == tables))

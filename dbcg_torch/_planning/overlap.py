@@ -16,6 +16,7 @@ from .dependence import Dependence
 from .elimination import Elimination, Hurry, Limit, Steps, induced
 
 _NOISE = 0.3  # on the log of each variable's priority
+_PATCH = 256  # variables in a block of a large model; it mixes as well, and stays in the cache
 _CUTS = 3  # after so many, what is still left out goes one variable at a time
 
 
@@ -34,12 +35,13 @@ def overlapping_pass(
     """
     priority, sizes = _priorities(network, dependence, earlier, rng), network.cardinalities
     left = network.variables
+    largest = MAX_BLOCK if len(left) <= MAX_BLOCK else _PATCH
     parts: list[Ragged] = []
     while len(left) and len(parts) < _CUTS and not hurry():
         remaining = Elimination(
             induced(network.neighbours, left), sizes[left], np.arange(len(left))
         )
-        remaining.cut_by(priority[left], MAX_BLOCK)
+        remaining.cut_by(priority[left], largest)
         kept = remaining.min_fill(beta, rng, hurry=hurry)
         parts.append(_largest_first(_retraced(network, left[kept], beta, hurry).trees()))
         left = left[~flags(len(left), kept)]
@@ -72,4 +74,4 @@ def _priorities(
     strength = np.bincount(measured.pairs.ravel(), np.tile(measured.values, 2) ** 2, count)
     strength = strength / (strength[network.variables].mean() + 1e-12)
     noise = np.random.default_rng(rng.getrandbits(64)).lognormal(0, _NOISE, count)
-    return left_out * (0.1 + strength) * noise
+    return np.sqrt(left_out * (0.1 + strength) * noise)

@@ -8,8 +8,25 @@ from pysat.solvers import Minisat22
 
 from .._arrays import Array, Ragged, boundaries, integers, owners, ranges, ranks
 from .._model.network import Network
+from .elimination import randoms
 
 _CONFLICTS = 2000  # between two looks at the clock
+
+
+def forbidden_states(network: Network, support: Array) -> Ragged:
+    """The states that make up each zero cell. A shared cell counts for each table that uses it."""
+    before = boundaries(~support)
+    counts = before[network.starts + network.sizes] - before[network.starts]
+    tables = owners(counts)
+    cells = np.flatnonzero(~support)[ranges(before[network.starts], counts)]
+    scopes = network.scopes.take(tables)
+    offsets = (cells - network.starts[tables])[scopes.owners]
+    states = (
+        offsets
+        // network.strides[network.scopes.places(tables)]
+        % network.cardinalities[scopes.values]
+    )
+    return Ragged(network.state_starts[scopes.values] + states, scopes.bounds)
 
 
 class Constraints:
@@ -27,30 +44,31 @@ class Constraints:
         self._literals = 1 + np.arange(self._starts[-1])
         binary = self._starts[:-1][sizes == 2]
         self._literals[binary + 1] = -self._literals[binary]
+        self._own = np.repeat(sizes != 2, sizes)  # the states with a SAT variable to themselves
         self._solver = Minisat22()
         for variable in np.flatnonzero(sizes != 2).tolist():
             self._solver.add_clause(self._of(variable).tolist())
 
-        # Shared cells stand in a clause for each table that uses them.
-        before = boundaries(~support)
-        counts = before[network.starts + network.sizes] - before[network.starts]
-        tables = owners(counts)
-        cells = np.flatnonzero(~support)[ranges(before[network.starts], counts)]
-        scopes = network.scopes.take(tables)
-        offsets = (cells - network.starts[tables])[scopes.owners]
-        states = offsets // network.strides[network.scopes.places(tables)] % sizes[scopes.values]
-        literals = -self._literals[self._starts[scopes.values] + states]
-        self._solver.append_formula(Ragged(literals, scopes.bounds).tolist())
-        self.clauses = len(tables)
+        forbidden = forbidden_states(network, support)
+        self._solver.append_formula(
+            Ragged(-self._literals[forbidden.values], forbidden.bounds).tolist()
+        )
+        self.clauses, self._ranks, self._owners = len(forbidden), ranks(sizes), owners(sizes)
 
-    def solve(self, rng: random.Random) -> Array | None:
-        """A joint state of positive probability near a random one, if there is any."""
-        numbers = np.random.default_rng(rng.getrandbits(64))
-        wished = ranks(self._sizes) == numbers.integers(self._sizes)[owners(self._sizes)]
-        self._solver.set_phases(np.where(wished, self._literals, -self._literals).tolist())
-        if not self._satisfiable([]):
+    def solve(self, rng: random.Random, states: Sequence[int] = ()) -> Array | None:
+        """A joint state of positive probability near a random one, if any has all of `states`."""
+        wished = (
+            self._ranks == (randoms(rng, len(self._sizes)) * self._sizes).astype(int)[self._owners]
+        )
+        self._solver.set_phases(
+            self._literals[wished].tolist() + (-self._literals[~wished & self._own]).tolist()
+        )
+        if not self._satisfiable([int(self._literals[state]) for state in states]):
             return None
-        return np.maximum.reduceat(self._holding() * ranks(self._sizes), self._starts[:-1])
+        return np.maximum.reduceat(self._holding() * self._ranks, self._starts[:-1])
+
+    def exclude(self, state: int) -> None:
+        self._solver.add_clause([-int(self._literals[state])])
 
     def allowed_among(self, states: Array) -> int | None:
         """One of `states` that some valid joint state uses. Adds that as a clause."""

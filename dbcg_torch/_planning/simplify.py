@@ -1,6 +1,7 @@
 """Shrinks a model without changing its distribution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ class Simplified:
     cell_map: CellMap  # from the original's cells to those of `network`
     variables: Array  # the original index of each variable of `network`
     alive: Array  # (original states,): which ones are left
+
+
+class Aliases(NamedTuple):
+    """Binary `variables` that always equal their `originals`, or where `flipped` never do."""
+
+    variables: Array
+    originals: Array
+    flipped: Array
+    zero: int  # some cell that is zero in every model
 
 
 def live_states(network: Network, support: Array) -> Array:
@@ -53,8 +63,14 @@ def live_axes(network: Network, alive: Array, values: Array | None) -> Array:
     return kept
 
 
-def simplify(network: Network, alive: Array, axes: Array) -> Simplified:
-    """Keeps the `alive` states and the flagged `axes`, and merges nested scopes.
+def simplify(
+    network: Network,
+    alive: Array,
+    axes: Array,
+    apart: Array | None = None,
+    aliases: Aliases | None = None,
+) -> Simplified:
+    """Keeps the `alive` states and the flagged `axes`, and merges nested scopes unless `apart`.
 
     `network` must have a unary table for each variable.
     """
@@ -73,7 +89,50 @@ def simplify(network: Network, alive: Array, axes: Array) -> Simplified:
         )
         left = np.where(axes, states.lengths[scopes.values], 1)
         intact = scopes.sums(left != network.cardinalities[scopes.values]) == 0
-    return Simplified(*merge_nested(views, intact, network.size), variables, alive)
+    if aliases is None:
+        return Simplified(*merge_nested(views, intact, network.size, apart=apart), variables, alive)
+    aliases = aliases._replace(
+        variables=renumbered[aliases.variables], originals=renumbered[aliases.originals]
+    )
+    merged = merge_nested(_substituted(views, aliases), np.zeros_like(intact), network.size)
+    return Simplified(*_tied(*merged, aliases), variables, alive)
+
+
+def _substituted(views: Views, aliases: Aliases) -> Views:
+    """Tables over several variables read the originals in place of their aliases."""
+    scopes, count = views.scopes, len(views.states)
+    original, flipped = np.arange(count), np.zeros(count, np.int64)
+    original[aliases.variables], flipped[aliases.variables] = aliases.originals, aliases.flipped
+    joint = (scopes.lengths > 1)[scopes.owners]
+    members, flips = (
+        np.where(joint, original[scopes.values], scopes.values),
+        joint * flipped[scopes.values],
+    )
+    keys, place = np.unique(scopes.owners * count + members, return_inverse=True)
+    strides = np.bincount(place, views.strides * (1 - 2 * flips), len(keys)).astype(np.int64)
+    left = Ragged(keys % count, boundaries(np.bincount(keys // count, minlength=len(scopes))))
+    return Views(left, strides, views.bases + scopes.sums(views.strides * flips), views.states)
+
+
+def _tied(network: Network, cell_map: CellMap, aliases: Aliases) -> tuple[Network, CellMap]:
+    """Hangs each alias from its original by one table, which any method collapses for nothing."""
+    count, size = len(aliases.variables), network.size + 4 * len(aliases.variables)
+    ties = Ragged(
+        np.stack([aliases.variables, aliases.originals], 1).ravel(), 2 * np.arange(count + 1)
+    )
+    starts = network.size + 4 * np.arange(count)
+    zeros = (starts[:, None] + np.where(aliases.flipped[:, None], [0, 3], [1, 2])).ravel()
+    source, target = (
+        np.append(cell_map.source, np.full_like(zeros, aliases.zero)),
+        np.append(cell_map.target, zeros),
+    )
+    tied = Network(
+        network.cardinalities,
+        Ragged.joined([network.scopes, ties]),
+        np.append(network.starts, starts),
+        size,
+    )
+    return tied, replace(cell_map, source=source, target=target, target_size=size)
 
 
 def _states(network: Network, alive: Array) -> Ragged:

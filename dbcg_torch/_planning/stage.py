@@ -90,16 +90,23 @@ def matrix_tables(steps: Steps) -> Array:
 
 
 def compile_stage(
-    network: Network, order: Array, *, conditioned: bool, watched: Array, products: bool
+    network: Network,
+    order: Array,
+    *,
+    conditioned: bool,
+    watched: Array,
+    products: bool,
+    skipped: Array | None = None,
 ) -> Stage:
     """Eliminates `order`. Other variables are `conditioned` on, or else stay in the messages.
 
-    Beliefs are gathered for the tables flagged in `watched`. With `products`, work of the right
+    Beliefs are gathered for the tables flagged in `watched`, and `skipped` ones are left out.
+    With `products`, work of the right
     shape runs as matrix products; a conditioned stage may then have no zeros in its pairs.
     """
     sizes = network.cardinalities
     coupling = find_coupling(network, order, watched) if conditioned and products else None
-    skipped, fields = None, np.full(len(sizes), -1)
+    fields = np.full(len(sizes), -1)
     if coupling:
         skipped = flags(len(network.scopes), coupling.tables)
         fields[coupling.free] = boundaries(sizes[coupling.free] - 1)[:-1]

@@ -42,7 +42,7 @@ class Answer(NamedTuple):
 
 
 def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
-    tally, sizes = state.tally, plan.network.cardinalities
+    tally, sizes = state.tally, plan.whole.cardinalities
     assert tally is not None
     found = plan.estimate(tally)
     verdict = judge(plan, state, found)
@@ -144,31 +144,36 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
         _ess=problem.export(simplifier.by_variable(joined("ess"), first.chains * tally.sweeps)),
         _draws=None if first.trace is None or problem.models > 1 else _narrow(problem, first.trace),
         _dependence=Dependence(
-            len(model.cardinalities), simplifier.variables[dependence.pairs], dependence.values
+            len(model.cardinalities), _chained(problem)[dependence.pairs], dependence.values
         ),
     )
 
 
-def public_partition(model: Model, variables: Array, layout: Layout) -> Partition:
-    """`variables` has the model's index of each variable of the simplified network."""
-    names = np.array(model.variables, object)[variables]
+def public_partition(model: Model, variables: Array, layout: Layout, summed: Array) -> Partition:
+    """`variables` has the model's index of each chained variable, and `summed` of the descendants."""
+    labels = np.array(model.variables, object)
+    names = labels[variables]
     blocks = Ragged.joined(layout.passes)
     flat, bounds = tuple(names[blocks.values]), blocks.bounds.tolist()
     named = map(flat.__getitem__, map(slice, bounds, bounds[1:]))
-    return Partition(tuple(names[layout.collapsed]), tuple(named))
+    return Partition((*labels[summed], *names[layout.collapsed]), tuple(named))
 
 
 def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, ...]:
-    variables = problem.simplifier.variables
+    variables, summed = _chained(problem), problem.simplifier.variables[problem.descendants]
     return tuple(
         Round(
-            functools.partial(public_partition, problem.model, variables, record.layout),
+            functools.partial(public_partition, problem.model, variables, record.layout, summed),
             *(record.omega, record.psi, record.sweeps, record.seconds, record.planning_seconds),
             record.standard_error,
             None if record.marginals is None else _marginals(problem, record.marginals),
         )
         for record in records
     )
+
+
+def _chained(problem: Problem) -> Array:
+    return np.delete(problem.simplifier.variables, problem.descendants)
 
 
 def _marginals(problem: Problem, states: Tensor) -> ByVariable:

@@ -21,6 +21,7 @@ from .._planning.search import Allowance, ExactCost, plan_exact
 from .._planning.simplify import Contradiction
 from .._sampling.plan import least_cells
 from .._settings import DEFAULT_SECONDS
+from .further import may_prove, use_constraints
 from .problem import Problem
 
 T = TypeVar("T")
@@ -179,6 +180,8 @@ def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
     def counts() -> np.ndarray:
         return np.add.reduceat(problem.alive, problem.network.state_starts[:-1])[general.variables]
 
+    if known is None and may_prove(problem):
+        use_constraints(problem)
     if known is None or problem.team.decide(lambda: pruning_repays(known, counts, allowance)):
         return problem.simplifier
     return general

@@ -93,6 +93,6 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
         method,
         cost.seconds,
         cost.bytes,
-        public_partition(model, simplifier.variables, layout),
+        public_partition(model, simplifier.variables, layout, problem.descendants),
         list(lines.items()),
     )

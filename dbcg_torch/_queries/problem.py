@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
 from .._cache import CACHE
 from .._contraction.engine import Engine
 from .._contraction.simplified import Simplifier
@@ -25,7 +25,7 @@ from .._settings import Settings
 from .conflicts import explain
 from .resources import default_memory, usable_device
 
-_MOST_COMPARED = 2**24  # cells of all models, to look for axes that no table depends on
+_MOST_COMPARED = 2**24  # cells
 
 
 def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
@@ -56,6 +56,8 @@ class Problem:
     ) -> None:
         self.model, self.settings, self.network = model, settings, model._structure.network
         self.all_tables, self.whole_scopes = all_tables, whole_scopes or all_tables
+        self.descendants = integers([])  # of the simplified variables, children first
+        self.proved = False  # whether a SAT solver has simplified it
         self.clock = Clock(settings.seconds, settings.sweeps)
         with self.clock.running():
             self.device = usable_device(
@@ -115,8 +117,7 @@ class Problem:
     @functools.cached_property
     def simplifier(self) -> Simplifier:
         """Prunes all that these values allow."""
-        compared = not self.whole_scopes and self.models * self.network.size <= _MOST_COMPARED
-        axes = live_axes(self.network, self.alive, self.raw() if compared else None)
+        axes = self.axes(self.alive)
         if self.alive.all() and axes.all():
             return self.general
         return self._simplifier(self.alive, axes)
@@ -130,6 +131,16 @@ class Problem:
             return self._simplifier(alive, live_axes(self.network, alive, None))
 
         return CACHE.get((self.model._structure, self.device), make)
+
+    def axes(self, alive: Array) -> Array:
+        """The elements of the scopes that simplification keeps."""
+        compared = not self.whole_scopes and self.is_small
+        return live_axes(self.network, alive, self.raw() if compared else None)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether all models' values can be looked through on the host."""
+        return self.models * self.network.size <= _MOST_COMPARED
 
     def fingerprint(self) -> str:
         digest, network = hashlib.sha256(), self.network

@@ -8,6 +8,8 @@ from .._results.checkpoint import check_identity, identity, read_checkpoint, wri
 from .._results.snapshots import Damage, restored, snapshot
 from .._sampling.plan import SamplingPlan
 from .._sampling.state import State
+from .._settings import PAPER_METHODS
+from .further import may_prove, use_constraints, use_direction
 from .problem import Problem
 
 
@@ -19,11 +21,30 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
         return
     content = {
         "identity": identity(plan.settings, problem.fingerprint(), team.size),
+        "directed": bool(len(problem.descendants)),
+        "proved": problem.proved,
         "seed": plan.seed,
         "seconds": clock.elapsed,
         "ranks": team.gather(snapshot(state, clock.swept)),
     }
     team.decide(lambda: write_checkpoint(path, content))
+
+
+def simplify_further(problem: Problem) -> None:
+    """The paper's samplers never do, and a saved run goes on as it began."""
+    path = problem.settings.checkpoint
+    if problem.settings.method in PAPER_METHODS:
+        return
+    proves, directs = may_prove(problem), True
+    if path is not None and (found := problem.team.decide(lambda: read_checkpoint(path))):
+        proves, directs = (
+            isinstance(found[1], dict) and found[1].get(key) is True
+            for key in ("proved", "directed")
+        )
+    if proves:
+        use_constraints(problem)
+    if directs and not problem.proved:
+        use_direction(problem)
 
 
 def resume(problem: Problem, plan: SamplingPlan) -> State | None:

@@ -67,12 +67,11 @@ def _chain_states(run: Run, n: int, generator: torch.Generator) -> Tensor:
     with run.problem.working():
         for number in range(math.ceil(n / chains)):
             moves.sweep(states, range(number, number + 1), randomness)
-            whole = moves.complete(states, randomness).view(
-                len(states), plan.models, states.shape[1] // plan.models
-            )
+            whole = plan.descendants.draw(moves.complete(states, randomness), randomness.generator)
+            whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
             chosen = resample(weights, min(chains, n - number * chains), generator)
             parts.append(
-                plan.team.concatenate(whole, 2).gather(2, chosen.expand(len(states), -1, -1))
+                plan.team.concatenate(whole, 2).gather(2, chosen.expand(len(whole), -1, -1))
             )
     order = torch.randperm(n, generator=generator, device=generator.device)
     return run.problem.simplifier.joint_states(torch.cat(parts, 2)[:, :, order]).permute(1, 2, 0)

@@ -19,7 +19,7 @@ from .._sampling.state import State
 from .._settings import Options, Settings
 from .answers import Answer, answer, public_rounds, sampled_result
 from .problem import Problem, parts_of
-from .resuming import resume, save
+from .resuming import resume, save, simplify_further
 from .sampling import piece_rows, sampling_plan
 
 
@@ -91,7 +91,10 @@ class Sampler:
             raise InputError("a Sampler samples; dbcg.marginals gives exact answers")
         own = model._unshared() if settings.factor_marginals and isinstance(model, Model) else model
         self._model = model
-        self._run = Run(Problem(own, parts_of(own, evidence), settings, settings.factor_marginals))
+        problem = Problem(own, parts_of(own, evidence), settings, settings.factor_marginals)
+        with problem.working():
+            simplify_further(problem)
+        self._run = Run(problem)
         self._run.sampler = self
 
     @classmethod
@@ -132,6 +135,7 @@ def sampled_pieces(problem: Problem, interruptible: bool = True) -> Iterator[Run
     A bare tensor could not say that it was cut short, so its query is not `interruptible`.
     """
     with problem.working():
+        simplify_further(problem)
         whole = problem.settings.checkpoint is not None  # one file holds one run
         pieces = [slice(None)] if whole else piece_rows(problem, problem.simplifier)
         for done, rows in enumerate(pieces):

@@ -5,6 +5,8 @@ from dataclasses import replace
 import torch
 
 from .._contraction.simplified import Simplifier
+from .._planning.descent import plan_descent
+from .._sampling.descendants import Descendants
 from .._sampling.plan import SamplingPlan, least_bytes
 from .own_partition import checked_layout
 from .problem import Problem
@@ -22,9 +24,9 @@ def sampling_plan(
     layout = settings.partition and checked_layout(
         problem.model, simplifier, settings.partition, settings.widths()
     )
+    descent = plan_descent(simplifier.network, problem.descendants, problem.all_tables)
     return SamplingPlan(
-        simplifier.network,
-        simplifier.push(*problem.parts, dtype=dtype),
+        Descendants(descent, simplifier.push(*problem.parts, dtype=dtype), problem.engine),
         settings,
         layout or None,
         problem.engine,

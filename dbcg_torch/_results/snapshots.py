@@ -49,6 +49,7 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         "annealing": state.annealing and state.annealing._asdict(),
         "unvisited": state.unvisited,
         "hurried": state.hurried,
+        "counted": state.counted,
         "records": [(plain(record.layout), *record[1:]) for record in state.records],
         "rounds": state.rounds,
         "swept": swept,
@@ -94,11 +95,15 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
             *run.lengths,
             *run.temperatures,
             *np.ravel(run.spreads),
-            run.end,
+            *(run.end, run.rise, run.memory),
             run.sweeps,
             run.seconds,
         ]
         _require(bool(np.isfinite(scalars).all()), "annealing")
+        _require(
+            run.mates in (0, chains, chains // groups) and np.shape(run.spreads)[1:] in ((), (3,)),
+            "annealing",
+        )
         run = run._replace(
             log_weights=_numbers(run.log_weights, (models * groups, chains // groups))
         )
@@ -126,6 +131,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         run,
         None if unvisited is None else _numbers(unvisited, (models, network.constant), torch.bool),
         bool(saved["hurried"]),
+        None if saved.get("counted") is None else float(saved["counted"]),
         records,
         int(saved["rounds"]),
     )
@@ -145,7 +151,7 @@ def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
 
 
 def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
-    network, models, segments = plan.network, plan.models, []
+    network, models, segments = plan.whole, plan.models, []
     groups = tally.segments[0][1].shape[1]
     for sweeps, marginals, tables, trace in tally.segments:
         _require(0 < sweeps < math.inf and groups > 0 == groups % plan.team.size, "estimates")
@@ -160,6 +166,12 @@ def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
     _require(tally.origin in ORIGINS and int(tally.group_chains) > 0, "estimates")
     return tally._replace(
         segments=segments,
+        earlier_log_z=None
+        if tally.earlier_log_z is None
+        else _numbers(tally.earlier_log_z, (models,)),
+        earlier=None
+        if tally.earlier is None
+        else _numbers(tally.earlier, (models, network.constant)),
         independent=bool(tally.independent),
         solved=bool(tally.solved),
         log_z=None if tally.log_z is None else _numbers(tally.log_z, (models, groups)),
@@ -170,7 +182,7 @@ def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
 def _record(saved: Any, plan: SamplingPlan) -> Record:
     layout, omega, psi, sweeps, seconds, planning, marginals, error = saved
     if marginals is not None:
-        marginals = _numbers(marginals, (plan.models, plan.network.constant), torch.float32)
+        marginals = _numbers(marginals, (plan.models, plan.whole.constant), torch.float32)
     numbers = float(omega), float(psi), int(sweeps), float(seconds), float(planning)
     _require(bool(np.isfinite([*numbers, error or 0]).all()), "rounds")
     return Record(_layout(layout, len(plan.network.cardinalities)), *numbers, marginals, error)

@@ -5,25 +5,32 @@ and the schedule for the next, and its estimate replaces the last one's.
 """
 
 import functools
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE
+from .._arrays import IMPOSSIBLE, index_on
+from .._planning.counting import count_models
 from .clock import Span
+from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
 from .moves import Randomness
 from .plan import SamplingPlan
 from .population import Bridge, log_mean_weight, reweight
 from .rounds import may_plan, measure_dependence, run_sweeps
-from .runs import next_end, next_run, pilot_run, with_new_passes
+from .runs import next_run, next_share, pilot_run, with_new_passes
 from .starts import valid_states
 from .state import Annealing, State
 from .tally import Tally
 
 _PILOT_STEPS, _PILOT_SWEEPS = 24, 12
 _PILOT_SHARE = 0.025  # of the time, for each of the two
+_REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
+_FORGETFUL = 0.3  # chains with less memory than this
+_DOUBTFUL_LOG_Z = 0.3  # a standard error
+_COUNTING_SHARE, _MOST_BRANCHES = 0.6, 500_000
 _SPREADS = 100  # measured in a long run
 _COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
 
@@ -32,8 +39,9 @@ def annealed_round(
     state: State | None, plan: SamplingPlan, span: Span, randomness: Randomness
 ) -> State:
     state = state or measure_dependence(_pilot(plan, randomness), plan)
-    if end := plan.team.decide(functools.partial(next_end, state, plan)):
-        state = next_run(state, plan, end, randomness)
+    state = _counted(state, plan)
+    if share := plan.team.decide(functools.partial(next_share, state, plan)):
+        state = next_run(state, plan, share, randomness)
     elif state.bounds.beta and may_plan(state, plan):
         state = with_new_passes(state, plan, 2, randomness.rng)
     if state.run.position < 1:
@@ -50,12 +58,21 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     run, clock, states = state.run, span.clock, state.states.clone()
     bridge = Bridge(plan.moves(state.layout))
     origin, spent, started = run.position, clock.spent(), clock.elapsed
-    end = run.end if run.end > spent else (spent + 1) / 2
+    # Planning between rounds may have used up the run's time. It then goes on at the same pace.
+    paced = clock.share_of(run.seconds, run.sweeps) * (1 - origin) / max(origin, 0.01)
+    end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
+    chains, sampled = (
+        states.shape[1] // plan.models,
+        index_on(states.device, bridge.moves.network.variables),
+    )
+    watched = slice(0, chains, max(1, chains // 8))
     for numbers in span.chunks(1):
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
         position = 1.0 if bridge.moves.independent else min(origin + (1 - origin) * covered, 1.0)
         states, run = _select(bridge, states, run, position, randomness)
+        before = states[:, watched].clone()
         bridge.sweep(states, run.temperature, numbers[0], randomness)
+        run = run._replace(memory=_memory(before[sampled], states[:, watched][sampled]))
         plan.report()
         if position == 1:
             break
@@ -72,7 +89,9 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
 def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     """Leaves equally weighted, valid chains in each group, and a new tally with their log Z."""
     bridge, models = Bridge(plan.moves(state.layout)), plan.models
-    states, run = _select(bridge, state.states, state.run, 1.0, randomness)
+    states, run = _select(bridge, state.states.clone(), state.run, 1.0, randomness)
+    for _ in range(_REPAIRS if run.mates and bridge.moves.has_zeros else 0):
+        bridge.moves.exchange(states, run.mates, bridge.hardening(), 1.0, randomness)
     states, log_weights = bridge.harden(states, run.log_weights, randomness)
     moves, size = bridge.moves, log_weights.shape[1]
     log_z = log_mean_weight(log_weights).view(models, -1) + moves.log_offset[:, None]
@@ -90,7 +109,23 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
         if moves.independent:
             log_z = moves.exact_log_z()[:, None].expand_as(log_z)
-        tally, unvisited = Tally([], size, plan.team.concatenate(log_z, 1), "weights"), None
+        origin = (
+            "weights"
+            if not run.mates or plan.team.any(not alive.all())
+            else "clusters"
+            if run.mates == size
+            else "pooled"
+        )
+        tally, unvisited = Tally([], size, plan.team.concatenate(log_z, 1), origin), None
+        if (
+            run.mates
+            and (last := state.tally)
+            and last.origin != "pilot"
+            and last.log_z is not None
+        ):
+            tally = tally._replace(
+                earlier=plan.estimate(last).marginals, earlier_log_z=last.log_z.median(1).values
+            )
     run = run._replace(log_weights=log_weights)
     return replace(state, states=states, annealing=run, tally=tally, unvisited=unvisited)
 
@@ -108,14 +143,66 @@ def _select(
     bridge: Bridge, states: Tensor, run: Annealing, position: float, randomness: Randomness
 ) -> tuple[Tensor, Annealing]:
     """Makes chains at the run's temperature stand for the one at `position`."""
-    energies = bridge.energies(states).view_as(run.log_weights)
-    if len(run.spreads) <= _SPREADS * run.position + _PILOT_STEPS * (not run.sweeps > _PILOT_STEPS):
-        spread = float(energies.var(1, correction=0).mean().sqrt())
-        run = run._replace(spreads=[*run.spreads, (run.temperature, spread)])
-    after = run._replace(position=position, sweeps=run.sweeps + 1)
-    change = energies * (after.temperature - run.temperature)
-    states, log_weights = reweight(states, run.log_weights, change, randomness.generator)
-    return states, after._replace(log_weights=log_weights)
+    groups, size = run.log_weights.shape
+    # Clusters are selected one by one, so a few chains are enough for the mean energy.
+    some = states.view(len(states), groups, size)[
+        :, :, : max(16, 64 // groups) if run.mates else size
+    ]
+    energies = bridge.energies(some.flatten(1).contiguous()).view(groups, -1)
+    variance = energies.var(1, correction=int(size > 1), keepdim=True)
+    if len(run.spreads) <= _SPREADS * run.position + _PILOT_STEPS:
+        spread = run.temperature, float(variance.mean().sqrt()), run.memory
+        run = run._replace(spreads=[*run.spreads, spread])
+    rise = run._replace(position=position).temperature - run.temperature
+    if run.mates:
+        if run.memory > _FORGETFUL:  # otherwise the sweeps alone keep the chains in equilibrium
+            bridge.moves.exchange(states, run.mates, bridge.slope, rise, randomness)
+        # log Z is the integral of the mean energy, whose slope is the variance.
+        gain = energies.mean(1, keepdim=True) * (rise + run.rise) / 2
+        log_weights = run.log_weights + gain + variance * (rise**2 - run.rise**2) / 12
+    else:
+        states, log_weights = reweight(
+            states, run.log_weights, energies * rise, randomness.generator
+        )
+    return states, run._replace(
+        position=position, rise=rise, sweeps=run.sweeps + 1, log_weights=log_weights
+    )
+
+
+def _memory(before: Tensor, after: Tensor) -> float:
+    """How much less a chain changed in a sweep than it differs from its neighbour, from 0 to 1."""
+    moved, apart = (after != before).sum(), (after != after.roll(1, 1)).sum()
+    return float((1 - moved / apart.clamp(min=1)).clamp(min=0))
+
+
+def _counted(state: State, plan: SamplingPlan) -> State:
+    """Counts the models of a formula, once, if a whole run has left its log Z in doubt."""
+    tally, clock = state.tally, plan.clock
+    if (
+        state.counted is not None
+        or plan.models > 1
+        or state.run.position < 1
+        or not tally
+        or tally.origin == "pilot"
+    ):
+        return state
+    rough, error = (
+        (-math.inf, math.inf) if tally.log_z is None else map(float, pooled_log_z(tally.log_z))
+    )
+    if error < _DOUBTFUL_LOG_Z:
+        return state
+    deadline = clock.spent() + _COUNTING_SHARE * (1 - clock.spent())
+
+    def go_on(branches: int) -> bool:
+        return not clock.past(deadline) and branches < (
+            _MOST_BRANCHES if clock.seconds else _MOST_BRANCHES / 100
+        )
+
+    with clock.planning():
+        log_z = plan.team.decide(
+            lambda: count_models(plan.network, plan.values[0].cpu().numpy(), rough, go_on)
+        )
+    return replace(state, counted=math.nan if log_z is None else log_z)
 
 
 def _pilot(plan: SamplingPlan, randomness: Randomness) -> State:

@@ -65,6 +65,10 @@ class Clock:
             (self.swept + ahead) / (self.sweeps or math.inf),
         )
 
+    def share_of(self, seconds: float, sweeps: int) -> float:
+        """Of the budget, for work that took both."""
+        return seconds / self.seconds if self.seconds else sweeps / (self.sweeps or 1)
+
     def past(self, share: float) -> bool:
         """Whether to hurry. Never true by the clock in a run of sweeps, which must repeat."""
         return self.interrupted or bool(self.seconds and self.elapsed > share * self.seconds)

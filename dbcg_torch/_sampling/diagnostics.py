@@ -12,6 +12,7 @@ from .._contraction.cells import reduce_runs
 from .tally import Segment, Tally, halves_of, merged
 
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random
+_UNSEEN = 0.3
 _ROUNDING = 1e-6  # sweeps run in float32
 _NEGLIGIBLE_VARIANCE = 1e-3  # keeps an all but certain variable from ruling R-hat
 
@@ -30,9 +31,14 @@ class Estimate:
     standard_errors: Tensor  # (models, states)
     r_hat: Tensor  # (models, variables)
     ess: Tensor  # (models, variables)
-    implied_error: Tensor  # (models,)
+    hellinger: Tensor  # (models, variables): the distance that the error bars imply
     whole: Segment
     weights: Tensor  # (models, groups)
+
+    @property
+    def implied_error(self) -> float:
+        """The mean Hellinger distance, for the worst model."""
+        return float(self.hellinger.sum(1).max()) / max(self.hellinger.shape[1], 1)
 
     @property
     def largest_error(self) -> float:
@@ -62,10 +68,20 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
 
     # The jackknife: how far the mean moves when one group is left out.
     squared = spread(whole, (weights / (1 - weights).clamp(min=1e-9)).square())
-    squared = squared * (groups - 1) / groups if groups > 1 else variance
+    # With few groups it is itself uncertain, and is widened to the variance of Student's t.
+    squared = squared * (groups - 1) ** 2 / groups / max(groups - 3, 1) if groups > 1 else variance
+    if tally.origin in ("clusters", "pooled"):
+        # Selection on clusters has a bias of the order of the variance between groups, and one from
+        # lag. A run ten times shorter has about three times as much of both.
+        squared = squared + (groups * squared).square()
+        squared = (
+            squared if tally.earlier is None else squared + ((mean - tally.earlier) / 3).square()
+        )
     # A state that no draw reached could still have a probability near 1 / draws.
     squared = torch.zeros_like(mean) if solved else squared + draws**-2
     squared = (squared + _ROUNDING**2).clamp(max=0.25)
+    # Where draws are far from independent, that holds of their effective number.
+    unseen = 0 if solved else (_UNSEEN * squared.sum(1) / (variance.sum(1) + 1))[:, None].square()
 
     # Split R-hat of each state's indicator. A group of independent chains has a mean that varies
     # `group_chains` times less than one chain's; a group of relatives counts as one chain.
@@ -77,10 +93,10 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     hellinger = by_variable(squared / (8 * (mean + squared.sqrt()))).sqrt()
     return Estimate(
         marginals=mean,
-        standard_errors=squared.sqrt(),
+        standard_errors=(squared + unseen).clamp(max=0.25).sqrt(),
         r_hat=(1 + between / within).sqrt(),
         ess=(by_variable(variance) / by_variable(squared)).clamp(1, draws),
-        implied_error=hellinger.sum(1) / max(len(sizes), 1),
+        hellinger=hellinger,
         whole=whole,
         weights=weights,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, index_on
+from .._arrays import IMPOSSIBLE, index_on, ranges
 from .._planning.satisfy import Constraints
 from .diagnostics import Doubt
 from .plan import SamplingPlan
@@ -20,7 +20,9 @@ def unvisited_states(plan: SamplingPlan, states: Tensor) -> Tensor:
 def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Doubt | None:
     """Looks for a possible state that no chain started in, and none ever gave a chance."""
     support = (plan.values > IMPOSSIBLE).cpu().numpy()
-    hidden = (unvisited & (marginals < 1e-30)).cpu().numpy()
+    variables, starts = plan.descendants.descent.variables, plan.whole.state_starts
+    own = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
+    hidden = (unvisited & (marginals[:, own] < 1e-30)).cpu().numpy()
     for pattern, states in zip(support, map(np.flatnonzero, hidden), strict=True):
         if not len(states) or pattern.all():
             continue
@@ -30,6 +32,6 @@ def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Dou
                 "constraints freeze variables (no chain can reach a possible state of "
                 "variable {variable})",
                 "method 'annealed', or a larger beta",
-                int(np.searchsorted(plan.network.state_starts, state, side="right")) - 1,
+                int(variables[np.searchsorted(plan.network.state_starts, state, side="right") - 1]),
             )
     return None

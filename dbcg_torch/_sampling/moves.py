@@ -1,5 +1,6 @@
 """A layout made ready to run: sweeps of the collapsed model, and the way back to the whole one."""
 
+import functools
 import random
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
 from .._contraction.cells import Locator, expand_runs, positive_range
 from .._contraction.engine import Engine
+from .._contraction.job import Exchanger
 from .._contraction.portable import add_histogram
 from .._contraction.reduced import Reduced, Reducer
 from .._contraction.sweeper import Beliefs, Sweeper, Tables
@@ -134,6 +136,21 @@ class Moves:
     def scores(self, states: Tensor, tables: Tables | None = None) -> Tensor:
         """Of each chain, without `log_offset`."""
         return self._sweepers[0].scores(tables or self.tables, states)
+
+    def exchange(
+        self, states: Tensor, size: int, tables: Tables, strength: float, randomness: Randomness
+    ) -> None:
+        """Pairs the chains at random within groups of `size`, and selects on their clusters."""
+        luck = torch.rand(
+            states.shape[1] // size, size, generator=randomness.generator, device=states.device
+        )
+        firsts = size * torch.arange(len(luck), device=states.device)[:, None]
+        pairs = (luck.argsort(1) + firsts)[:, : size // 2 * 2].reshape(-1, 2)
+        self._exchanger(tables.values, states, pairs, strength, randomness.generator)
+
+    @functools.cached_property
+    def _exchanger(self) -> Exchanger:
+        return self.engine.exchanger(self.network)
 
     def new_beliefs(self, groups: int) -> Beliefs:
         return Beliefs(groups, self._watched_cells, self.engine.device)

@@ -19,6 +19,7 @@ from .._planning.partition import Bounds, Layout, Partitioner, pass_cells
 from .._planning.stage import Reduction, plan_reduction
 from .._settings import Settings
 from .clock import Clock
+from .descendants import Descendants
 from .diagnostics import Estimate, estimate
 from .histograms import AllPairs, NearPairs
 from .moves import Moves, Randomness
@@ -54,8 +55,7 @@ def least_bytes(network: Network, models: int, chains: int, cells: int) -> float
 
 @dataclass(eq=False)
 class SamplingPlan:
-    network: Network
-    values: Tensor  # (models, cells)
+    descendants: Descendants
     settings: Settings
     first_layout: Layout | None  # the user's partition
     engine: Engine
@@ -68,6 +68,21 @@ class SamplingPlan:
     _reduction: tuple[bytes, Reduction] | None = field(default=None, init=False)
     _estimate: tuple[Tally, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
+
+    @property
+    def network(self) -> Network:
+        """What the chains sample."""
+        return self.descendants.descent.ancestors
+
+    @property
+    def whole(self) -> Network:
+        """What is estimated."""
+        return self.descendants.descent.whole
+
+    @property
+    def values(self) -> Tensor:
+        """Of `network`, (models, cells)."""
+        return self.descendants.ancestors_values
 
     @property
     def models(self) -> int:
@@ -130,7 +145,7 @@ class SamplingPlan:
         collapse, sweep = self._cells_in_memory(chains, passes)
         if self.clock.seconds:
             collapse = min(
-                collapse, max(2e4 * self.clock.seconds / self.models, 2 * self.least_cells)
+                collapse, max(3e4 * self.clock.seconds / self.models, 2 * self.least_cells)
             )
         in_time = max(self._cells_in_time(chains, sweeps), self.least_cells)
         return Bounds(*widths, collapse_cells=collapse, sweep_cells=min(sweep, in_time))
@@ -172,7 +187,7 @@ class SamplingPlan:
 
     def estimate(self, tally: Tally) -> Estimate:
         if self._estimate is None or self._estimate[0] is not tally:
-            self._estimate = tally, estimate(tally, self.network.cardinalities)
+            self._estimate = tally, estimate(tally, self.whole.cardinalities)
         return self._estimate[1]
 
     def sweep_seconds(self, cells: float, chains: int) -> float:
@@ -180,7 +195,9 @@ class SamplingPlan:
 
     def chunk(self, moves: Moves, chains: int) -> int:
         """How many sweeps to run in one call. Fixed by the plan, so that seeded runs repeat."""
-        count = int(_CHUNK_SECONDS / self.sweep_seconds(moves.cells, chains))
+        count = int(
+            _CHUNK_SECONDS / self.sweep_seconds(moves.cells + self.descendants.cells, chains)
+        )
         return max(1, min(count, 1000)) if self.engine.name != "torch" else 1
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
@@ -200,5 +217,5 @@ class SamplingPlan:
         return min(collapse, _MOST_CELLS), min(self.least_cells + room / per_cell, _MOST_CELLS)
 
     def _least_bytes(self, chains: int) -> float:
-        cells = self.network.size if self.all_tables else self.network.constant
-        return least_bytes(self.network, self.models, chains, cells * self.team.size)
+        cells = self.whole.size if self.all_tables else self.whole.constant
+        return least_bytes(self.whole, self.models, chains, cells * self.team.size)

@@ -35,29 +35,45 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
     chains = states.shape[1] // plan.models
     size = chains // state.groups
     beliefs = moves.new_beliefs(plan.models * state.groups)
+    descendants, cells = (
+        plan.descendants,
+        plan.whole.size if plan.all_tables else plan.whole.constant,
+    )
+    forward = beliefs.cells.new_zeros(len(beliefs.cells), cells if descendants.cells else 0)
+    solved = moves.solved and not descendants.cells
     traces: list[Tensor] = []
     paired = (3, 5, 7) if chains <= 128 else (5,)  # the snapshots for the histograms
     sweeps = 0
     for numbers in span.chunks(plan.chunk(moves, chains), _SNAPSHOTS):
         moves.sweep(states, numbers, randomness, beliefs)
+        if descendants.cells:
+            descendants.draw(
+                moves.complete(states, randomness), randomness.generator, forward, len(numbers)
+            )
         sweeps += len(numbers)
         plan.report()
         if span.progress * _SNAPSHOTS >= len(traces) and len(traces) < _SNAPSHOTS:
             traces.append(states[:, : TRACED_CHAINS * size : size].clone())
             if plan.settings.method == "dbcg" and len(traces) in paired:
                 state = count_pairs(state, plan, moves.complete(states, randomness))
-        if moves.solved and plan.clock.seconds:
+        if solved and plan.clock.seconds:
             break
 
     tally = state.tally or Tally([], size)
     if moves.independent and not tally.independent:  # exact draws need no help from earlier ones
-        tally = tally._replace(segments=[], independent=True, solved=moves.solved)
+        tally = tally._replace(segments=[], independent=True, solved=solved)
     means = beliefs.total().view(plan.models, state.groups, -1).div_(sweeps * size)
-    marginals = team.concatenate(moves.push_down(means, plan.network.constant), 1)
-    tables = marginals.new_zeros(0)
+    forward = forward.unflatten(0, means.shape[:2]).div_(sweeps * size)
+    own = descendants.joined(
+        moves.push_down(means, plan.network.constant), forward[..., : plan.whole.constant]
+    )
+    marginals, tables = team.concatenate(own, 1), own.new_zeros(0)
     if plan.all_tables:
-        own = tally.weights(marginals.shape[1], marginals).chunk(team.size, 1)[team.rank]
-        tables = moves.push_down(team.sum(own[:, None] @ means), plan.network.size)[:, 0]
+        shares = tally.weights(marginals.shape[1], marginals).chunk(team.size, 1)[team.rank][
+            :, None
+        ]
+        pooled = moves.push_down(team.sum(shares @ means), plan.network.size)
+        tables = descendants.joined(pooled, team.sum(shares @ forward))[:, 0]
     trace = _trace(traces, plan, moves, randomness)
     segment = Segment(sum(team.gather(sweeps)) / team.size, marginals, tables, trace)
     tally = tally._replace(segments=appended(tally.segments, segment))
@@ -119,6 +135,8 @@ def _trace(
     """A few joint states for plots; none for a batch of models."""
     if plan.models > 1:
         return snapshots[0].new_zeros(0, dtype=torch.uint8)
-    states = moves.complete(torch.cat(snapshots, 1), randomness)
-    narrow = torch.uint8 if plan.network.cardinalities.max(initial=0) <= 256 else torch.int32
+    states = plan.descendants.draw(
+        moves.complete(torch.cat(snapshots, 1), randomness), randomness.generator
+    )
+    narrow = torch.uint8 if plan.whole.cardinalities.max(initial=0) <= 256 else torch.int32
     return torch.stack(states.to(narrow).chunk(len(snapshots), 1))

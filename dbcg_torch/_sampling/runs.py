@@ -8,7 +8,7 @@ import numpy as np
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
-from .moves import Randomness
+from .moves import Moves, Randomness
 from .plan import SamplingPlan, group_count
 from .population import Bridge
 from .starts import uniform_states, valid_states
@@ -18,9 +18,18 @@ _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _PASSES, _FIRST_PASSES = 8, 4  # kept at a time, and made at first
 _CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
 _LEAST_STEPS, _STEPS_PER_LENGTH = 150, 10
-_SHORTEST_RUN = 24  # sweeps
-_GROWTH = 6  # from one run's budget to the next one's
-_SHARE = {True: 0.15, False: 0.8}  # of the budget left, by whether the chains mix
+_SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
+_GROWTH = 10  # from one run's budget to the next one's
+_SHARE_BY_MEMORY = (0.5, 0.9), (0.35, 0.9)  # of the budget left
+_MIXING_SHARE = 0.15
+_EMPHASIS, _LOCAL_EMPHASIS = 0.5, 1.0  # the power of memory in the density of a schedule's steps
+_MOST_WEIGHT_VARIANCE = 0.5  # of a group's log Z; beyond it, selection is local
+_LOCAL_GROUPS = 8
+_LOCAL_STEPS = {True: 100, False: 150}  # by whether groups are pooled
+_STEP_COST = 1.5  # in sweeps
+_HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
+_MOST_LOCAL_DEGREE = 40  # in a denser graph, all that differs is one cluster
+_EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
 # Independent draws put little of a variable's variance between chains, and stuck ones all of it.
 _MIXES_BELOW = 0.35
@@ -56,33 +65,40 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
     return State(bounds, layout, states, groups, None, unknown, annealing=run)
 
 
-def next_end(state: State, plan: SamplingPlan) -> float | None:
-    """The share of the budget at which a new run should end, if one is to start now."""
+def next_share(state: State, plan: SamplingPlan) -> float | None:
+    """The share of the budget left that a new run should take, if one is to start now."""
     run, tally, clock = state.run, state.tally, plan.clock
-    if run.position < 1 or tally is None or clock.interrupted:
-        return None
-    if clock.left_seconds < 2 * run.seconds:
-        return None
-    first, mixes = tally.origin == "pilot", _mixes(state, plan)
-    if not first and (
-        mixes
-        or tally.sweeps < run.sweeps_to_judge
-        or (tally.origin == "random" and state.bounds.beta)
+    if (
+        run.position < 1
+        or tally is None
+        or clock.interrupted
+        or clock.left_seconds < 2 * run.seconds
     ):
         return None
-    spent = clock.spent()
-    share = max(1 - spent, 0) * _SHARE[mixes] / (8 if mixes and plan.settings.tolerance else 1)
-    last = run.seconds / clock.seconds if clock.seconds else run.sweeps / (clock.sweeps or 1)
-    if not first and share < 1.5 * last:
+    first, mixes = tally.origin == "pilot", _mixes(state, plan)
+    if not first and (mixes or tally.sweeps < run.sweeps_to_judge):
         return None
-    least = max(2.5 * last, 1 / 40 if clock.seconds else 2 * _SHORTEST_RUN / (clock.sweeps or 1))
+    memory = max(own for _, _, own in [*run.spreads, (1, 0, run.memory)])
+    # The more that chains remember, the less sampling can add to what annealing gave them.
+    share = max(1 - clock.spent(), 0) * float(np.interp(memory, *_SHARE_BY_MEMORY))
+    if clock.sweeps:  # the verdict needs a few sweeps after it
+        share = min(share, max(share / 2, 1 - clock.spent() - _LEAST_SAMPLED / clock.sweeps))
+    if mixes:
+        share = max(1 - clock.spent(), 0) * _MIXING_SHARE / (8 if plan.settings.tolerance else 1)
+    last = clock.share_of(run.seconds, run.sweeps)
+    if not first and share < 2 * last:
+        return None
+    least = max(
+        (2 if first else 4) * last,
+        1 / 40 if clock.seconds else 2 * _SHORTEST_RUN / (clock.sweeps or 1),
+    )
     growth = 3 if plan.settings.tolerance else _GROWTH
     while not mixes and share / growth > least:
         share /= growth
-    return spent + share + 1e-9
+    return share / max(1 - clock.spent(), 1e-9) + 1e-9
 
 
-def next_run(state: State, plan: SamplingPlan, end: float, randomness: Randomness) -> State:
+def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomness) -> State:
     """New chains from flat tables, on wide blocks unless cheap sweeps serve as well."""
     mixes, hurried = _mixes(state, plan), False
     if not mixes:
@@ -93,14 +109,13 @@ def next_run(state: State, plan: SamplingPlan, end: float, randomness: Randomnes
         # Chains on wide blocks will know the dependence better than the earlier ones did.
         state = replace(state, bounds=bounds, layout=layout, pair_counts=None)
     bridge = Bridge(plan.moves(state.layout))
-    temperatures, lengths = plan.team.decide(lambda: _schedule(state.run))
-    chains = plan.team.decide(lambda: _chain_count(plan, bridge.moves.cells, lengths[-1], end))
-    if bridge.moves.independent:
-        chains = min(chains, plan.chains(256))
-    groups = group_count(chains)
-    run = Annealing(
-        temperatures, lengths, end, bridge.flat_weights(plan.models * groups, chains // groups), []
+    end = plan.team.decide(lambda: share + (1 - share) * plan.clock.spent())
+    chains, groups, mates = plan.team.decide(lambda: _population(state, plan, bridge.moves, end))
+    temperatures, lengths = plan.team.decide(
+        lambda: _schedule(state.run, _LOCAL_EMPHASIS if mates else _EMPHASIS)
     )
+    weights = bridge.flat_weights(plan.models * groups, chains // groups)
+    run = Annealing(temperatures, lengths, end, weights, [], mates)
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
     return replace(state, states=states, groups=groups, annealing=run, hurried=hurried)
 
@@ -141,7 +156,10 @@ def _mixes(state: State, plan: SamplingPlan) -> bool:
 def _widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Bounds, Layout, bool]:
     """Also says whether the time cut the planning short."""
     clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
-    bounds = plan.bounds(plan.settings.widths(), chains, _CHAIN_SWEEPS / chains, _PASSES)
+    alpha, beta, gamma = plan.settings.widths()
+    if plan.settings.gamma is None:
+        gamma = max(gamma, _EDGES_A_VARIABLE * len(plan.network.cardinalities))
+    bounds = plan.bounds((alpha, beta, gamma), chains, _CHAIN_SWEEPS / chains, _PASSES)
     deadline = clock.spent() + 0.25 * (1 - clock.spent())
     layout = _layout(plan, bounds, state.dependence, rng, deadline)
     if clock.past(deadline):
@@ -186,22 +204,46 @@ def _more_passes(
     return Layout(collapsed, passes)
 
 
-def _schedule(last: Annealing) -> tuple[list[float], list[float]]:
-    """Equal steps in the integral of the energy's spread lose equal shares of the sample."""
-    measured = dict(last.spreads) or {0.0: 1.0}
+def _schedule(last: Annealing, emphasis: float) -> tuple[list[float], list[float]]:
+    """Equal steps in the integral of the energy's spread lose equal shares of the sample. Steps
+    are worth less where the sweeps alone restore equilibrium.
+    """
+    measured = {
+        at: spread * (0.05 + memory) ** emphasis for at, spread, memory in last.spreads
+    } or {0.0: 1.0}
     temperatures = sorted({0.0, 1.0, *measured})
     spreads = np.interp(temperatures, list(measured), list(measured.values())) + 1e-9
     pieces = np.diff(temperatures) * np.convolve(spreads, [0.5, 0.5], "valid")
     return temperatures, [0.0, *np.cumsum(pieces).tolist()]
 
 
-def _chain_count(plan: SamplingPlan, cells: float, length: float, end: float) -> int:
-    """As many as leave the run enough steps."""
-    clock = plan.clock
-    if not clock.seconds:
-        return plan.chains(256)
-    steps = max(_LEAST_STEPS, _STEPS_PER_LENGTH * length)
-    affordable = (
-        (end - clock.spent()) * clock.seconds / (steps * 1.5 * plan.sweep_seconds(cells, 1))
+def _population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
+    """The chains, their groups, and how many select clusters from each other; 0 for none."""
+    clock, network, length = plan.clock, moves.network, _schedule(state.run, 0)[1][-1]
+    budget = (
+        (end - clock.spent())
+        * (clock.seconds or 0)
+        / (_STEP_COST * plan.sweep_seconds(moves.cells, 1))
     )
-    return plan.chains(2 ** round(math.log2(min(max(affordable, 256), 2**14))))
+
+    def sized(steps: float, least: int) -> tuple[int, float]:
+        """As many chains as leave so many steps, and the steps that they do leave."""
+        if not clock.seconds or moves.independent:
+            return plan.chains(256), (end - clock.spent()) * (clock.sweeps or math.inf)
+        chains = plan.chains(2 ** round(math.log2(min(max(budget / steps, least), 2**14))))
+        return chains, budget / chains
+
+    chains, steps = sized(max(_LEAST_STEPS, _STEPS_PER_LENGTH * length), 128)
+    groups = group_count(chains)
+    # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
+    most = _MOST_WEIGHT_VARIANCE * (20 if moves.constrained else 1)
+    sparse = len(network.neighbours.values) <= _MOST_LOCAL_DEGREE * len(network.variables)
+    if length**2 < most * steps * chains / groups or not sparse or moves.independent:
+        return chains, groups, 0
+    assert state.tally is not None
+    hopeless = (
+        state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
+    )
+    chains = sized(_LOCAL_STEPS[hopeless], 64)[0]
+    groups = group_count(chains, _LOCAL_GROUPS)
+    return chains, groups, chains if hopeless else chains // groups

@@ -31,7 +31,12 @@ class Annealing(NamedTuple):
     lengths: list[float]
     end: float  # the share of the budget at which it is to be over
     log_weights: Tensor  # (models × groups, chains in each); their mean weight estimates Z
-    spreads: list[tuple[float, float]]  # an inverse temperature, and the energy's spread there
+    spreads: list[
+        tuple[float, float, float]
+    ]  # an inverse temperature, the energy's spread, and memory
+    mates: int = 0  # the chains among which clusters are selected; 0 if whole chains are weighed
+    rise: float = 0.0  # in inverse temperature, at the last step
+    memory: float = 0.0  # how much of their states the chains kept through the last sweep, 0 to 1
     position: float = 0.0  # along the length, from 0 to 1
     sweeps: int = 0  # and seconds, so far
     seconds: float = 0.0
@@ -43,7 +48,7 @@ class Annealing(NamedTuple):
     @property
     def sweeps_to_judge(self) -> int:
         """That its chains get before another run may replace them."""
-        return max(12, self.sweeps // 8)
+        return max(9, self.sweeps // 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,7 @@ class State:
     annealing: Annealing | None = None
     unvisited: Tensor | None = None  # (models, states) that no chain started in
     hurried: bool = False  # whether the time cut the planning of the layout short
+    counted: float | None = None  # log Z by counting models; NaN once that has been tried in vain
     records: tuple[Record, ...] = ()
     rounds: int = 0
 

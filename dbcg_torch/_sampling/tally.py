@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 _MOST_SEGMENTS = 12
-ORIGINS = ("random", "pilot", "weights")  # of chains: annealed unless the first
+# Of chains: a random start, a rushed annealing, or one that selected whole chains, clusters within
+# each group, or clusters among all groups.
+ORIGINS = ("random", "pilot", "weights", "clusters", "pooled")
 
 
 class Segment(NamedTuple):
@@ -26,6 +28,8 @@ class Tally(NamedTuple):
     log_z: Tensor | None = None  # (models, groups), from annealing
     origin: str = "random"
     best_score: Tensor | None = None  # (models,): log Z is no less
+    earlier: Tensor | None = None  # (models, states): a shorter run's estimate, to show the bias
+    earlier_log_z: Tensor | None = None  # (models,)
     independent: bool = False  # whether every sweep was an exact draw
     solved: bool = False  # whether every sweep gave the exact answer
 

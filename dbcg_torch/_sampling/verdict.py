@@ -1,5 +1,6 @@
 """Whether a run's estimate can be trusted, and if not, why."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -30,10 +31,16 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
     assert tally is not None
     log_z, error = (None, None) if tally.log_z is None else pooled_log_z(tally.log_z)
     doubt = None
+    if state.counted is not None and math.isfinite(state.counted):
+        log_z, error = pooled_log_z(found.weights.new_full((1, 2), state.counted))
+    elif log_z is not None and error is not None:
+        log_z, error, doubt = _checked_log_z(tally, log_z, error)
     if not tally.solved:
-        doubt = _find_doubt(tally, found)
+        doubt = _find_doubt(tally, found) or doubt
         if not doubt and state.unvisited is not None and not tally.independent:
             doubt = find_frozen(plan, state.unvisited, found.marginals)
+        if not doubt and state.annealing and tally.origin == "random":
+            doubt = Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
         if state.hurried:
             cheap = "the time cut planning short, so a cheap plan ran"
             doubt = (
@@ -46,6 +53,22 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
             f"a standard error of {found.largest_error:.2g} is above the tolerance", _LONGER
         )
     return Verdict(doubt, log_z, error)
+
+
+def _checked_log_z(
+    tally: Tally, log_z: Tensor, error: Tensor
+) -> tuple[Tensor, Tensor, Doubt | None]:
+    """Adds the bias that a shorter run shows. And Z is never less than the weight of one state."""
+    if tally.earlier_log_z is not None:
+        error = error.hypot((log_z - tally.earlier_log_z) / 3)
+    if tally.best_score is None or tally.independent:
+        return log_z, error, None
+    short = (tally.best_score - log_z).clamp(min=0)
+    doubt = None
+    if (short > 3 * error).any():
+        reason = f"annealing put log Z {float(short.max()):.3g} below the score of one state, which is given instead"
+        doubt = Doubt(reason, _LONGER)
+    return log_z + short, error.maximum(short), doubt
 
 
 def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
@@ -63,15 +86,32 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
             "hold the weight)",
             f"{_LONGER}, or a larger beta",
         )
+    if tally.origin == "pooled":
+        return Doubt(
+            "the model is so hard that all chains had to select from each other, and only a shorter "
+            f"run can check them (a mean Hellinger error near {found.implied_error:.2g})",
+            _LONGER,
+        )
     worst = found.r_hat.amax(0) if found.r_hat.numel() else found.r_hat.new_ones(1)
-    most = _MOST_POPULATION_R_HAT if related else _MOST_R_HAT
+    most = _most_r_hat(tally)
     if worst.max() > most and not tally.independent:
         return Doubt(
             f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
-            f"above {most} on {int((worst > most).sum())} in all)",
+            f"above {most} on {int((worst > most).sum())} in all; {trusted_share(tally, found):.1%} of the "
+            "variables can be trusted)",
             f"{_LONGER}, or a larger beta" if related else f"method 'annealed', or {_LONGER}",
             int(worst.argmax()),
         )
-    if (error := float(found.implied_error.max())) > _MOST_ERROR:
+    if (error := found.implied_error) > _MOST_ERROR:
         return Doubt(f"the error bars are wide (a mean Hellinger error near {error:.2g})", _LONGER)
     return None
+
+
+def trusted_share(tally: Tally, found: Estimate) -> float:
+    """Of the variables: those whose groups agree and whose error bars are narrow, in every model."""
+    fine = (found.r_hat <= _most_r_hat(tally)) & (found.hellinger <= 2 * _MOST_ERROR)
+    return float(fine.all(0).double().mean()) if fine.numel() else 1.0
+
+
+def _most_r_hat(tally: Tally) -> float:
+    return _MOST_R_HAT if tally.origin == "random" else _MOST_POPULATION_R_HAT

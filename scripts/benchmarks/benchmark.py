@@ -5,10 +5,12 @@ python scripts/benchmarks/benchmark.py paper --methods gibbs sbg sbcg dbcg --alp
 
 import argparse
 import json
+import math
 import statistics
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 from common import board, measure_all, model_paths, name_of, print_header, print_row
 
 
@@ -29,16 +31,22 @@ def parse_arguments():
 
 
 def cell(rows):
+    """The median over seeds: of the error, or without true marginals of the miss in log10 Z."""
     if any("failure" in row for row in rows):
         return "failed"
-    error = (
-        "-"
-        if rows[0]["error"] is None
-        else f"{statistics.geometric_mean(r['error'] + 1e-12 for r in rows):.2g}"
-    )
+    if rows[0]["error"] is not None:
+        text = f"{statistics.median(row['error'] for row in rows):.2g}"
+    elif misses := [abs(row["log_z_miss"]) / math.log(10) for row in rows if "log_z_miss" in row]:
+        text = f"log10 Z off by {statistics.median(misses):.2f}"
+    elif len(rows) > 1:
+        first, second = (np.array([row["marginals"], row["errors"]]) for row in rows[:2])
+        within = abs(first[0] - second[0]) <= 3 * np.hypot(first[1], second[1]) + 1e-9
+        text = f"seeds agree on {within.mean():.1%}"
+    else:
+        text = "-"
     if all(row["method"] == "exact" for row in rows):
-        return f"{error} (exact, {max(row['seconds'] for row in rows):.1f} s)"
-    return error + "*" * all(row["converged"] for row in rows)
+        return f"{text} (exact, {max(row['seconds'] for row in rows):.1f} s)"
+    return text + "*" * all(row["converged"] for row in rows)
 
 
 def summarise(method, rows):
@@ -53,6 +61,7 @@ def summarise(method, rows):
             facts.append(label.format(how(values)))
 
     add("longest {:.1f} s", (row["seconds"] for row in done))
+    add("first estimate by {:.1f} s", (row["first_estimate"] for row in sampled))
     add("slowest load {:.1f} s", (row["load_seconds"] for row in done))
     add("peak {:.0f} MB", (row["peak_mb"] for row in done))
     shares = [row["planning_seconds"] / row["options"]["time"] for row in sampled]

@@ -103,8 +103,15 @@ def measure(path, options):
         "chains": result.chains,
         "sweeps": result.sweeps,
         "planning_seconds": result.rounds[-1].planning_seconds if result.rounds else None,
+        "first_estimate": next((r.seconds for r in result.rounds if r.marginals), None),
+        "warning": result.warning,
         "curve": [(r.seconds, case.error(r.marginals)) for r in result.rounds if r.marginals],
     }
+    if not case.truth:  # for comparing seeds with each other
+        row["marginals"], row["errors"] = (
+            torch.cat([own[v] for v in case.hidden]).tolist()
+            for own in (result, result.standard_errors)
+        )
     if case.truth and not result.exact:
         misses = torch.cat([result[v] - case.truth[v] for v in case.hidden]).abs()
         errors = torch.cat([result.standard_errors[v] for v in case.hidden])

@@ -13,6 +13,7 @@
 #include "tile.h"
 #include "matrix.h"
 #include "trees.h"
+#include "exchange.h"
 
 #define MOST_TILES 16
 #define BUNDLE 512 /* rows and cells */
@@ -27,7 +28,7 @@ static int64_t share(const Job *job, int64_t thread) {
 
 /* Tiles whose states fit in 32 MB together. */
 static int tiles_at_once(const Job *job) {
-    int64_t fitting = (1 << 20) / (job->variables + 1) + 1;
+    int64_t fitting = (1 << 25) / VECTOR / (job->variables + 1) + 1;
     return fitting < MOST_TILES ? fitting : MOST_TILES;
 }
 
@@ -103,13 +104,13 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
         unsigned control = _mm_getcsr();
         _mm_setcsr(control | 0x8040); /* denormal beliefs are slow and never matter */
 #endif
-        reals *space = aligned_alloc(32, 32 * (room + tiles_at_once(job) * tile_gap(job)));
-        char *zeros = calloc((job->beliefs ? room : 0) + 2 * entries + 1, 32);
+        reals *space = aligned_alloc(VECTOR, VECTOR * (room + tiles_at_once(job) * tile_gap(job)));
+        char *zeros = calloc((job->beliefs ? room : 0) + 2 * entries + 1, VECTOR);
         Tile tiles[MOST_TILES];
         failed |= !space || !zeros;
         for (int count; space && zeros && first < end; first += count * LANES) {
             count = read_tiles(job, tiles, (ints *)(space + room), first, end);
-            reals *aligned = (reals *)(zeros + (-(uintptr_t)zeros & 31));
+            reals *aligned = (reals *)(zeros + (-(uintptr_t)zeros & (VECTOR - 1)));
             Matrix matrix = {aligned, aligned + entries};
             for (int64_t i = 0; i < updates; i++)
                 update(job, stages + schedule[i], tiles, count, space, aligned + 2 * entries, &matrix);
@@ -130,7 +131,7 @@ int NAMED(score)(const Job *job, const Tables *tables) {
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
         int64_t first = share(job, thread), end = share(job, thread + 1);
-        ints *states = aligned_alloc(32, 32 * tiles_at_once(job) * tile_gap(job));
+        ints *states = aligned_alloc(VECTOR, VECTOR * tiles_at_once(job) * tile_gap(job));
         Tile tiles[MOST_TILES];
         failed |= !states;
         for (int count; states && first < end; first += count * LANES) {

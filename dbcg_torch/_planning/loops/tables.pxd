@@ -11,6 +11,10 @@ cdef class CellWalker:
         Int[::1] holders
     )
     cpdef drop_idle(self, double[:, ::1] values, Int[::1] first_alive, unsigned char[::1] kept)
+    cpdef peel(self, double[:, ::1] weights, Int[::1] holder_bounds, Int[::1] holders, double tolerance)
+    cdef bint _is_unobserved(self, double[:, ::1] weights, Int v) noexcept
+    @cython.locals(total=double)
+    cdef bint _sums_to_one(self, double[:, ::1] weights, Int table, Int v, double tolerance) noexcept
     cdef bint _varies(self, double[:, ::1] values, Int table, Int axis, Int reference) noexcept
     cdef inline bint _is_alive(self, Int table) noexcept
     cdef inline void _advance(self, Int table) noexcept

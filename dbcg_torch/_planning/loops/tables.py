@@ -58,6 +58,61 @@ class CellWalker:
                 if kept[at]:
                     kept[at] = self._varies(values, table, at, first_alive[self._members[at]])
 
+    def peel(
+        self, weights: Any, holder_bounds: Ints, holders: Ints, tolerance: float
+    ) -> tuple[Ints, Ints]:
+        """Removes variables that sum out to 1, with their tables. Table v holds v's evidence."""
+        count = len(self._sizes)
+        left, order, tables = new.ints(count, 0), new.ints(count, 0), new.ints(count, 0)
+        gone, ready = new.ints(len(self._starts), 0), new.ints(count, 0)
+        waiting = found = 0
+        for v in range(count):
+            left[v] = holder_bounds[v + 1] - holder_bounds[v] - 1
+            if left[v] == 1:
+                ready[waiting] = v
+                waiting += 1
+        while waiting:
+            waiting -= 1
+            v, table = ready[waiting], -1
+            for held in range(holder_bounds[v] + 1, holder_bounds[v + 1]):
+                if not gone[holders[held]]:
+                    table = holders[held]
+            if (
+                table >= 0
+                and self._is_unobserved(weights, v)
+                and self._sums_to_one(weights, table, v, tolerance)
+            ):
+                order[found], tables[found], gone[table] = v, table, 1
+                found += 1
+                for at in range(self._bounds[table], self._bounds[table + 1]):
+                    left[self._members[at]] -= 1
+                    if left[self._members[at]] == 1:
+                        ready[waiting] = self._members[at]
+                        waiting += 1
+        return order[:found], tables[:found]
+
+    def _is_unobserved(self, weights: Any, v: int) -> bool:
+        for model in range(weights.shape[0]):
+            for cell in range(self._first_state[v], self._first_state[v + 1]):
+                if weights[model, cell] != 1:
+                    return False
+        return True
+
+    def _sums_to_one(self, weights: Any, table: int, v: int, tolerance: float) -> bool:
+        stride = 1
+        for at in range(self._bounds[table], self._bounds[table + 1]):
+            if self._members[at] == v:
+                stride = self._strides[at]
+        for model in range(weights.shape[0]):
+            for row in range(self._cells[table] // self._sizes[v]):
+                first = self._starts[table] + row // stride * stride * self._sizes[v] + row % stride
+                total = 0.0
+                for state in range(self._sizes[v]):
+                    total += weights[model, first + state * stride]
+                if abs(total - 1) > tolerance:
+                    return False
+        return True
+
     def _varies(self, values: Any, table: int, axis: int, reference: int) -> bool:
         v = self._members[axis]
         for cell in range(self._starts[table], self._starts[table] + self._cells[table]):

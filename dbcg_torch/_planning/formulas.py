@@ -1,0 +1,87 @@
+"""What a SAT solver can prove of a formula: which variables are forced, and which are equivalent.
+
+Annealing finds these by chance, if at all. The effort is counted in calls, so that it repeats.
+"""
+
+import random
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, integers
+from .._model.network import Network
+from .satisfy import Constraints
+from .simplify import Aliases, Contradiction
+
+_MOST_WORK = 8e6  # calls, times the variables and a tenth of the clauses
+_FIRST_SOLUTIONS = 24
+_MOST_PULSES = 10  # of the solver, each after a few thousand conflicts
+
+
+class Proved(NamedTuple):
+    dead: Array  # states
+    aliases: Aliases
+
+
+class _Spent(Exception):
+    """The effort allowed is used up."""
+
+
+def prove(network: Network, support: Array, alive: Array) -> Proved:
+    """Solutions found so far suggest each claim, and the solver proves it or gives another."""
+    pulses = iter(range(_MOST_PULSES))
+
+    def pulse() -> None:
+        if next(pulses, None) is None:
+            raise _Spent
+
+    constraints, rng, first = (
+        Constraints(network, support, pulse),
+        random.Random(0),
+        network.state_starts,
+    )
+    calls = iter(range(int(_MOST_WORK / (len(first) + constraints.clauses / 10))))
+    solutions: list[Array] = []
+
+    def is_possible(*states: int) -> bool:
+        if next(calls, None) is None:
+            raise _Spent
+        if (solution := constraints.solve(rng, states)) is not None:
+            solutions.append(solution.astype(bool))
+        return solution is not None
+
+    binary = np.flatnonzero(network.cardinalities == 2)
+    dead: list[int] = []
+    aliases: list[tuple[int, int, bool]] = []
+    try:
+        if not all(is_possible() for _ in range(_FIRST_SOLUTIONS)):
+            raise Contradiction
+        free = []
+        for v in binary[alive[first[binary]] & alive[first[binary] + 1]].tolist():
+            usual = solutions[0][v]
+            if any(own[v] != usual for own in solutions) or is_possible(first[v] + 1 - usual):
+                free.append(v)
+            else:
+                dead.append(first[v] + 1 - usual)
+                constraints.exclude(dead[-1])
+        # Variables that have agreed, or disagreed, in every solution share a signature.
+        signatures, known = np.zeros(len(first) - 1, np.uint64), 0
+        kept = integers([])
+        for v in free:
+            while True:
+                for own in solutions[known:]:
+                    signatures = signatures * np.uint64(0x9E3779B97F4A7C15) + (own ^ solutions[0])
+                known = len(solutions)
+                if not len(alike := kept[signatures[kept] == signatures[v]]):
+                    kept = np.append(kept, v)
+                    break
+                u, flipped = int(alike[0]), bool(solutions[0][alike[0]] != solutions[0][v])
+                if not any(
+                    is_possible(first[v] + s, first[u] + (s ^ (not flipped))) for s in (0, 1)
+                ):
+                    aliases.append((v, u, flipped))
+                    break
+    except _Spent:
+        pass
+    variables, originals, flipped = integers(aliases).reshape(-1, 3).T
+    return Proved(integers(dead), Aliases(variables, originals, flipped, int(support.argmin())))

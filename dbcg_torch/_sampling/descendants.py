@@ -1,0 +1,51 @@
+"""Draws a directed model's unobserved descendants forwards, from the chains' ancestors."""
+
+import torch
+from torch import Tensor
+
+from .._arrays import index_on
+from .._contraction.cells import Mapper
+from .._contraction.engine import Engine
+from .._contraction.job import Job
+from .._planning.descent import Descent
+
+
+class Descendants:
+    """Without any, every method is the identity. `values` are those of the whole network."""
+
+    def __init__(self, descent: Descent, values: Tensor, engine: Engine) -> None:
+        self.descent, self.ancestors_values = descent, values
+        self.cells = sum(stage.cells + stage.rows for stage in descent.generations)
+        if self.cells:
+            self._mapper, self._program = (
+                Mapper(descent.cell_map, engine.device),
+                engine.program(descent.generations),
+            )
+            self._rows = index_on(engine.device, descent.variables)
+            self.ancestors_values, self._values = self._mapper.push(values), values.float()
+
+    def draw(
+        self,
+        states: Tensor,
+        generator: torch.Generator,
+        beliefs: Tensor | None = None,
+        times: int = 1,
+    ) -> Tensor:
+        """All variables' states from the ancestors'. Each time adds its conditionals to `beliefs`."""
+        if not self.cells:
+            return states
+        whole = states.new_zeros(len(self.descent.whole.cardinalities), states.shape[1])
+        whole.index_copy_(0, self._rows, states)
+        schedule = [*range(len(self.descent.generations))] * times
+        self._program.run(Job(self._values, whole, generator, beliefs=beliefs), schedule)
+        return whole
+
+    def joined(self, ancestors: Tensor, own: Tensor) -> Tensor:
+        """Beliefs over the first cells of the whole network, from the two kinds, (..., cells)."""
+        if not self.cells:
+            return ancestors
+        rows = torch.nn.functional.pad(
+            ancestors.flatten(0, -2), (0, self.descent.ancestors.size - ancestors.shape[-1])
+        )
+        parts = [self._mapper.pull(some)[:, : own.shape[-1]].clone() for some in rows.split(4)]
+        return own + torch.cat(parts).view_as(own)

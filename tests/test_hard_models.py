@@ -1,0 +1,189 @@
+"""Large, directed and constrained models, and runs that are asked early or continued."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import (
+    assert_frequencies,
+    assert_marginals,
+    complete_model,
+    enumerate_model,
+    from_tables,
+    two_modes,
+)
+from test_moves import CHAINS, CPU, plan, ready
+
+import dbcg_torch as dbcg
+from dbcg_torch._examples import spin_glass
+from dbcg_torch._planning.counting import count_models
+from dbcg_torch._queries import further
+from dbcg_torch._queries.problem import Problem, parts_of
+from dbcg_torch._sampling.moves import Randomness
+from dbcg_torch._sampling.verdict import judge
+from dbcg_torch._settings import Settings
+
+CHEAP = {"method": "annealed", "alpha": 0, "beta": 0}
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.05])
+def test_selection_on_clusters_follows_a_change_of_temperature(engine, seed, strength):
+    """To first order, which is what the tolerance is widened by."""
+    model, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
+    moves, truth = ready(*parts), enumerate_model(model)
+    start = (
+        torch.from_numpy(truth.draw(4 * CHAINS, np.random.default_rng(seed)).T).int().contiguous()
+    )
+    states = start.clone()
+    moves.exchange(states, CHAINS, moves.tables, strength, Randomness.derived(CPU, seed))
+    assert (states != start).float().mean() > 0.1
+    energy = np.log(truth.probabilities)
+    energy -= truth.probabilities @ energy
+    variance, found = truth.probabilities @ energy**2, truth.frequencies(states.T) @ energy
+    noise = 6.5 * math.sqrt(2 * variance / (4 * CHAINS))
+    assert found == pytest.approx(strength * variance, abs=noise)
+    if not strength:
+        assert_frequencies(truth.frequencies(states.T), truth.probabilities, 2 * CHAINS)
+
+
+def copies(model, count):
+    size = len(model.variables)
+    firsts = size * torch.arange(count)[:, None]
+    stacks = [dbcg.FactorStack(firsts + torch.tensor(f.scope), f.log_values) for f in model.factors]
+    return dbcg.Model(model.cardinalities * count, stacks)
+
+
+def test_separate_pieces_are_not_weighed_as_one(engine, seed):
+    """Each of 150 pieces has two modes. Weights on whole chains would leave one ancestor a group."""
+    piece = two_modes(5, 3.0, 0.28)
+    truth = enumerate_model(piece)
+    sampler = dbcg.Sampler(copies(piece, 150), sweeps=40, chains=256, seed=seed, **CHEAP)
+    result = sampler.run()
+    found = torch.stack([result[5 * number][1] for number in range(150)])
+    assert sampler._run.state.tally.origin in ("clusters", "pooled")
+    # With one ancestor in each of 16 groups the spread would be 0.1, about a mean near one half.
+    assert abs(found.mean() - truth.marginal(0)[1]) < 0.08 and found.std() < 0.085
+
+
+def test_an_estimate_comes_early_and_a_continued_run_anneals_again(seed):
+    sampler = dbcg.Sampler(spin_glass(8, 8.0), sweeps=60, seed=seed, **CHEAP)
+    first, short = sampler.run(), sampler._run.state.run.sweeps
+    assert first.rounds[0].marginals is not None and first.rounds[0].sweeps <= 12
+    sampler.run(sweeps=900)
+    assert sampler._run.state.run.sweeps > 5 * short
+
+
+def test_log_z_is_never_below_a_score_that_was_seen(seed):
+    sampler = dbcg.Sampler(complete_model(seed), sweeps=200, seed=seed, **CHEAP)
+    sampler.run()
+    run = sampler._run
+    state = replace(run.state, tally=run.state.tally._replace(log_z=run.state.tally.log_z - 50))
+    verdict = judge(run.plan, state, run.plan.estimate(state.tally))
+    assert (
+        verdict.log_z == pytest.approx(float(state.tally.best_score)) and verdict.log_z_error > 40
+    )
+    assert verdict.doubt is not None
+
+
+def test_the_verdict_says_which_share_can_be_trusted(seed):
+    slow = two_modes()
+    model = dbcg.Model([2] * 40, slow.factors)
+    assert (
+        "75.0% of the variables"
+        in dbcg.marginals(model, method="gibbs", sweeps=50, seed=seed).warning
+    )
+
+
+def bayesian(seed, sizes=(2, 3, 2, 2, 3, 2, 2, 3)):
+    """With shuffled numbering, and the child on any axis."""
+    rng = np.random.default_rng(seed)
+    order, factors = rng.permutation(len(sizes)).tolist(), []
+    for place, child in enumerate(order):
+        scope = rng.permutation([child, *rng.permutation(order[:place])[:3]]).astype(int).tolist()
+        table = rng.random([sizes[v] for v in scope]) + 0.2
+        factors.append(
+            dbcg.Factor(scope, np.log(table / table.sum(scope.index(child), keepdims=True)))
+        )
+    return dbcg.Model(sizes, factors), order
+
+
+@pytest.mark.parametrize("observed", [None, 4])
+def test_descendants_are_drawn_forwards(engine, seed, observed):
+    model, order = bayesian(seed)
+    evidence = {} if observed is None else {order[observed]: 1}
+    truth, options = (
+        enumerate_model(model, evidence),
+        {"sweeps": 30, "chains": 4096, "seed": seed, **CHEAP},
+    )
+    result = dbcg.marginals(model, evidence, factor_marginals=True, **options)
+    assert {str(v) for v in order[5:]} <= set(result.rounds[-1].partition.collapsed)
+    assert float(result.log_z) == pytest.approx(truth.log_z, abs=20 / 4096**0.5 if evidence else 0)
+    assert_marginals(result, truth, 4096)
+    for factor, found in zip(model.factors, result.factor_marginals, strict=True):
+        assert_frequencies(found, truth.marginal(*factor.scope), 4096)
+    draws = dbcg.sample(model, 4000, evidence, **options)
+    assert_frequencies(truth.frequencies(draws), truth.probabilities, 4000)
+
+
+def test_rows_that_sum_to_less_than_one_are_not_drawn_forwards(seed):
+    model = from_tables([2, 2], {(0,): [0.5, 0.5], (0, 1): [[0.1, 0.1], [0.5, 0.5]]})
+    result = dbcg.marginals(model, sweeps=30, chains=4096, seed=seed, **CHEAP)
+    assert_marginals(result, enumerate_model(model), 4096)
+
+
+def formula(seed, variables=11):
+    """Satisfiable, with weights, and with variables that are equivalent or forced in a roundabout way."""
+    rng, factors = np.random.default_rng(seed), []
+    solution = rng.integers(2, size=variables)
+
+    def forbid(scope, states):
+        if (solution[scope] != states).any():
+            table = np.zeros([2] * len(scope))
+            table[tuple(states)] = -np.inf
+            factors.append(dbcg.Factor(scope, table))
+
+    for size in [2] * 6 + [3] * 6:
+        forbid(rng.choice(variables, size, replace=False).tolist(), rng.integers(2, size=size))
+    a, b, c, d, e = rng.choice(variables, 5, replace=False).tolist()
+    for one, other in itertools.pairwise([a, b, c, a]):
+        forbid([one, other], [solution[one], 1 - solution[other]])
+    for state in (0, 1):
+        forbid([d, e], [1 - solution[d], state])
+    return dbcg.Model(
+        [2] * variables, factors + [dbcg.Factor([v], rng.normal(size=2)) for v in range(variables)]
+    )
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.booleans())
+def test_proving_and_counting_keep_a_formulas_answers(number, proves):
+    model = formula(number)
+    truth, problem = enumerate_model(model), Problem(model, parts_of(model, None), Settings())
+    if proves:
+        further.use_constraints(problem)
+        assert problem.proved and len(problem.simplifier.variables) < 11
+    values = problem.simplifier.push(*problem.parts)[0].numpy()
+    assert count_models(problem.simplifier.network, values, 0, lambda _: True) == pytest.approx(
+        truth.log_z
+    )
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_a_proved_formula_is_sampled_and_resumed(monkeypatch, tmp_path, seed, number):
+    monkeypatch.setattr(further, "_LEAST_VARIABLES", 0)
+    model, options = (
+        formula(seed + number),
+        {"sweeps": 30, "chains": 4096, "factor_marginals": True},
+    )
+    options |= {"method": "annealed", "seed": seed, "checkpoint": tmp_path / "run"}
+    truth, first = enumerate_model(model), dbcg.marginals(model, **options)
+    monkeypatch.setattr(further, "_LEAST_VARIABLES", 99)
+    resumed = dbcg.marginals(model, **options)
+    torch.testing.assert_close(dict(resumed), dict(first))
+    for factor, found in zip(model.factors, resumed.factor_marginals, strict=True):
+        assert_frequencies(found, truth.marginal(*factor.scope), 4096)
