@@ -1,12 +1,18 @@
 """Chooses the engine that runs compiled stages on a device."""
 
+import functools
+import importlib
+import importlib.util
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 
 import torch
 
 from .._arrays import Array
+from .._errors import InputError
 from .._model.network import Network
 from .._planning.costs import Costs
 from .._planning.stage import Stage
@@ -14,8 +20,13 @@ from . import compiled
 from .clusters import TorchExchanger
 from .job import Exchanger, Program, Scorer
 from .portable import TorchProgram, TorchScorer
+from .selfcheck import disagreement
+
+ENGINES = ("compiled", "torch", "triton")
 
 _USUAL_THREADS = 2
+_USUAL_PROCESSORS = 32  # of an accelerator that does not say
+_FAST_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0", "gfx908", "gfx90a", "gfx942", "gfx950")
 
 
 @dataclass(frozen=True)
@@ -25,19 +36,29 @@ class Engine:
 
     @classmethod
     def choose(cls, device: torch.device) -> "Engine":
-        wanted = os.environ.get("DBCG_ENGINE") != "torch"
-        usable = wanted and device.type == "cpu" and compiled.library() is not None
+        """The one that `DBCG_ENGINE` names, or the fastest; torch if that one does not work here."""
+        wanted = os.environ.get("DBCG_ENGINE")
+        if wanted and wanted not in ENGINES:
+            raise InputError(f"DBCG_ENGINE must be one of {', '.join(ENGINES)}, not {wanted!r}")
+        by_default = not wanted and device.type == "cuda" and importlib.util.find_spec("triton")
+        if wanted == "triton" or by_default:
+            return cls("triton" if _triton(device) else "torch", device)
+        usable = wanted != "torch" and device.type == "cpu" and compiled.library() is not None
         return cls("compiled" if usable else "torch", device)
 
     def program(self, stages: Sequence[Stage]) -> Program:
         if self.name == "compiled":
             return compiled.CompiledProgram(stages)
-        return TorchProgram(stages, self.device)
+        return (self._gpu().TritonProgram if self.name == "triton" else TorchProgram)(
+            stages, self.device
+        )
 
     def scorer(self, network: Network, tables: Array) -> Scorer:
         if self.name == "compiled":
             return compiled.CompiledScorer(network, tables)
-        return TorchScorer(network, tables, self.device)
+        return (self._gpu().TritonScorer if self.name == "triton" else TorchScorer)(
+            network, tables, self.device
+        )
 
     def exchanger(self, network: Network) -> Exchanger:
         if self.name == "compiled":
@@ -46,7 +67,34 @@ class Engine:
 
     def costs(self, repeatable: bool) -> Costs:
         """A `repeatable` run must get the same plan however many threads it has."""
-        if self.device.type != "cpu":
-            return Costs.on_gpu()
-        threads = _USUAL_THREADS if repeatable else torch.get_num_threads()
-        return Costs.on_cpu(self.name == "compiled", threads)
+        if self.device.type == "cpu":
+            threads = _USUAL_THREADS if repeatable else torch.get_num_threads()
+            return Costs.on_cpu(self.name == "compiled", threads)
+        if self.device.type != "cuda":
+            return Costs.on_gpu(_USUAL_PROCESSORS, fast_float64=False, fused=False)
+        own = torch.cuda.get_device_properties(self.device)
+        kind = (
+            own.gcnArchName.partition(":")[0] if torch.version.hip else f"{own.major}.{own.minor}"
+        )
+        return Costs.on_gpu(own.multi_processor_count, kind in _FAST_FLOAT64, self.name == "triton")
+
+    @staticmethod
+    def _gpu() -> ModuleType:
+        """Imported late, since Triton is optional and slow to import."""
+        return importlib.import_module(".gpu", __package__)
+
+
+@functools.cache
+def _triton(device: torch.device) -> bool:
+    """Whether the Triton engine works on this device. If not, one warning says why."""
+    try:
+        gpu = Engine._gpu()
+        cause = disagreement(gpu.TritonProgram, gpu.TritonScorer, device)
+    except Exception as error:  # importing, compiling and launching each fail in their own ways
+        cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:200]}"
+    if cause:
+        warnings.warn(
+            f"the Triton engine does not work on {device} ({cause}), so the torch engine runs",
+            stacklevel=2,
+        )
+    return cause is None

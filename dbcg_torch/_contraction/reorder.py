@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._planning.tree import Scope
 
-_MOST_AXES = 23  # CUDA kernels take 25: these, the models, and a row
+# Kernels take 25 axes on CUDA and 16 on ROCm: these, the models, and a row.
+_MOST_AXES = 14 if torch.version.hip else 23
 _LARGE, _SHORT_RUN, _ROW = 2**15, 16, 512  # cells
 
 

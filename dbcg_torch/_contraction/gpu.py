@@ -1,0 +1,105 @@
+"""The Triton engine: one launch for each stage, however deep its trees are."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import Array
+from .._model.network import Network
+from .._planning.stage import LEAF_FIELDS, Stage
+from . import gpu_kernels
+from .cells import table_strides
+from .job import Job
+
+TILE = 64  # chains, with a thread for each
+_WARPS = 1 if torch.version.hip else 2
+_MOST_SPACE = 2**28  # numbers; more chains than fit take several launches
+_TABLES_AT_ONCE = 128
+_EXACT_UPDATES = 2**12  # into one sum of beliefs, up to which it is exact
+
+
+def _tile() -> int:
+    """The interpreter pays for each program, and next to nothing for each lane."""
+    return 4096 if os.environ.get("TRITON_INTERPRET") == "1" else TILE
+
+
+class TritonProgram:
+    def __init__(self, stages: Sequence[Stage], device: torch.device) -> None:
+        self._stages, self._device = stages, device
+        self._arrays = [[_on(device, array) for array in _arrays(stage)] for stage in stages]
+        self._size = max((stage.rows + stage.cells for stage in stages), default=1)
+
+    def run(self, job: Job, schedule: Sequence[int]) -> None:
+        chains, values, tile = job.states.shape[1], job.values, _tile()
+        width = min(chains, max(TILE, _MOST_SPACE // self._size // TILE * TILE))
+        space, nothing = (
+            values.new_empty(self._size * width),
+            values.new_empty(1, 1, dtype=torch.float64),
+        )
+        seeds = nothing.view(torch.int64)
+        if job.generator is not None:  # it stays on the device, so the host never waits
+            seeds = torch.randint(2**62, (1,), generator=job.generator, device=self._device)
+        sums = nothing if job.beliefs is None else job.beliefs
+        group = chains // len(sums)
+        buffers = (
+            *(job.states, values, space if job.fields is None else job.fields),
+            *(sums, nothing if job.totals is None else job.totals, seeds, space),
+        )
+        shapes = chains // len(values), values.shape[1], group, sums.shape[1]
+        capacity = _EXACT_UPDATES << (group - 1).bit_length()
+        flags = job.beliefs is not None, job.totals is not None, job.chooses, job.maximise
+        with torch.cuda.device(self._device if self._device.type == "cuda" else -1):
+            for number, own in enumerate(schedule):
+                stage = self._stages[own]
+                for first in range(0, chains, width):
+                    taken = min(width, chains - first)
+                    gpu_kernels.update[((len(stage.trees) - 1) * -(-taken // tile),)](
+                        *(*self._arrays[own], *buffers, stage.rows, chains, first, taken, *shapes),
+                        *(capacity, number, *map(int, flags), tile),
+                        num_warps=_WARPS,
+                    )
+
+
+class TritonScorer:
+    def __init__(self, network: Network, tables: Array, device: torch.device) -> None:
+        self._arrays = [
+            _on(device, a) for a in (*table_strides(network, tables), network.starts[tables])
+        ]
+        self._tables = len(tables)
+
+    def __call__(self, values: Tensor, states: Tensor) -> Tensor:
+        chains, tile, runs = states.shape[1], _tile(), self._tables // _TABLES_AT_ONCE + 1
+        sums = values.new_empty(runs, chains, dtype=torch.float64)
+        with torch.cuda.device(values.device if values.is_cuda else -1):
+            gpu_kernels.score[(runs * -(-chains // tile),)](
+                *(*self._arrays, states, values, sums, self._tables, _TABLES_AT_ONCE, chains),
+                *(chains // len(values), values.shape[1], tile),
+                num_warps=_WARPS,
+            )
+        return sums.sum(0)
+
+
+def _arrays(stage: Stage) -> tuple[Array, ...]:
+    """A watched leaf says how many leaves share its cells, as a power of two. Each tree has its
+    first step and its first row.
+    """
+    leaves, firsts = stage.leaves.copy(), stage.leaf_cells[stage.leaf_field("cell")]
+    _, shared, uses = np.unique(firsts, return_inverse=True, return_counts=True)
+    leaves[:, LEAF_FIELDS.index("watched")] *= 1 << np.ceil(np.log2(uses[shared])).astype(np.int32)
+    rows = np.append(stage.step_field("first_row"), stage.rows)[stage.trees]
+    return (
+        stage.steps,
+        leaves,
+        stage.index,
+        stage.leaf_cells,
+        stage.strides,
+        np.stack([stage.trees, rows], 1),
+    )
+
+
+def _on(device: torch.device, array: Array) -> Tensor:
+    """Never empty, so that it has an address."""
+    return torch.from_numpy(np.append(array, 0).astype(np.int32)).to(device)

@@ -1,0 +1,50 @@
+"""Compares an engine with the torch one on a small model, before it is trusted."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from .._arrays import LOG_ZERO, Array, Ragged, boundaries, integers
+from .._model.network import Network, products
+from .._planning.stage import Stage, compile_stage
+from .job import Job, Program, Scorer
+from .portable import TorchProgram, TorchScorer
+
+_CHAINS = 70  # more than a tile, and not two
+
+
+def disagreement(
+    program: Callable[[Sequence[Stage], torch.device], Program],
+    scorer: Callable[[Network, Array, torch.device], Scorer],
+    device: torch.device,
+) -> str | None:
+    """What the engine gets wrong, if anything."""
+    sizes, scopes = integers([2, 3, 2]), Ragged.of([(0,), (0, 1), (1, 2)])
+    starts, tables = boundaries(products(scopes, sizes)), np.arange(len(scopes))
+    network = Network(sizes, scopes, starts[:-1], int(starts[-1]))
+    stage = compile_stage(
+        network, integers([0, 1]), conditioned=True, watched=tables >= 0, products=False
+    )
+    values = (1.7 * torch.arange(2 * network.size, device=device)).sin().float().view(2, -1)
+    values[:, 3] = LOG_ZERO  # variable 0 in state 0 with variable 1 in state 1
+    start = (torch.arange(3 * _CHAINS, device=device) % 2).int().view(3, _CHAINS)
+    found = []
+    for run, score in ((program, scorer), (TorchProgram, TorchScorer)):
+        states, beliefs = start.clone(), values.new_zeros(2, network.size, dtype=torch.float64)
+        run([stage], device).run(Job(values, states, maximise=False, beliefs=beliefs), [0])
+        run([stage], device).run(Job(values, states, maximise=True), [0])
+        found.append(
+            {
+                "beliefs": beliefs,
+                "best states": states.double(),
+                "scores": score(network, tables, device)(values, states),
+            }
+        )
+    for name, own in found[0].items():
+        if not torch.allclose(own, found[1][name], atol=1e-3):
+            return f"its {name} differ from the torch engine's"
+    program([stage], device).run(Job(values, start, torch.Generator(device).manual_seed(0)), [0])
+    if ((start[0] == 0) & (start[1] == 1)).any() or len(start[1].unique()) < 2:
+        return "its draws are impossible or all alike"
+    return None
