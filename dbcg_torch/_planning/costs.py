@@ -3,7 +3,8 @@
 The figures are fixed, not measured at run time, so that plans do not depend on the machine's load.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from .loops import buffers
 
@@ -34,6 +35,7 @@ class Costs:
     moved_cell: float  # for reordering one cell of a large table
     product: float  # for one term of a matrix product
     threads: int
+    processors: int = 0  # of a GPU
 
     @classmethod
     def on_cpu(cls, compiled: bool, threads: int) -> "Costs":
@@ -45,16 +47,41 @@ class Costs:
         return cls(sweep, 3e-8 * slow, kernel, 2.8e-8 * slow, 2e-10 / speed, threads)
 
     @classmethod
-    def on_gpu(cls) -> "Costs":
-        return cls(1e-10, 3e-8, None, 2.2e-8, 2e-10, 1)
+    def on_gpu(cls, processors: int, fast_float64: bool, fused: bool) -> "Costs":
+        """From data sheets, not measured: a multiprocessor moves some 8 GB and does some 100 GFLOP
+        in a second, and on most cards a 64th of that in float64.
+        """
+        moved, flop = 1 / (8e9 * processors), (1 if fast_float64 else 32) / (5e10 * processors)
+        return cls(
+            (24 if fused else 100) * moved,
+            200 * moved + 100 * flop,
+            None,
+            200 * moved,
+            6 * flop,
+            1,
+            processors,
+        )
+
+    def maximising(self) -> "Costs":
+        """There is no backward pass, and no matrix product to take maxima with."""
+        kernel = self.kernel_cell and self.kernel_cell / 2
+        return replace(
+            self, kernel_cell=kernel, moved_cell=self.moved_cell / 2, product=self.moved_cell / 10
+        )
 
     def usual_chains(self, cells: int) -> int:
-        """The C kernel is at full speed with few chains, and longer chains mix better."""
-        return 128 if self.kernel_cell else 256
+        """On a CPU few, since longer chains mix better. On a GPU what fills it, given the `cells`
+        of a sweep of all models.
+        """
+        if not self.processors:
+            return 128 if self.kernel_cell else 256
+        return 2 ** round(
+            math.log2(min(max(2e6 * self.processors / cells, 64), 128 * self.processors))
+        )
 
     def sweep_bytes(self, chains: int) -> float:
-        """For each cell of a sweep's tables. Torch takes the chains in pieces, of 16 at least."""
-        return LANE_BYTES_PER_CELL * self.threads if self.kernel_cell else 16 * 40
+        """For each cell of a sweep's tables. The other engines take the chains in pieces."""
+        return LANE_BYTES_PER_CELL * self.threads if self.kernel_cell else 40 * min(chains, 16)
 
     def levels(self, levels: float, cells: float, terms: float, models: int) -> float:
         """Small steps on torch, of which `terms` cells run as matrix products."""

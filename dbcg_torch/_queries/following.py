@@ -116,7 +116,7 @@ def follow(
 
 def _constrained(problem: Problem) -> bool:
     """Whether any model has a zero in a table over several variables."""
-    zeros = torch.cat([part.amin(0) < IMPOSSIBLE for part in problem.parts]).cpu().numpy()
+    zeros = torch.cat([(part.amin(0) < IMPOSSIBLE).cpu() for part in problem.parts]).numpy()
     return bool(zeros[problem.model._structure.joint_cells].any())
 
 

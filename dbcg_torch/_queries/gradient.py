@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import Error
+from .._model.evidence import float64_device
 from .._transforms import is_transformed
 
 BeliefsOf = Callable[[Tensor], Tensor]  # (models, cells) to the same, differentiably
@@ -54,7 +55,9 @@ class _LogPartition(torch.autograd.Function):
                 first = own * of_log_z.to(own.dtype)[..., None]
                 term = first if term is None else first + term
             gradients.append(
-                term.sum_to_size(part.shape).to(part.dtype) if needed and term is not None else None
+                term.sum_to_size(part.shape).to(part.device).to(part.dtype)
+                if needed and term is not None
+                else None
             )
         return tuple(gradients)
 
@@ -96,9 +99,15 @@ def _covariances(
     ]
     batch = beliefs[0].shape[:-1]
     joined = (
-        torch.cat([own.double().expand(*batch, -1) for own in side], -1) for side in (parts, filled)
+        torch.cat(
+            [own.to(float64_device(own.device)).double().expand(*batch, -1) for own in side], -1
+        )
+        for side in (parts, filled)
     )
-    return _Derivative.apply(solve.again, *joined).split([part.shape[-1] for part in parts], -1)
+    products = _Derivative.apply(solve.again, *joined).split([part.shape[-1] for part in parts], -1)
+    return [
+        product.to(own.dtype).to(own.device) for product, own in zip(products, beliefs, strict=True)
+    ]
 
 
 class _Derivative(torch.autograd.Function):

@@ -57,7 +57,7 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
             problem.clock.seconds and problem.clock.left_seconds,
             simplifier,
         )
-        with piece.working():
+        with piece.clock.running():
             plan, widths = sampling_plan(piece, simplifier), problem.settings.widths()
             unknown, rng = (
                 Dependence.unknown(len(simplifier.variables)),

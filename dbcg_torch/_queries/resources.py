@@ -24,6 +24,10 @@ def usable_device(name: str | torch.device) -> torch.device:
         probe.item()
     except Exception as error:  # each backend has its own kind
         cause = str(error).strip().splitlines()[0].split(". ")[0][:200]
+        if str(name).startswith("mps"):
+            cause = (
+                "it has no float64; leave the option out, and a model there is computed on the CPU"
+            )
         raise InputError(f"cannot use device {str(name)!r}: {cause}") from None
     return probe.device
 
@@ -31,7 +35,8 @@ def usable_device(name: str | torch.device) -> torch.device:
 def default_memory(device: torch.device) -> float:
     """At most half of what is free. A power of two, so that plans seldom vary with the load."""
     if device.type == "cuda":
-        free = float(torch.cuda.mem_get_info(device)[0])
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = float(torch.cuda.mem_get_info(device)[0] + cached)
     else:
         free = _free_host_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     return float(2 ** int(math.log2(max(free / 2, 2**26))))

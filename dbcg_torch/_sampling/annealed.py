@@ -11,14 +11,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, index_on
+from .._arrays import IMPOSSIBLE
 from .._planning.counting import count_models
 from .clock import Span
 from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
 from .moves import Randomness
 from .plan import SamplingPlan
-from .population import Bridge, log_mean_weight, reweight
+from .population import Bridge, log_mean_weight, memory_of, reweight
 from .rounds import may_plan, measure_dependence, run_sweeps
 from .runs import next_run, next_share, pilot_run, with_new_passes
 from .starts import valid_states
@@ -61,18 +61,14 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     # Planning between rounds may have used up the run's time. It then goes on at the same pace.
     paced = clock.share_of(run.seconds, run.sweeps) * (1 - origin) / max(origin, 0.01)
     end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
-    chains, sampled = (
-        states.shape[1] // plan.models,
-        index_on(states.device, bridge.moves.network.variables),
-    )
-    watched = slice(0, chains, max(1, chains // 8))
     for numbers in span.chunks(1):
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
         position = 1.0 if bridge.moves.independent else min(origin + (1 - origin) * covered, 1.0)
         states, run = _select(bridge, states, run, position, randomness)
-        before = states[:, watched].clone()
-        bridge.sweep(states, run.temperature, numbers[0], randomness)
-        run = run._replace(memory=_memory(before[sampled], states[:, watched][sampled]))
+        memory, _ = memory_of(
+            bridge, states, states.shape[1] // plan.models, run.temperature, numbers[0], randomness
+        )
+        run = run._replace(memory=memory)
         plan.report()
         if position == 1:
             break
@@ -124,7 +120,7 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
             and last.log_z is not None
         ):
             tally = tally._replace(
-                earlier=plan.estimate(last).marginals, earlier_log_z=last.log_z.median(1).values
+                earlier=plan.estimate(last).marginals, earlier_log_z=pooled_log_z(last.log_z)[0]
             )
     run = run._replace(log_weights=log_weights)
     return replace(state, states=states, annealing=run, tally=tally, unvisited=unvisited)
@@ -167,12 +163,6 @@ def _select(
     return states, run._replace(
         position=position, rise=rise, sweeps=run.sweeps + 1, log_weights=log_weights
     )
-
-
-def _memory(before: Tensor, after: Tensor) -> float:
-    """How much less a chain changed in a sweep than it differs from its neighbour, from 0 to 1."""
-    moved, apart = (after != before).sum(), (after != after.roll(1, 1)).sum()
-    return float((1 - moved / apart.clamp(min=1)).clamp(min=0))
 
 
 def _counted(state: State, plan: SamplingPlan) -> State:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
-from .._contraction.cells import Locator, expand_runs, positive_range
+from .._contraction.cells import Locator, expand_runs, positive_range, reduce_runs
 from .._contraction.engine import Engine
 from .._contraction.job import Exchanger
 from .._contraction.portable import add_histogram
@@ -19,6 +19,7 @@ from .._planning.partition import Blocks, compile_pass
 from .._planning.stage import Reduction, plan_reduction
 from .._settings import Settings
 
+_SPARSE_DEGREE = 40
 _NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32
 _FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
 
@@ -43,8 +44,14 @@ class Moves:
     """
 
     def __init__(
-        self, reduction: Reduction, engine: Engine, settings: Settings, all_tables: bool
+        self,
+        reduction: Reduction,
+        engine: Engine,
+        settings: Settings,
+        all_tables: bool,
+        maximises: bool = False,
     ) -> None:
+        self._maximises = maximises  # whether collapsing takes maxima in place of sums
         self.reduction, self.network, self.engine = reduction, reduction.network, engine
         self._reducer = Reducer(reduction, engine.device)
         self._estimator, self._random_scan = settings.chosen_estimator, settings.scan == "random"
@@ -61,7 +68,9 @@ class Moves:
     def load(self, values: Tensor) -> None:
         """Collapses (models, cells) log values, and brings each table near 0."""
         self._reduced = Reduced(
-            self._reducer, values.double() if self._reducer.levels.levels else values
+            self._reducer,
+            values.double() if self._reducer.levels.levels else values,
+            self._maximises,
         )
         values, sizes = self._reduced.values, self.network.stored_sizes
         self.log_offset = values.new_zeros(len(values), dtype=torch.float64)
@@ -77,8 +86,7 @@ class Moves:
                 float((peaks - low).max()),
                 (values - expand_runs(peaks, sizes)).clamp_(min=LOG_ZERO),
             )
-            uses = np.unique(self.network.starts, return_counts=True)[1]
-            self.log_offset = (peaks.double() * index_on(values.device, uses)).sum(1)
+            self.log_offset = self._over_tables(peaks)
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())
 
@@ -110,6 +118,16 @@ class Moves:
     def largest_stage(self) -> int:
         """The most variables that the first pass draws together."""
         return max((len(stage.steps) for stage in self._sweepers[0].stages), default=0)
+
+    @property
+    def is_sparse(self) -> bool:
+        """In a dense graph, all the variables in which two chains differ are one cluster."""
+        return len(self.network.neighbours.values) <= _SPARSE_DEGREE * len(self.network.variables)
+
+    def upper_bound(self) -> Tensor:
+        """On the score, (models,): the sum of every table's largest value."""
+        peaks = reduce_runs(self._reduced.values, self.network.stored_sizes, "amax")
+        return self._over_tables(peaks)
 
     @property
     def has_products(self) -> bool:
@@ -201,7 +219,12 @@ class Moves:
 
     def complete(self, states: Tensor, randomness: Randomness) -> Tensor:
         """`states` with the collapsed variables drawn from their exact conditional."""
-        return self._reduced.draw(states, randomness.generator)
+        return self._reduced.draw(states, None if self._maximises else randomness.generator)
+
+    def _over_tables(self, stored: Tensor) -> Tensor:
+        """Sums one number for each stored table, as often as tables share it."""
+        uses = np.unique(self.network.starts, return_counts=True)[1]
+        return (stored.double() * index_on(stored.device, uses)).sum(1)
 
     def _compile(self, blocks: Blocks, watching: bool) -> Sweeper:
         watched = self._watched if watching else self._watched[:0]

@@ -64,6 +64,7 @@ class SamplingPlan:
     team: Team
     clock: Clock
     all_tables: bool  # whether beliefs are wanted beyond the variables' own
+    maximises: bool
     report: Callable[[], None] = lambda: None  # called often, for a progress bar
     _reduction: tuple[bytes, Reduction] | None = field(default=None, init=False)
     _estimate: tuple[Tally, Estimate] | None = field(default=None, init=False)
@@ -180,7 +181,9 @@ class SamplingPlan:
             reduction = self.reduction(layout.collapsed)
             if self._moves is None or self._moves.reduction is not reduction:
                 self._moves = None  # frees the old tables first
-                self._moves = Moves(reduction, self.engine, self.settings, self.all_tables)
+                self._moves = Moves(
+                    reduction, self.engine, self.settings, self.all_tables, self.maximises
+                )
                 self._moves.load(self.values)
             self._moves.set_passes(layout.passes)
         return self._moves

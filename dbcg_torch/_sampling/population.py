@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO
+from .._arrays import IMPOSSIBLE, LOG_ZERO, index_on
 from .._contraction.cells import expand_runs, positive_range
 from .._contraction.sweeper import Tables
 from .moves import Moves, Randomness
@@ -23,7 +23,8 @@ def resample(weights: Tensor, count: int, generator: torch.Generator | None) -> 
     """`count` indices for each row. Systematic: one offset a row, which adds the least noise."""
     own = {"dtype": torch.float64, "device": weights.device}
     offset = 0.5 if generator is None else torch.rand(len(weights), 1, generator=generator, **own)  # type: ignore[call-overload]
-    cumulative = weights.cumsum(1)
+    # Whole numbers, since a GPU adds a long run of floats in no fixed order.
+    cumulative = (weights * 2.0**50).long().cumsum(1).double()
     marks = (torch.arange(count, device=weights.device) + offset) / count * cumulative[:, -1:]
     return torch.searchsorted(cumulative, marks, right=True).clamp(max=weights.shape[1] - 1)
 
@@ -97,3 +98,23 @@ class Bridge:
         """Ends every chain that breaks a constraint, and leaves the weights equal in each group."""
         change = self.moves.scores(states, self.hardening())
         return reweight(states, log_weights, change, randomness.generator, always=True)
+
+
+def memory_of(
+    bridge: Bridge,
+    states: Tensor,
+    chains: int,
+    temperature: float,
+    number: int,
+    randomness: Randomness,
+) -> tuple[float, float]:
+    """Sweeps once. Returns how much less a few of the first model's `chains` changed than they
+    differ from each other, from 0 to 1, and the share of their variables that changed.
+    """
+    sampled = index_on(states.device, bridge.moves.network.variables)
+    watched = states[:, : chains : max(1, chains // 8)]
+    before = watched.index_select(0, sampled)
+    bridge.sweep(states, temperature, number, randomness)
+    after = watched.index_select(0, sampled)
+    moved, apart = torch.stack([after != before, after != after.roll(1, 1)]).sum((1, 2)).tolist()
+    return max(0.0, 1 - moved / max(apart, 1)), moved / max(after.numel(), 1)

@@ -28,7 +28,6 @@ _LOCAL_GROUPS = 8
 _LOCAL_STEPS = {True: 100, False: 150}  # by whether groups are pooled
 _STEP_COST = 1.5  # in sweeps
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
-_MOST_LOCAL_DEGREE = 40  # in a denser graph, all that differs is one cluster
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
 # Independent draws put little of a variable's variance between chains, and stuck ones all of it.
@@ -124,7 +123,7 @@ def with_new_passes(state: State, plan: SamplingPlan, count: int, rng: random.Ra
     """The collapsed set stays, since the weights belong to it; the blocks move on."""
     with plan.clock.planning():
         layout = plan.team.decide(
-            lambda: _more_passes(
+            lambda: more_passes(
                 plan, state.bounds, state.layout, state.dependence, count, rng, 0.95
             )
         )
@@ -153,13 +152,16 @@ def _mixes(state: State, plan: SamplingPlan) -> bool:
     )
 
 
+def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
+    alpha, beta, gamma = plan.settings.widths()
+    scaled = _EDGES_A_VARIABLE * len(plan.network.cardinalities) * (plan.settings.gamma is None)
+    return alpha, beta, max(gamma, scaled)
+
+
 def _widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Bounds, Layout, bool]:
     """Also says whether the time cut the planning short."""
     clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
-    alpha, beta, gamma = plan.settings.widths()
-    if plan.settings.gamma is None:
-        gamma = max(gamma, _EDGES_A_VARIABLE * len(plan.network.cardinalities))
-    bounds = plan.bounds((alpha, beta, gamma), chains, _CHAIN_SWEEPS / chains, _PASSES)
+    bounds = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
     deadline = clock.spent() + 0.25 * (1 - clock.spent())
     layout = _layout(plan, bounds, state.dependence, rng, deadline)
     if clock.past(deadline):
@@ -170,7 +172,7 @@ def _widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Boun
         return state.bounds, state.layout, False
     return (
         bounds,
-        _more_passes(plan, bounds, layout, state.dependence, _FIRST_PASSES - 1, rng, deadline),
+        more_passes(plan, bounds, layout, state.dependence, _FIRST_PASSES - 1, rng, deadline),
         False,
     )
 
@@ -179,10 +181,10 @@ def _layout(
     plan: SamplingPlan, bounds: Bounds, dependence: Dependence, rng: random.Random, deadline: float
 ) -> Layout:
     collapsed = plan.partitioner(bounds, deadline).collapse(dependence, rng)
-    return _more_passes(plan, bounds, Layout(collapsed, []), dependence, 1, rng, deadline)
+    return more_passes(plan, bounds, Layout(collapsed, []), dependence, 1, rng, deadline)
 
 
-def _more_passes(
+def more_passes(
     plan: SamplingPlan,
     bounds: Bounds,
     layout: Layout,
@@ -219,26 +221,27 @@ def _schedule(last: Annealing, emphasis: float) -> tuple[list[float], list[float
 
 def _population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
     """The chains, their groups, and how many select clusters from each other; 0 for none."""
-    clock, network, length = plan.clock, moves.network, _schedule(state.run, 0)[1][-1]
+    clock, length = plan.clock, _schedule(state.run, 0)[1][-1]
     budget = (
         (end - clock.spent())
         * (clock.seconds or 0)
         / (_STEP_COST * plan.sweep_seconds(moves.cells, 1))
     )
 
+    usual = max(256, plan.costs.usual_chains(plan.least_cells * plan.models))
+
     def sized(steps: float, least: int) -> tuple[int, float]:
         """As many chains as leave so many steps, and the steps that they do leave."""
         if not clock.seconds or moves.independent:
-            return plan.chains(256), (end - clock.spent()) * (clock.sweeps or math.inf)
-        chains = plan.chains(2 ** round(math.log2(min(max(budget / steps, least), 2**14))))
+            return plan.chains(usual), (end - clock.spent()) * (clock.sweeps or math.inf)
+        chains = plan.chains(2 ** round(math.log2(min(max(budget / steps, least), 64 * usual))))
         return chains, budget / chains
 
     chains, steps = sized(max(_LEAST_STEPS, _STEPS_PER_LENGTH * length), 128)
     groups = group_count(chains)
     # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
     most = _MOST_WEIGHT_VARIANCE * (20 if moves.constrained else 1)
-    sparse = len(network.neighbours.values) <= _MOST_LOCAL_DEGREE * len(network.variables)
-    if length**2 < most * steps * chains / groups or not sparse or moves.independent:
+    if length**2 < most * steps * chains / groups or not moves.is_sparse or moves.independent:
         return chains, groups, 0
     assert state.tally is not None
     hopeless = (
