@@ -1,7 +1,8 @@
-"""Two ways to multiply large tables: fast while the range allows it, and always right."""
+"""Ways to multiply large tables: fast while the range allows it, always right, and with max for sum."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -99,6 +100,9 @@ def _centred(table: Table) -> Table:
 class Logarithmic:
     """Log-sum-exp. Several times slower, with no limit on range."""
 
+    _over_terms: Any = staticmethod(torch.logsumexp)
+    _add: Any = staticmethod(torch.logaddexp)
+
     def leaves(self, log_values: Tensor, sizes: Array) -> list[Table]:
         unused = log_values.new_zeros(len(log_values))
         return [Table(part, unused) for part in log_values.split(sizes.tolist(), 1)]
@@ -108,12 +112,9 @@ class Logarithmic:
         terms = max(1, 2**20 // (x[:, :, :, 0].numel() * y.shape[4]))  # bounds the temporary
         total = None
         for some_x, some_y in zip(x.split(terms, 3), y.split(terms, 3), strict=True):
-            part = (
-                (some_x + some_y).logsumexp(3)
-                if some_x.shape[3] > 1
-                else (some_x + some_y)[:, :, :, 0]
-            )
-            total = part if total is None else torch.logaddexp(total, part)
+            sums = some_x + some_y
+            part = self._over_terms(sums, 3) if some_x.shape[3] > 1 else sums[:, :, :, 0]
+            total = part if total is None else self._add(total, part)
         assert total is not None
         return a.holding(total)
 
@@ -125,3 +126,10 @@ class Logarithmic:
 
     def one(self, like: Table) -> Table:
         return like.holding(torch.zeros_like(like.values))
+
+
+class Tropical(Logarithmic):
+    _over_terms, _add = staticmethod(torch.amax), staticmethod(torch.maximum)
+
+    def normalised(self, a: Table, b: Table) -> Tensor:
+        return a.values + b.values

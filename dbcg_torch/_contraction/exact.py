@@ -40,6 +40,19 @@ class Exact:
         _possible(self._core.draw(self._to_core.push(reduced.values), states, generator, pulse))
         return reduced.draw(states.flatten(1), generator)
 
+    def best(self, values: Tensor, pulse: Pulse = lambda _: None) -> Tensor:
+        """A most probable joint state, (variables, models): the same contraction, with max for sum."""
+        source = self.plan.reduction.source
+        states = values.new_zeros(len(source.cardinalities), len(values), dtype=torch.int32)
+        if self.plan.fused:
+            scores = values[:, source.constant].clone()
+            self._program.run(Job(values, states, maximise=True, totals=scores), [0])
+            _possible(scores)
+            return states
+        reduced = Reduced(self._reducer, values, maximise=True)
+        _possible(self._core.best(self._to_core.push(reduced.values), states, pulse))
+        return reduced.draw(states, None)
+
     def _fused(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The whole model is one block, with one chain for each model."""
         constant = self.plan.reduction.source.constant

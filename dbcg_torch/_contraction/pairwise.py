@@ -12,7 +12,7 @@ from .._arrays import Ragged, index_on, integers, owners
 from .._planning.costs import Costs
 from .._planning.merging import Views
 from .._planning.tree import Pair, Scope, Tree
-from .arithmetic import Linear, Logarithmic, OutOfRange, Table
+from .arithmetic import Linear, Logarithmic, OutOfRange, Table, Tropical
 from .levels import choose
 from .reorder import reorder
 
@@ -62,6 +62,25 @@ class Pairwise:
             coin = torch.rand(states.shape[1:], generator=generator, device=states.device)
             states.copy_(drawn.where(coin < (part_log_z - log_z).exp()[:, None], states))
         return log_z
+
+    def best(self, values: Tensor, states: Tensor, pulse: Pulse) -> Tensor:
+        """Writes the tree's best variables into `states`, (variables, models). Returns their scores."""
+        best, arithmetic = values.new_full(values.shape[:1], -math.inf), Tropical()
+        for assignment, cells, own_pulse in self._slices(pulse):
+            own = states[..., None].clone()
+            for variable, state in assignment:
+                own[variable] = state
+            leaves = arithmetic.leaves(values[:, cells], self._sizes)
+            scores = _Pass(
+                self._tree,
+                self._shares,
+                arithmetic,
+                leaves,
+                lambda done, p=own_pulse: p(min(done / _FORWARD, 1)),
+            ).draw(own, None)  # type: ignore[misc]
+            states.copy_(own[..., 0].where(scores > best, states))
+            best = best.maximum(scores)
+        return best
 
     def _slices(self, pulse: Pulse) -> Iterator[tuple[list[tuple[int, int]], Tensor, Pulse]]:
         sliced, core = self._tree.sliced, self._tree.core
@@ -133,7 +152,7 @@ class _Pass:
         parts = [self._arithmetic.normalised(t, others[i]) for i, t in enumerate(self._leaves)]
         return self._log_z, torch.cat(parts, 1)
 
-    def draw(self, states: Tensor, generator: torch.Generator) -> Tensor:
+    def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draws each product's summed variables from the slices at what is already drawn."""
         core = self._tree.core
         models = torch.arange(states.shape[1], device=states.device)[:, None]

@@ -75,6 +75,10 @@ class Constraints:
         self._solver.add_clause(self._literals[states].tolist())
         return int(states[self._holding()[states].argmax()]) if self._satisfiable([]) else None
 
+    def survives(self, excluded: Array) -> bool:
+        """Whether some valid joint state avoids all of these states."""
+        return self._satisfiable((-self._literals[excluded]).tolist())
+
     def conflict(self, excluded: Sequence[int]) -> list[int] | None:
         """A few of the `excluded` states that cannot all be excluded, or None if all can."""
         core = {-int(self._literals[state]): state for state in excluded}

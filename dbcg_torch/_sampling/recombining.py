@@ -1,0 +1,100 @@
+"""The best state so far, and how other states' best parts get into it."""
+
+import random
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import flags
+from .._contraction.cells import Mapper
+from .._contraction.exact import Exact
+from .._planning.search import Allowance, plan_exact
+from .._planning.simplify import live_axes, simplify
+from .moves import Randomness
+from .plan import SamplingPlan
+
+_MERGING_SHARE = 0.012  # of the time, for one exact merge
+_MERGING_SECONDS = 0.2  # when the budget is in sweeps
+_MERGES = 2  # for each set of chains
+_ALWAYS = 1e300  # a strength of selection at which the better side of every cluster wins
+
+
+class Recombiner:
+    """`states` is (variables, models), and `scores` theirs in float64."""
+
+    def __init__(self, plan: SamplingPlan, states: Tensor) -> None:
+        self._plan, network = plan, plan.network
+        self._values = plan.values.double().contiguous()
+        self._score = plan.engine.scorer(network, np.arange(len(network.scopes)))
+        self._exchange = plan.engine.exchanger(network)
+        self.states, self.scores = states, self._score(self._values, states)
+        self._parents = 16  # of an exact merge; it follows what turns out affordable
+
+    def take(self, chains: Tensor, randomness: Randomness) -> None:
+        """Combines (variables, models × chains) states with the incumbent."""
+        models = self._plan.models
+        by_model = chains.unflatten(1, (models, chains.shape[1] // models))
+        self._keep(self._tournament(torch.cat([self.states[..., None], by_model], 2), randomness))
+        if models == 1 and chains.shape[1] > 1:
+            scores = self._score(self._values, chains)
+            # Equal scores mostly mean copies, which would add nothing.
+            distinct = np.unique(-scores.cpu().numpy(), return_index=True)[1]
+            ranked = chains.cpu().numpy()[:, distinct]
+            for _ in range(_MERGES):
+                if ranked.size and not self._plan.clock.past(0.95):
+                    ranked = ranked[:, self._merge(ranked) :]
+
+    def share(self, randomness: Randomness) -> None:
+        """Leaves every rank with one incumbent, made of the best parts of all theirs."""
+        team = self._plan.team
+        if team.size > 1:
+            own = self._tournament(team.concatenate(self.states[..., None], 2), randomness)
+            self.states = team.decide(own.cpu).to(own.device)
+            self.scores = self._score(self._values, self.states)
+
+    def _keep(self, states: Tensor) -> None:
+        scores = self._score(self._values, states)
+        better = scores > self.scores
+        self.states, self.scores = (
+            states.where(better, self.states),
+            scores.where(better, self.scores),
+        )
+
+    def _tournament(self, states: Tensor, randomness: Randomness) -> Tensor:
+        """Pairs take the better side of each cluster, until one of (variables, models, chains) is left."""
+        while (count := states.shape[2]) > 1:
+            flat, half = states.flatten(1).contiguous(), count // 2
+            places = torch.arange(flat.shape[1], device=flat.device).view(-1, count)
+            pairs = torch.stack([places[:, :half], places[:, count - half :]], 2).view(-1, 2)
+            self._exchange(self._values, flat, pairs, _ALWAYS, randomness.generator)
+            states = flat.view_as(states)[:, :, : count - half]
+        return states[:, :, 0].contiguous()
+
+    def _merge(self, ranked: np.ndarray) -> int:
+        """Maximises exactly over the states that the incumbent and the first few chains use.
+
+        Returns how many chains that took.
+        """
+        plan, network = self._plan, self._plan.network
+        seconds = _MERGING_SHARE * plan.clock.seconds if plan.clock.seconds else _MERGING_SECONDS
+        allowance = Allowance(
+            seconds, 0, min(plan.memory / 4, 5e8), 1, False, plan.costs.maximising()
+        )
+        for _ in range(3):
+            parents = np.concatenate([self.states.cpu().numpy(), ranked[:, : self._parents]], 1)
+            alive = flags(network.constant, parents + network.state_starts[:-1, None])
+            left = simplify(network, alive, live_axes(network, alive, None))
+            cost = plan_exact(left.network, allowance, False, random.Random(0))
+            if cost.plan and cost.seconds <= seconds:
+                values = Mapper(left.cell_map, plan.engine.device).push(self._values)
+                chosen = Exact(cost.plan, plan.engine).best(values).cpu().numpy()[:, 0]
+                first = np.searchsorted(np.flatnonzero(alive), network.state_starts[:-1])
+                first[left.variables] += chosen
+                states = np.flatnonzero(alive)[first] - network.state_starts[:-1]
+                self._keep(torch.from_numpy(states[:, None]).to(self.states))
+                taken = self._parents
+                self._parents = min(2 * taken, 256) if cost.seconds < seconds / 3 else taken
+                return taken
+            self._parents = max(2, self._parents // 2)
+        return 0
