@@ -45,7 +45,8 @@ def from_pgmpy(network: Any) -> Model:
                 raise InputError(f"variable {node!r} has states {own} and also {states[node]}")
             values = values.take([own.index(state) for state in states[node]], axis)
         factors.append(Factor([index[node] for node in table.variables], _log(values)))
-    return _named_model({node: states[node] for node in nodes}, factors)
+    model = _named_model({node: states[node] for node in nodes}, factors)
+    return model._directed(index[table.variable] for table in tables) if bayesian else model
 
 
 def from_pyagrum(network: Any) -> Model:
@@ -69,7 +70,8 @@ def from_pyagrum(network: Any) -> Model:
             raise InputError(f"the table of {names[-1]!r} would have over {MAX_CELLS:,} cells")
         # Aggregators and noisy-OR nodes compute their entries, which toarray() does not ask for.
         factors.append(Factor([index[name] for name in names], _log(np.array(table.tolist()))))
-    return _named_model(states, factors)
+    model = _named_model(states, factors)
+    return model._directed(range(len(tables))) if _is_a(network, "IBayesNet") else model
 
 
 def _is_a(value: Any, name: str) -> bool:

@@ -1,6 +1,5 @@
 """What BIF, XMLBIF and Hugin NET share: named variables, each with one conditional table."""
 
-import graphlib
 import math
 from collections import Counter
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._model.factors import Factor
+from .._model.families import cycle_among
 from .._model.model import Model
 from .._model.names import quoted
 from .source import MAX_CELLS, BadEntry, Source, log_entries
@@ -107,12 +107,9 @@ class NetworkBuilder:
         for name, at in self._declared_at.items():
             if name not in self._tables:
                 raise self._source.error(at, f"variable {name!r} has no table")
-        try:
-            graphlib.TopologicalSorter({c: t[0] for c, t in self._tables.items()}).prepare()
-        except graphlib.CycleError as error:
-            cycle = error.args[1]
+        if cycle := cycle_among({child: own[0] for child, own in self._tables.items()}):
             cause = f"the parents form a cycle: {quoted(cycle)}"
-            raise self._source.error(self._declared_at[cycle[0]], cause) from None
+            raise self._source.error(self._declared_at[cycle[0]], cause)
         index = {name: number for number, name in enumerate(self.states)}
         sizes = [len(states) for states in self.states.values()]
         factors = []
@@ -121,7 +118,8 @@ class NetworkBuilder:
             scope = [index[member] for member in (*parents, name)]
             table = Factor((), logs).log_values.reshape([sizes[variable] for variable in scope])
             factors.append(Factor(scope, table))
-        return Model(sizes, factors, variables=list(self.states), states=list(self.states.values()))
+        model = Model(sizes, factors, variables=list(self.states), states=[*self.states.values()])
+        return model._directed(range(len(sizes)))
 
 
 def _is_rounded_zero(word: str) -> bool:

@@ -78,7 +78,8 @@ def read_uai(source: Source, logarithms: bool) -> Model:
             firsts[0],
         )
     tables = torch.from_numpy(logs).split(lengths) if count else ()
-    return Model(sizes, map(Factor, scopes, map(torch.Tensor.view, tables, shapes)))
+    model = Model(sizes, map(Factor, scopes, map(torch.Tensor.view, tables, shapes)))
+    return model._directed(scope[-1] for scope in scopes if scope) if bayes else model
 
 
 def _scope(words: Words, number: int, sizes: list[int]) -> list[int]:

@@ -10,31 +10,41 @@ from torch import Tensor
 from .._arrays import index_on, owners, ranks
 from .._errors import InputError
 from .._transforms import first_flagged
-from .factors import as_floats
+from .factors import as_floats, safe_log
+from .frames import frame_states, is_frame
 from .model import Model, broadcast
 
+# A pandas frame or series is accepted too.
 Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | None
 
 
+def float64_device(device: torch.device) -> torch.device:
+    """Where a model on `device` is computed. Apple's MPS has no float64."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
-    """Shape (*batch, states), in float64 on the model's device."""
+    """Shape (*batch, states), in float64 on the model's device if it has that."""
+    if is_frame(evidence):
+        evidence = frame_states(model, evidence)
     if evidence is None or isinstance(evidence, Mapping):
         return _from_mapping(model, evidence or {})
     if isinstance(evidence, Tensor | np.ndarray):
-        return _from_rows(model, torch.as_tensor(evidence, device=model.device))
+        return _from_rows(model, torch.as_tensor(evidence, device=float64_device(model.device)))
     if isinstance(evidence, Sequence) and all(isinstance(row, Mapping) for row in evidence):
         rows = [_from_mapping(model, row) for row in evidence]
         if not rows or any(row.dim() > 1 for row in rows):
             raise InputError("a list of evidence needs at least one row, and no batch in a row")
         return torch.stack(rows)
     raise InputError(
-        "evidence is a mapping from variables to states, a list of those, or an integer tensor, "
-        f"not a {type(evidence).__name__}; dbcg.load_evidence reads a file"
+        "evidence is a mapping from variables to states, a list of those, a frame, or an integer "
+        f"tensor, not a {type(evidence).__name__}; dbcg.load_evidence reads a file"
     )
 
 
 def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
     starts = model._structure.network.state_starts
+    device = float64_device(model.device)
     hard = np.zeros(starts[-1])
     tensors: dict[int, Tensor] = {}
     batch = torch.Size()
@@ -52,16 +62,18 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
                 model._states_of(variable).index(value),
             )
             own[:state] = own[state + 1 :] = -np.inf
-    total = torch.from_numpy(hard).to(model.device)
+    total = torch.from_numpy(hard).to(device)
     if not tensors:
         return total
     cells = np.concatenate([np.arange(starts[v], starts[v + 1]) for v in tensors])
-    parts = torch.cat([part.to(model.device).expand(*batch, -1) for part in tensors.values()], -1)
-    return total.expand(*batch, -1).index_add(-1, index_on(model.device, cells), parts)
+    parts = torch.cat([part.to(device).expand(*batch, -1) for part in tensors.values()], -1)
+    return total.expand(*batch, -1).index_add(-1, index_on(device, cells), parts)
 
 
 def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
     """Floats are likelihoods, (*batch, states); integers are states, (*batch), or -1 for none."""
+    if isinstance(value, Tensor):
+        value = value.to(float64_device(value.device))
     numbers = as_floats(value, what).double()
     if (
         value.is_floating_point()
@@ -72,8 +84,7 @@ def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
             raise InputError(f"{what} needs a likelihood for each of its {cardinality} states")
         if first_flagged(~(numbers.isfinite() & (numbers >= 0))) is not None:
             raise InputError(f"{what} has a negative, infinite or NaN likelihood")
-        # The inner `where` keeps the gradient at a zero from being NaN.
-        return torch.where(numbers > 0, torch.where(numbers > 0, numbers, 1).log(), -torch.inf)
+        return safe_log(numbers)
     if isinstance(value, list | tuple) and numbers.shape[-1:] == (cardinality,):
         raise InputError(
             f"{what} is ambiguous: write floats for likelihoods, or a tensor for a batch of states"
@@ -87,15 +98,15 @@ def _from_rows(model: Model, rows: Tensor) -> Tensor:
     sizes, count = model._structure.network.cardinalities, len(model.cardinalities)
     if rows.is_floating_point() or rows.shape[-1:] != (count,):
         raise InputError(f"a tensor of evidence must be integers of shape (..., {count})")
-    rows = rows.long()
-    wrong = (rows < -1) | (rows >= index_on(model.device, sizes))
+    rows, device = rows.long(), rows.device
+    wrong = (rows < -1) | (rows >= index_on(device, sizes))
     if (variable := first_flagged(wrong)) is not None:
         raise InputError(
             f"the evidence on variable {model.variables[variable]!r} must be states 0 to "
             f"{model.cardinalities[variable] - 1}, or -1 for unobserved"
         )
-    seen = rows[..., index_on(model.device, owners(sizes))]
-    return _observed(seen, index_on(model.device, ranks(sizes)))
+    seen = rows[..., index_on(device, owners(sizes))]
+    return _observed(seen, index_on(device, ranks(sizes)))
 
 
 def _observed(seen: Tensor, states: Tensor) -> Tensor:

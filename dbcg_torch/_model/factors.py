@@ -85,3 +85,8 @@ def as_floats(values: Any, what: str) -> Tensor:
         return torch.from_numpy(array if array.dtype == np.float32 else array.astype(np.float64))
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{what} must be a tensor or a regular array of real numbers") from None
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """The inner `where` keeps the gradient at a zero from being NaN."""
+    return torch.where(values > 0, torch.where(values > 0, values, 1).log(), -torch.inf)

@@ -4,7 +4,7 @@ import copy
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -16,8 +16,13 @@ from .._errors import InputError
 from .._stored import Stored
 from .._transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
+from .families import cycle_among
+from .frames import states_frame
 from .names import Key, Names
 from .structure import structure_of
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Model(Stored):
@@ -26,6 +31,8 @@ class Model(Stored):
     Leading axes of the factors' `log_values` broadcast to `batch_shape`: a batch of models with
     one structure. Variables and states without names are named by their index.
     """
+
+    _tables_of: tuple[int, ...] | None = None  # in a Bayesian network, each variable's factor
 
     @eager
     def __init__(
@@ -63,6 +70,15 @@ class Model(Stored):
     def states(self, variable: Key) -> tuple[str, ...]:
         """The names of a variable's states, in declared order."""
         return self._states_of(self._names.index(variable)).labels
+
+    def parents(self, variable: Key) -> tuple[str, ...]:
+        """The names of a variable's parents in a Bayesian network, in the order of its table."""
+        child = self._names.index(variable)
+        return tuple(self.variables[v] for v in self._table_of(child).scope if v != child)
+
+    def to_frame(self, states: Tensor) -> "pandas.DataFrame":
+        """Joint states, such as samples, as a row of state names each. -1 becomes a gap."""
+        return states_frame(self, torch.as_tensor(states))
 
     @eager
     def to(self, *arguments: Any, **keywords: Any) -> "Model":
@@ -119,13 +135,14 @@ class Model(Stored):
             "cardinalities": self.cardinalities,
             "factors": [factor._plain() for factor in self.factors],
             "variables": self._names.given,
+            "tables_of": self._tables_of,
             "states": [
                 named[v].given if v in named else None for v in range(len(self.cardinalities))
             ],
         }
 
     def _restore(self, plain: dict[str, Any]) -> None:
-        self.cardinalities = plain["cardinalities"]
+        self.cardinalities, self._tables_of = plain["cardinalities"], plain.get("tables_of")
         self._set_names(plain["variables"], plain["states"])
         self._set_factors((Factor if "scope" in f else FactorStack)(**f) for f in plain["factors"])
 
@@ -149,13 +166,33 @@ class Model(Stored):
             if (own := factor.log_values.device) != device:
                 raise InputError(f"factor {number} is on {own}, factor 0 on {device}")
 
-    def _with_tables(self, tables: Iterable[Tensor]) -> "Model":
-        other, factors = object.__new__(type(self)), list(map(copy.copy, self.factors))
-        for factor, table in zip(factors, tables, strict=True):
-            factor.log_values = table
+    def _directed(self, children: Iterable[int]) -> "Model":
+        """Records whose table each factor is, if that makes a Bayesian network."""
+        tables = {child: number for number, child in enumerate(children)}
+        if len(tables) == len(self.factors) == len(self.cardinalities):
+            self._tables_of = tuple(tables[variable] for variable in range(len(tables)))
+            if cycle_among({v: set(self._table_of(v).scope) - {v} for v in tables}):
+                self._tables_of = None
+        return self
+
+    def _table_of(self, variable: int) -> Factor:
+        if self._tables_of is None:
+            raise InputError("this model is not a Bayesian network, so it has no parents")
+        factor = self.factors[self._tables_of[variable]]
+        assert isinstance(factor, Factor)
+        return factor
+
+    def _with_factors(self, factors: Iterable[Factor | FactorStack]) -> "Model":
+        other = object.__new__(type(self))
         vars(other).update(vars(self))
         other._set_factors(factors)
         return other
+
+    def _with_tables(self, tables: Iterable[Tensor]) -> "Model":
+        factors = list(map(copy.copy, self.factors))
+        for factor, table in zip(factors, tables, strict=True):
+            factor.log_values = table
+        return self._with_factors(factors)
 
     def _unshared(self) -> "Model":
         """The same model with a table of its own for each factor of each stack."""

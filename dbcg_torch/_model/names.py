@@ -73,6 +73,26 @@ class Names:
             )
         return index
 
+    def spelt(self, value: Any) -> int:
+        """As `index`, but never a position: a number or a bool stands for the name it spells."""
+        if isinstance(value, str) or str(value) in self._indices:
+            return self.index(str(value))
+        value = _plain(value)
+        if isinstance(value, bool):
+            found = [
+                n for n, label in enumerate(self.labels) if label.lower() == str(value).lower()
+            ]
+            if len(found) == 1:
+                return found[0]
+        if isinstance(value, int | float):
+            if value in self.values:
+                return self.values[value]
+            whole = str(int(value)) if value % 1 == 0 else ""
+            found = [n for n, label in enumerate(self.labels) if _as_number(label) == value]
+            if len(found) == 1 or whole in self._indices:
+                return self._indices.get(whole, found[0])
+        return self.index(str(value))
+
     def _hint(self, wrong: str) -> str:
         if len(self.labels) <= _LISTED:
             return f"valid names: {quoted(self.labels)}"
@@ -81,6 +101,13 @@ class Names:
         by_lower = {label.lower(): label for label in self.labels}
         nearest = difflib.get_close_matches(wrong.lower()[:200], by_lower, n=3, cutoff=0)
         return f"nearest names: {quoted([by_lower[label] for label in nearest])}"
+
+
+def _as_number(label: str) -> float | None:
+    try:
+        return None if "_" in label else float(label)
+    except ValueError:
+        return None
 
 
 def _plain(value: Any) -> Any:

@@ -1,0 +1,100 @@
+"""pandas frames of state names, in and out. Only those who use one need pandas."""
+
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .names import Names
+
+if TYPE_CHECKING:
+    import pandas
+
+    from .model import Model
+
+
+class LabelledRows(list[dict[str, Any]]):
+    """A list of evidence whose rows have names, as those of a CSV file may."""
+
+    labels: list[str] | None = None
+
+
+def is_frame(evidence: object) -> bool:
+    loaded = sys.modules.get("pandas")
+    return loaded is not None and isinstance(evidence, loaded.DataFrame | loaded.Series)
+
+
+def row_labels(model: "Model", evidence: Any) -> Any:
+    """What names the rows of a batch of evidence, if anything does."""
+    if isinstance(evidence, LabelledRows):
+        return evidence.labels
+    return evidence.index if is_frame(evidence) and not _is_row(model, evidence) else None
+
+
+def label_of(labels: Sequence[Any] | None, row: int) -> Any:
+    """Evidence is the last axis of a batch, whose rows are numbered flat."""
+    label = row if labels is None else labels[row % len(labels)]
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def labels_of(labels: Sequence[Any] | None, batch: torch.Size) -> list[Any] | None:
+    return [label_of(labels, row) for row in range(batch.numel())] if batch else None
+
+
+def frame_states(model: "Model", frame: Any) -> Tensor:
+    """(rows, variables) state indices, with -1 for a gap. A series that is one row has no rows."""
+    single = _is_row(model, frame)
+    if frame.ndim == 1:
+        frame = frame.to_frame().T if single else frame.to_frame()
+    if not len(frame):
+        raise InputError("the frame of evidence has no rows")
+    states, seen = np.full((len(frame), len(model.cardinalities)), -1), set()
+    for column, values in frame.items():
+        codes, distinct = values.factorize()
+        row = int((codes >= 0).argmax())
+        try:
+            variable = model._names.spelt(column)
+            if variable in seen:
+                raise InputError("the column is given twice")
+            seen.add(variable)
+            found, names = [], model._states_of(variable)
+            for code, value in enumerate(np.asarray(distinct)):
+                row = int((codes == code).argmax())
+                found.append(-1 if _is_blank(value, names) else names.spelt(value))
+        except InputError as error:
+            where = "the series" if single else f"row {label_of(frame.index, row)!r}"
+            raise InputError(f"{where}, column {column!r}: {error}") from None
+        states[:, variable] = np.array([*found, -1])[codes]
+    return torch.from_numpy(states[0] if single else states)
+
+
+def states_frame(model: "Model", states: Tensor) -> "pandas.DataFrame":
+    import pandas
+
+    count = len(model.cardinalities)
+    if states.is_floating_point() or states.shape[-1:] != (count,):
+        raise InputError(f"states must be integers of shape (..., {count})")
+    rows, columns = states.cpu().long().reshape(-1, count).numpy(), {}
+    for name, codes in zip(model.variables, rows.T, strict=True):
+        labels = model.states(name)
+        if ((codes < -1) | (codes >= len(labels))).any():
+            raise InputError(f"a state of variable {name!r} is out of range")
+        columns[name] = pandas.Categorical.from_codes(codes, labels)
+    axes = [range(size) for size in states.shape[:-1]]
+    return pandas.DataFrame(columns, pandas.MultiIndex.from_product(axes) if axes[1:] else None)
+
+
+def _is_row(model: "Model", frame: Any) -> bool:
+    """A series is one row, unless it is a column: named as a variable, and not indexed by them."""
+    if frame.ndim > 1:
+        return False
+    known = set(model.variables)
+    return str(frame.name) not in known or all(str(key) in known for key in frame.index)
+
+
+def _is_blank(value: Any, names: Names) -> bool:
+    return isinstance(value, str) and not value.strip() and value not in names.labels
