@@ -7,14 +7,15 @@ import os
 import re
 from collections.abc import Iterator
 
-from .._errors import InputError
 from .._model.model import Model
 from .atomic import write_atomically
 from .bif import read_bif
 from .evidence import Observations, read_evidence
 from .hugin import read_hugin
+from .rows import has_header, read_rows
 from .source import Path, read_source, shown
 from .uai import read_uai, write_uai
+from .writers import DIALECTS, write_network
 from .xdsl import read_xdsl
 from .xml import parse_xml
 from .xmlbif import read_xmlbif
@@ -48,15 +49,22 @@ def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) ->
 def load_evidence(
     path: Path, model: Model, *, encoding: str | None = None
 ) -> Observations | list[Observations]:
-    """Reads a UAI or JSON evidence file as {variable: state}; several samples give a list."""
-    return read_evidence(read_source(path, encoding), model)
+    """Reads a UAI, JSON or CSV file as {variable: state}. Several samples, or CSV, give a list."""
+    source = read_source(path, encoding)
+    if _ending(path) in (".csv", ".tsv") or has_header(source, model):
+        return read_rows(source, model)
+    return read_evidence(source, model)
 
 
 def save(model: Model, path: Path) -> None:
-    """Writes a UAI file, gzipped if the name ends in .gz. The format has no place for names."""
-    if _ending(path) in (".bif", ".xmlbif", ".bifxml", ".xml", ".net"):
-        raise InputError(f"cannot write {os.fspath(path)}: models are written in UAI format only")
-    data = write_uai(model, logarithms=_ending(path) == ".lg").encode()
+    """Writes BIF, XMLBIF or NET as the name ends, and otherwise UAI, which has no place for names.
+
+    The file is gzipped if the name ends in .gz.
+    """
+    if dialect := DIALECTS.get(_ending(path)):
+        data = write_network(model, dialect).encode()
+    else:
+        data = write_uai(model, logarithms=_ending(path) == ".lg").encode()
     write_atomically(path, gzip.compress(data) if os.fspath(path).lower().endswith(".gz") else data)
 
 

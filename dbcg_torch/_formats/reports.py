@@ -1,10 +1,12 @@
 """Results as text: a table, JSON, CSV, and the competition's MAR and PR."""
 
 import csv
+import functools
 import io
 import json
 import os
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +17,14 @@ from .._settings import FORMATS
 from .solutions import write_log_z, write_marginals
 from .source import Path
 
-_BY_ENDING = {".json": "json", ".csv": "csv", ".mar": "uai", ".pr": "pr"}
+_BY_ENDING = {
+    ".json": "json",
+    ".csv": "csv",
+    ".mar": "uai",
+    ".mpe": "uai",
+    ".map": "uai",
+    ".pr": "pr",
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,8 @@ class Report:
 
     def headline(self) -> str:
         facts = self.summary
+        if facts.get("impossible"):
+            return "the evidence is IMPOSSIBLE"
         parts = [facts["method"]]
         if not facts["exact"]:
             parts.append("converged" if facts["converged"] else "NOT converged")
@@ -66,7 +77,7 @@ def table_rows(report: Report, rounded: bool = False) -> tuple[list[str], list[l
     """A header, and a row for each state."""
     errors = report.by_state(report.errors)
     r_hat, ess = report.by_variable(report.r_hat), report.by_variable(report.ess)
-    rows = []
+    rows, marks = [], [report.summary["impossible"]] if "impossible" in report.summary else []
     for name, states in report.by_state(report.probabilities).items():
         for state, probability in states.items():
             numbers = [
@@ -74,30 +85,24 @@ def table_rows(report: Report, rounded: bool = False) -> tuple[list[str], list[l
                 *([errors[name][state], r_hat[name], ess[name]] if r_hat and ess else []),
             ]
             shown = map(format, numbers, (".6g", ".2g", ".3f", ".0f")) if rounded else numbers
-            rows.append([name, state, *shown])
+            rows.append([name, state, *shown, *marks])
     sampled = ["standard_error", "r_hat", "ess"] if report.r_hat else []
-    return ["variable", "state", "probability", *sampled], rows
+    return ["variable", "state", "probability", *sampled, *["impossible"] * len(marks)], rows
 
 
-def render(report: Report, format: str) -> str:
+def render(reports: Sequence[Report], labels: Sequence[Any] | None, format: str) -> str:
+    """`labels` name the rows of a batch; one model has none."""
+    report = reports[0]
     match format:
         case "table":
-            return f"{report.headline()}\n{text_table(*table_rows(report, rounded=True))}\n"
+            tables = (f"{own.headline()}\n{text_table(*table_rows(own, True))}" for own in reports)
+            return as_text(tables, labels)
         case "json":
-            content = report.summary | {
-                "marginals": report.by_state(report.probabilities),
-                "standard_errors": report.by_state(report.errors),
-                "r_hat": report.by_variable(report.r_hat),
-                "ess": report.by_variable(report.ess),
-                "rounds": report.rounds,
-            }
-            return json.dumps(content, allow_nan=False) + "\n"
+            return as_json(map(_content, reports), labels)
         case "csv":
-            header, rows = table_rows(report)
-            buffer = io.StringIO()
-            writer = csv.writer(buffer, lineterminator="\n")
-            writer.writerows([header, *([_inert(a), _inert(b), *rest] for a, b, *rest in rows)])
-            return buffer.getvalue()
+            return as_csv(table_rows(report)[0], (table_rows(own)[1] for own in reports), labels)
+        case "uai" | "pr" if len(reports) > 1 or report.summary.get("impossible"):
+            raise InputError("a MAR or PR result holds one answer, not a batch; use JSON or CSV")
         case "uai":
             if report.variables != list(range(len(report.model.variables))):
                 raise InputError("a MAR result has no names, so it cannot be limited to a query")
@@ -108,6 +113,42 @@ def render(report: Report, format: str) -> str:
                 raise InputError(f"this run of {report.summary['method']!r} has no log Z for PR")
             return write_log_z(report.summary["log_z"])
     raise InputError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
+
+
+def as_text(tables: Iterable[str], labels: Sequence[Any] | None) -> str:
+    starts = [""] if labels is None else [f"row {printable(str(label))}: " for label in labels]
+    return "\n".join(f"{start}{table}\n" for start, table in zip(starts, tables, strict=True))
+
+
+def as_json(objects: Iterable[dict[str, Any]], labels: Sequence[Any] | None) -> str:
+    if labels is None:
+        return json.dumps(*objects, allow_nan=False) + "\n"
+    rows = [{"batch": label} | own for label, own in zip(labels, objects, strict=True)]
+    return json.dumps(rows, allow_nan=False, default=str) + "\n"
+
+
+def as_csv(
+    header: list[str], tables: Iterable[Iterable[Sequence[Any]]], labels: Sequence[Any] | None
+) -> str:
+    starts: list[list[Any]] = [[]] if labels is None else [[str(label)] for label in labels]
+    buffer, inert = io.StringIO(), functools.cache(_inert)
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(["batch"] * (labels is not None) + header)
+    for start, table in zip(starts, tables, strict=True):
+        writer.writerows(
+            [inert(c) if isinstance(c, str) else c for c in (*start, *row)] for row in table
+        )
+    return buffer.getvalue()
+
+
+def _content(report: Report) -> dict[str, Any]:
+    return report.summary | {
+        "marginals": report.by_state(report.probabilities),
+        "standard_errors": report.by_state(report.errors),
+        "r_hat": report.by_variable(report.r_hat),
+        "ess": report.by_variable(report.ess),
+        "rounds": report.rounds,
+    }
 
 
 def _inert(name: str) -> str:
