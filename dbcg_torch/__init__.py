@@ -14,15 +14,20 @@ if TYPE_CHECKING:
     from ._formats.files import load, load_evidence, save
     from ._model.factors import Factor, FactorStack
     from ._model.model import Model
+    from ._model.nodes import Node, bayesian_network
     from ._queries.inspect import Plan, inspect
+    from ._queries.joint import joint
     from ._queries.log_partition import log_partition
     from ._queries.marginals import marginals
+    from ._queries.most_probable import most_probable
     from ._queries.sample import sample
     from ._queries.sampler import Sampler
+    from ._results.best import BestState
     from ._results.result import Result, Round
 
 __version__ = "0.1.0"
 __all__ = [
+    "BestState",
     "BudgetError",
     "ConvergenceWarning",
     "Error",
@@ -31,18 +36,22 @@ __all__ = [
     "ImpossibleEvidenceError",
     "InputError",
     "Model",
+    "Node",
     "Partition",
     "Plan",
     "Result",
     "Round",
     "Sampler",
+    "bayesian_network",
     "from_pgmpy",
     "from_pyagrum",
     "inspect",
+    "joint",
     "load",
     "load_evidence",
     "log_partition",
     "marginals",
+    "most_probable",
     "nn",
     "plot",
     "sample",
@@ -61,6 +70,10 @@ _HOMES = {
     "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
     "._model.model": ("Model",),
+    "._model.nodes": ("Node", "bayesian_network"),
+    "._queries.joint": ("joint",),
+    "._queries.most_probable": ("most_probable",),
+    "._results.best": ("BestState",),
 }
 
 

@@ -18,6 +18,7 @@ PAPER_METHODS = ("gibbs", "sbg", "sbcg", "dbcg")
 METHODS = ("auto", "exact", "annealed", *PAPER_METHODS)
 ESTIMATORS = ("histogram", "mixture", "rao-blackwell")
 SCANS = ("systematic", "random")
+ON_IMPOSSIBLE = ("raise", "mark")
 FORMATS = ("table", "json", "csv", "uai", "pr")
 DEFAULT_SECONDS = 20.0
 _PAPER_WIDTH = 8
@@ -54,6 +55,7 @@ class Options(TypedDict, total=False):
     factor_marginals: bool
     checkpoint: str | os.PathLike[str] | None
     callback: Callable[[Any], object] | None
+    impossible: str
     progress: bool
     distributed: bool
 
@@ -80,6 +82,7 @@ class Settings:
     factor_marginals: bool = False
     checkpoint: str | os.PathLike[str] | None = None
     callback: Callable[[Any], object] | None = None
+    impossible: str = "raise"
     progress: bool = False
     distributed: bool = True
 
@@ -105,6 +108,11 @@ class Settings:
         if not callable(given.get("callback", print)):
             raise InputError("callback must be a function")
         return cls(**given)
+
+    def allow_only(self, names: Sequence[str], caller: str) -> None:
+        for field in fields(self):
+            if field.name not in names and getattr(self, field.name) != field.default:
+                raise InputError(f"{caller} takes no {field.name} option")
 
     @property
     def seconds(self) -> float | None:
@@ -196,6 +204,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "method": _one_of(METHODS),
     "estimator": _one_of(ESTIMATORS),
     "scan": _one_of(SCANS),
+    "impossible": _one_of(ON_IMPOSSIBLE),
     "time": _positive,
     "tolerance": _positive,
     "round_growth": _growth,

@@ -101,6 +101,8 @@ def exact_result(
         if problem.models == 1
         else None,
         _dependence=None,
+        index=problem.index,
+        _evidence=problem.parts[0] != 0,
     )
 
 
@@ -146,11 +148,13 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
         _dependence=Dependence(
             len(model.cardinalities), _chained(problem)[dependence.pairs], dependence.values
         ),
+        index=problem.index,
+        _evidence=problem.parts[0] != 0,
     )
 
 
 def public_partition(model: Model, variables: Array, layout: Layout, summed: Array) -> Partition:
-    """`variables` has the model's index of each chained variable, and `summed` of the descendants."""
+    """`variables` has the model's index of each chained variable, `summed` of each descendant."""
     labels = np.array(model.variables, object)
     names = labels[variables]
     blocks = Ragged.joined(layout.passes)

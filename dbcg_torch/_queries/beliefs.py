@@ -8,6 +8,7 @@ from torch import Tensor
 from .._contraction.exact import Exact
 from .._contraction.pairwise import Pulse
 from .._contraction.simplified import Simplifier
+from .._model.evidence import Evidence
 from .._model.model import Model
 from .._settings import Settings
 from .._transforms import is_transformed
@@ -22,9 +23,14 @@ class BeliefQuery:
     """Beliefs are computed for the parts that are tracked by autograd, or asked for."""
 
     def __init__(
-        self, model: Model, parts: Sequence[Tensor], settings: Settings, marginals: bool
+        self,
+        model: Model,
+        parts: Sequence[Tensor],
+        settings: Settings,
+        marginals: bool,
+        evidence: Evidence = None,
     ) -> None:
-        self.model, self.settings = model, settings
+        self.model, self.settings, self._evidence = model, settings, evidence
         self.again: tuple[BeliefsOf, int] | None = None
         tracked = [is_tracked(part) for part in parts]
         tables = marginals and settings.factor_marginals
@@ -40,7 +46,9 @@ class BeliefQuery:
         )
 
     def problem(self, parts: Sequence[Tensor]) -> Problem:
-        return Problem(self.model, parts, self.settings, self._all_tables, self._whole_scopes)
+        return Problem(
+            self.model, parts, self.settings, self._all_tables, self._whole_scopes, self._evidence
+        )
 
     def exactly(self, problem: Problem, solver: Solver) -> tuple[Tensor, ...] | None:
         simplifier, exact = solver.simplifier, solver.exact

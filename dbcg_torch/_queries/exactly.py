@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._cache import CACHE
@@ -16,7 +17,7 @@ from .._contraction.simplified import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError
 from .._planning.costs import PLAN_SECONDS_PER_TABLE
-from .._planning.reuse import outline, pruning_repays
+from .._planning.reuse import Outline, outline, pruning_repays
 from .._planning.search import Allowance, ExactCost, plan_exact
 from .._planning.simplify import Contradiction
 from .._sampling.plan import least_cells
@@ -47,18 +48,8 @@ class Solver(NamedTuple):
 
 def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
     """The cheapest exact plan that `usual` seconds, or those given, make it worth looking for."""
-    settings, clock = problem.settings, problem.clock
-    patient = settings.method == "exact" and not settings.time
-    seconds = _PATIENT_SECONDS if patient else _PLANNED_SHARE * (settings.time or usual)
-    allowance = Allowance(
-        seconds,
-        _SEARCH_SECONDS if patient else seconds,
-        problem.memory,
-        2 ** round(math.log2(problem.models)),  # so that batches of about one size share a plan
-        bool(settings.time),
-        problem.engine.costs(repeatable=not clock.seconds),
-    )
-    simplifier = _simplifier(problem, allowance)
+    settings, clock, allowance = problem.settings, problem.clock, _allowance(problem, usual)
+    patient, simplifier = _is_patient(problem), _simplifier(problem, allowance)
 
     def hurry() -> bool:
         """`auto` must be left the time to prepare a sampler."""
@@ -84,7 +75,7 @@ def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
 
 def is_affordable(problem: Problem, cost: ExactCost, usual: float = DEFAULT_SECONDS) -> bool:
     settings = problem.settings
-    if settings.method == "exact" and not settings.time:
+    if _is_patient(problem):
         return cost.plan is not None and cost.seconds <= _PATIENT_SECONDS
     left = problem.clock.left_seconds if problem.clock.seconds else usual
     allowed = max(min(_PLANNED_SHARE * (settings.time or usual), left), 0.1)
@@ -130,7 +121,8 @@ def run_exact(
                 raise _Late
 
     answers: list[Tensor] | None = []
-    for first in range(0, problem.models, piece):
+    first, cause = 0, f"took longer than the {settings.time or 0:g} s given"
+    while answers is not None and first < problem.models:
         try:
             pulse(0)
             found = query(
@@ -140,17 +132,23 @@ def run_exact(
             raise Contradiction(first + contradiction.row) from None
         except _Late:
             answers = None
-            break
-        if piece >= problem.models:
-            answers = list(found)
-            break
-        answers = answers or [own.new_empty(problem.models, *own.shape[1:]) for own in found]
-        for answer, own in zip(answers, found, strict=True):
-            answer[first : first + piece] = own
+        except torch.OutOfMemoryError:  # another process took what was free
+            piece, cause = min(piece, problem.models) // 2, f"ran out of memory on {problem.device}"
+            answers = answers if piece else None
+        else:
+            if piece >= problem.models:
+                answers = list(found)
+            else:
+                answers = answers or [
+                    own.new_empty(problem.models, *own.shape[1:]) for own in found
+                ]
+                for answer, own in zip(answers, found, strict=True):
+                    answer[first : first + piece] = own
+            first += piece
     if not problem.team.any(answers is None):
         return answers
     if not auto:
-        raise BudgetError(f"the exact answer took longer than the {settings.time:g} s given")
+        raise BudgetError(f"the exact answer {cause}")
     return None
 
 
@@ -166,16 +164,48 @@ def describe(cost: ExactCost, problem: Problem) -> str:
     return f"{text}, and slicing it to fit {budget} would take too long"
 
 
-def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
-    """Evidence and zeros are only values to the general plan. Pruning them must repay a new one."""
-    planning = PLAN_SECONDS_PER_TABLE * len(problem.network.scopes)
-    if problem.support is None or planning > 0.1 * problem.clock.left_seconds + 0.1:
-        return problem.simplifier  # there is little to prune, or no time for two plans
+def is_quick(problem: Problem, seconds: float) -> bool:
+    """Whether the plan that serves any evidence takes less."""
+    known, allowance = _outline(problem), _allowance(problem, DEFAULT_SECONDS)
+    return known is not None and known.cells * allowance.costs.small_cell(problem.models) < seconds
+
+
+def _is_patient(problem: Problem) -> bool:
+    return problem.settings.method == "exact" and not problem.settings.time
+
+
+def _allowance(problem: Problem, usual: float) -> Allowance:
+    settings, patient = problem.settings, _is_patient(problem)
+    seconds = _PATIENT_SECONDS if patient else _PLANNED_SHARE * (settings.time or usual)
+    rates = problem.engine.costs(repeatable=not problem.clock.seconds)
+    return Allowance(
+        seconds,
+        _SEARCH_SECONDS if patient else seconds,
+        problem.memory,
+        2 ** round(math.log2(problem.models)),  # so that batches of about one size share a plan
+        bool(settings.time),
+        rates.maximising() if problem.maximises else rates,
+    )
+
+
+def _outline(problem: Problem) -> Outline | None:
     general, clock = problem.general, problem.clock
-    known = CACHE.get(
+    return CACHE.get(
         (general, "outline"),
         lambda: outline(general.network, lambda: clock.past(0.2) and clock.elapsed > 0.3),
     )
+
+
+def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
+    """Evidence and zeros are only values to the general plan. Pruning them must repay a new one."""
+    planning = PLAN_SECONDS_PER_TABLE * len(problem.network.scopes)
+    if (
+        problem.support is None
+        or problem.proved
+        or planning > 0.1 * problem.clock.left_seconds + 0.1
+    ):
+        return problem.simplifier  # there is little to prune, or no time for two plans
+    general, known = problem.general, _outline(problem)
 
     def counts() -> np.ndarray:
         return np.add.reduceat(problem.alive, problem.network.state_starts[:-1])[general.variables]

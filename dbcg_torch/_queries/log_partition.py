@@ -10,10 +10,12 @@ from torch import Tensor
 from .._errors import BudgetError
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._results.marking import marked
 from .._settings import PAPER_METHODS, Options, Settings
 from .._transforms import eager
 from .answers import Answer
 from .beliefs import BeliefQuery
+from .conflicts import possible_parts
 from .exactly import choose_exact
 from .gradient import differentiably
 from .problem import Problem, parts_of
@@ -28,8 +30,9 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     """
     # The option says what a checkpoint of this run holds.
     settings = replace(Settings.parse(options), factor_marginals=True)
-    parts = parts_of(model, evidence)
-    return differentiably(_LogPartition(model, parts, settings, marginals=False), parts)[0]
+    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
+    query = _LogPartition(model, parts, settings, marginals=False, evidence=evidence)
+    return marked(differentiably(query, parts)[0], impossible, -torch.inf)
 
 
 class _LogPartition(BeliefQuery):

@@ -12,6 +12,7 @@ from .._settings import Options, Settings
 from .._transforms import eager
 from .answers import exact_result, sampled_result
 from .beliefs import BeliefQuery
+from .conflicts import possible_parts
 from .exactly import choose_exact
 from .gradient import differentiably
 from .problem import Problem, parts_of
@@ -27,17 +28,19 @@ def marginals(model: Model, evidence: Evidence = None, **options: Unpack[Options
     """
     settings = Settings.parse(options)
     own = model._unshared() if settings.factor_marginals and isinstance(model, Model) else model
-    parts = parts_of(own, evidence)
-    query = _ExactMarginals(own, parts, settings, marginals=True)
+    parts, impossible = possible_parts(own, parts_of(own, evidence), settings)
+    query = _ExactMarginals(own, parts, settings, marginals=True, evidence=evidence)
     try:
         log_z, *beliefs = differentiably(query, parts)
     except _Unaffordable:
-        problem = query.asked
+        result = None
     else:
-        return exact_result(model, query.asked, log_z, beliefs)
-    result = sampled_result(model, problem, [run.answer() for run in sampled_pieces(problem)])
-    warn_if_doubtful(problem, result.warning)
-    return result
+        result = exact_result(model, query.asked, log_z, beliefs)
+    if result is None:
+        problem = query.asked
+        result = sampled_result(model, problem, [run.answer() for run in sampled_pieces(problem)])
+        warn_if_doubtful(problem, result.warning)
+    return result if impossible is None else result._marked(impossible)
 
 
 class _Unaffordable(Exception):

@@ -14,15 +14,17 @@ from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
 from .._cache import CACHE
 from .._contraction.engine import Engine
 from .._contraction.simplified import Simplifier
-from .._errors import ImpossibleEvidenceError, InputError
+from .._display import byte_size
+from .._errors import BudgetError, InputError
 from .._formats.atomic import check_writable
-from .._model.evidence import Evidence, log_likelihoods
+from .._model.evidence import Evidence, float64_device, log_likelihoods
+from .._model.frames import row_labels
 from .._model.model import Model, broadcast
 from .._planning.simplify import Contradiction, live_axes, live_states, simplify
 from .._sampling.clock import Clock
 from .._sampling.team import Team
 from .._settings import Settings
-from .conflicts import explain
+from .conflicts import flat_part, impossible_evidence
 from .resources import default_memory, usable_device
 
 _MOST_COMPARED = 2**24  # cells
@@ -53,20 +55,23 @@ class Problem:
         settings: Settings,
         all_tables: bool = False,
         whole_scopes: bool = False,
+        evidence: Evidence = None,
+        maximises: bool = False,
     ) -> None:
         self.model, self.settings, self.network = model, settings, model._structure.network
         self.all_tables, self.whole_scopes = all_tables, whole_scopes or all_tables
+        self.maximises, self.index = maximises, row_labels(model, evidence)
         self.descendants = integers([])  # of the simplified variables, children first
-        self.proved = False  # whether a SAT solver has simplified it
+        self.proved = False  # whether its simplification holds proofs, which no plan should forgo
         self.clock = Clock(settings.seconds, settings.sweeps)
         with self.clock.running():
             self.device = usable_device(
-                model.device if settings.device is None else settings.device
+                float64_device(model.device) if settings.device is None else settings.device
             )
             self.engine = Engine.choose(self.device)
             self.batch_shape = torch.Size(np.broadcast_shapes(*(part.shape[:-1] for part in parts)))
             self.models, self.first_row = self.batch_shape.numel(), None
-            self.parts = [self._flat(part.detach()) for part in parts]
+            self.parts = [flat_part(part.detach(), self.batch_shape) for part in parts]
             model._check_values(self.parts[1:])
             self.team = Team(settings.distributed)
             if self.team.size > 1:
@@ -99,13 +104,21 @@ class Problem:
         piece.clock.interrupted = self.clock.interrupted
         return piece
 
+    def pieces(self, slices: Sequence[slice]) -> Iterator["Problem"]:
+        """Each gets its share of the time that the earlier ones have left."""
+        for done, rows in enumerate(slices):
+            seconds = self.clock.seconds and self.clock.left_seconds / (len(slices) - done)
+            piece = self if len(slices) == 1 else self.piece(rows, seconds, self.simplifier)
+            yield piece
+            self.clock.interrupted = piece.clock.interrupted
+
     @functools.cached_property
     def support(self) -> Array | None:
         """The cells that some model allows, or None if that is all of them."""
         if all(float(part.min()) > IMPOSSIBLE for part in self.parts):
             return None
         peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
-        return torch.cat([peak > IMPOSSIBLE for peak in peaks]).cpu().numpy()
+        return torch.cat([(peak > IMPOSSIBLE).cpu() for peak in peaks]).numpy()
 
     @functools.cached_property
     def alive(self) -> Array:
@@ -169,16 +182,16 @@ class Problem:
             with self.clock.running(), torch.autocast(self.device.type, enabled=False):
                 yield
         except Contradiction as contradiction:
-            row = contradiction.row
-            support = self.raw(slice(row, row + 1))[0] > IMPOSSIBLE
-            batched = self.models > 1 or self.first_row is not None
-            named = row + (self.first_row or 0) if batched else None
-            raise ImpossibleEvidenceError(explain(self.model, support, named)) from None
-
-    def _flat(self, part: Tensor) -> Tensor:
-        """(1, cells) if all models share it."""
-        shared = part.shape[:-1].numel() == 1
-        return (part if shared else part.expand(*self.batch_shape, -1)).reshape(-1, part.shape[-1])
+            if self.first_row is not None:  # the whole batch names its rows
+                raise Contradiction(self.first_row + contradiction.row) from None
+            raise impossible_evidence(
+                self.model, self.parts, contradiction.row, self.index, bool(self.batch_shape)
+            ) from None
+        except torch.OutOfMemoryError:
+            raise BudgetError(
+                f"{self.device} ran out of memory within a budget of {byte_size(self.memory)}; "
+                "give a smaller memory, or fewer chains"
+            ) from None
 
     def _simplifier(self, alive: Array, axes: Array) -> Simplifier:
         key = (

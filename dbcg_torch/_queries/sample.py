@@ -13,10 +13,12 @@ from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._results.marking import marked
 from .._sampling.moves import Randomness
 from .._sampling.population import resample
 from .._settings import Options, Settings
 from .._transforms import eager
+from .conflicts import possible_parts
 from .exactly import choose_exact, run_exact
 from .problem import Problem, parts_of
 from .sampler import Run, sampled_pieces, warn_if_doubtful
@@ -30,7 +32,9 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
     """
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise InputError(f"the number of samples must be a whole number of 1 or more, not {n!r}")
-    problem = Problem(model, parts_of(model, evidence), Settings.parse(options))
+    settings = Settings.parse(options)
+    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
+    problem = Problem(model, parts, settings, evidence=evidence)
     if (needed := 32 * n * problem.models * len(model.cardinalities)) > problem.memory:
         raise BudgetError(f"{n:,} samples need {byte_size(needed)}, more than the memory budget")
     generator = Randomness.derived(problem.device, problem.seed).generator
@@ -49,7 +53,7 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
             warning = warning or run.answer().warning
             found.append(_chain_states(run, n, generator))
         warn_if_doubtful(problem, warning)
-    return problem.export(torch.cat(found)).movedim(-2, 0)
+    return marked(problem.export(torch.cat(found)), impossible, -1).movedim(-2, 0)
 
 
 def _chain_states(run: Run, n: int, generator: torch.Generator) -> Tensor:

@@ -1,8 +1,5 @@
 """A sampler that can be stepped, continued and checkpointed."""
 
-import contextlib
-import signal
-import threading
 import warnings
 from collections.abc import Iterator
 from typing import Unpack
@@ -12,12 +9,12 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result, Round
 from .._sampling.annealed import annealed_round, concluded
-from .._sampling.clock import Clock
 from .._sampling.dynamic import dynamic_round
 from .._sampling.rounds import recorded
 from .._sampling.state import State
 from .._settings import Options, Settings
 from .answers import Answer, answer, public_rounds, sampled_result
+from .interrupts import catching_interrupts, progress_bar
 from .problem import Problem, parts_of
 from .resuming import resume, save, simplify_further
 from .sampling import piece_rows, sampling_plan
@@ -58,7 +55,7 @@ class Run:
 
     def finish(self) -> None:
         clock = self.plan.clock
-        with self.problem.working(), _catching_interrupts(clock), _progress_bar(self):
+        with self.problem.working(), catching_interrupts(clock), progress_bar(self.plan):
             while not self.done:
                 self.round()
                 if self.plan.team.any(clock.interrupted):
@@ -89,9 +86,13 @@ class Sampler:
         settings = Settings.parse(options)
         if settings.method == "exact":
             raise InputError("a Sampler samples; dbcg.marginals gives exact answers")
+        if settings.impossible == "mark":
+            raise InputError("a Sampler cannot mark impossible rows; dbcg.marginals can")
         own = model._unshared() if settings.factor_marginals and isinstance(model, Model) else model
         self._model = model
-        problem = Problem(own, parts_of(own, evidence), settings, settings.factor_marginals)
+        problem = Problem(
+            own, parts_of(own, evidence), settings, settings.factor_marginals, evidence=evidence
+        )
         with problem.working():
             simplify_further(problem)
         self._run = Run(problem)
@@ -137,15 +138,12 @@ def sampled_pieces(problem: Problem, interruptible: bool = True) -> Iterator[Run
     with problem.working():
         simplify_further(problem)
         whole = problem.settings.checkpoint is not None  # one file holds one run
-        pieces = [slice(None)] if whole else piece_rows(problem, problem.simplifier)
-        for done, rows in enumerate(pieces):
-            seconds = problem.clock.seconds and problem.clock.left_seconds / (len(pieces) - done)
-            run = Run(
-                problem if len(pieces) == 1 else problem.piece(rows, seconds, problem.simplifier)
-            )
+        for piece in problem.pieces(
+            [slice(None)] if whole else piece_rows(problem, problem.simplifier)
+        ):
+            run = Run(piece)
             run.finish()
-            problem.clock.interrupted = run.plan.clock.interrupted
-            if problem.clock.interrupted and not interruptible:
+            if piece.clock.interrupted and not interruptible:
                 raise KeyboardInterrupt
             yield run
 
@@ -153,42 +151,3 @@ def sampled_pieces(problem: Problem, interruptible: bool = True) -> Iterator[Run
 def warn_if_doubtful(problem: Problem, warning: str | None) -> None:
     if warning and problem.team.rank == 0:
         warnings.warn(warning, ConvergenceWarning, stacklevel=4)
-
-
-@contextlib.contextmanager
-def _catching_interrupts(clock: Clock) -> Iterator[None]:
-    """A first Ctrl-C asks the run to stop after this sweep; a second one stops it at once."""
-
-    def handle(*_: object) -> None:
-        if clock.interrupted:
-            raise KeyboardInterrupt
-        clock.interrupted = True
-
-    previous = signal.getsignal(signal.SIGINT)
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or previous is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-@contextlib.contextmanager
-def _progress_bar(run: Run) -> Iterator[None]:
-    plan = run.plan
-    if not plan.settings.progress or plan.team.rank:
-        yield
-        return
-    from tqdm.auto import tqdm  # warns on import in a notebook without widgets
-
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1.0, desc=plan.settings.method, bar_format=layout, leave=False) as bar:
-        silent, plan.report = (
-            plan.report,
-            lambda: bar.update(min(plan.clock.spent(), 0.999) - bar.n),
-        )
-        yield
-    plan.report = silent

@@ -35,6 +35,7 @@ def sampling_plan(
         problem.team,
         problem.clock,
         problem.all_tables,
+        problem.maximises,
     )
 
 

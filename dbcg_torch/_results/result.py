@@ -1,26 +1,30 @@
 """What an inference returns."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array
+from .._arrays import Array, ranges
 from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.atomic import write_atomically
 from .._formats.reports import Report, format_for, render, table_rows
+from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key
 from .._planning.dependence import Dependence
 from .._settings import Partition
 from .._stored import Stored
 from .draws import ExactDraws
+from .marking import marked
 
 if TYPE_CHECKING:
     import pandas
@@ -43,10 +47,7 @@ class ByVariable(Mapping[Key, Tensor]):
         )
 
     def __getitem__(self, key: Key) -> Tensor:
-        try:
-            variable = self._model._names.index(key)
-        except InputError as error:
-            raise _Missing(str(error)) from None
+        variable = variable_of(self._model, key)
         if variable not in self._variables:
             raise _Missing(f"variable {self._model.variables[variable]!r} was not selected")
         if not self._per_state:
@@ -72,6 +73,13 @@ class _Missing(InputError, KeyError):
     """Also a KeyError, so that `in` and `get` work."""
 
     __str__ = InputError.__str__
+
+
+def variable_of(model: Model, key: Key) -> int:
+    try:
+        return model._names.index(key)
+    except InputError as error:
+        raise _Missing(str(error)) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +132,9 @@ class Result(Stored, Mapping[Key, Tensor]):
     _ess: Tensor | None
     _draws: Tensor | ExactDraws | None  # (variables, chains, draws); none for a batch
     _dependence: Dependence | None
+    index: Any = None  # of the frame that the evidence came in
+    _impossible: Tensor | None = None  # (*batch), if the option marks rows
+    _evidence: Tensor | None = None  # whether each state's likelihood is other than 1
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # comparing tensors gives no single truth
 
@@ -148,6 +159,13 @@ class Result(Stored, Mapping[Key, Tensor]):
     def ess(self) -> Mapping[Key, Tensor] | None:
         return None if self._ess is None else self._view(self._ess, per_state=False)
 
+    @property
+    def impossible(self) -> Tensor:
+        """(*batch): the rows that `impossible="mark"` found, whose probabilities are all 0."""
+        if self._impossible is None:
+            return self._errors.new_zeros(self._errors.shape[:-1], dtype=torch.bool)
+        return self._impossible
+
     def select(self, variables: Iterable[Key]) -> "Result":
         """The same result, limited to some variables."""
         keys = [variables] if isinstance(variables, str) else variables
@@ -156,16 +174,41 @@ class Result(Stored, Mapping[Key, Tensor]):
         return replace(self, _marginals=marginals)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """One row for each state, after a column `batch` if there is one."""
+        """One row for each state, after a column `batch` if there is one.
+
+        Evidence that came in a frame lends its index to that column, and to this frame.
+        """
         import pandas
 
-        frames = []
-        for row in range(self._errors.shape[:-1].numel()):
-            header, rows = table_rows(self._report(row))
-            frames.append(pandas.DataFrame(rows, columns=header))
-            if self._errors.dim() > 1:
-                frames[-1].insert(0, "batch", row)
-        return pandas.concat(frames, ignore_index=True)
+        model, chosen = self.model, np.array([*self._marginals._variables], int)
+        network, models = model._structure.network, self._errors.shape[:-1].numel()
+        sizes = network.cardinalities[chosen]
+        owners, cells = chosen.repeat(sizes), ranges(network.state_starts[chosen], sizes)
+        rows = np.arange(models).repeat(len(cells))
+
+        def column(values: Tensor, places: Array) -> Array:
+            return values.detach().cpu().double().reshape(models, -1).numpy()[:, places].ravel()
+
+        states = [label for v in chosen.tolist() for label in model._states_of(v).labels]
+        tiled = np.tile(np.arange(len(cells)), models)
+        columns = {
+            "variable": pandas.Index(model.variables).take(owners[tiled]),
+            "state": pandas.Index(states).take(tiled),
+            "probability": column(self._marginals._flat, cells),
+        }
+        if self._r_hat is not None and self._ess is not None:
+            columns["standard_error"] = column(self._errors, cells)
+            columns |= {"r_hat": column(self._r_hat, owners), "ess": column(self._ess, owners)}
+        if self._impossible is not None:
+            columns["impossible"] = self._impossible.flatten().cpu().numpy()[rows]
+        frame = pandas.DataFrame(columns)
+        if self.index is not None:
+            index = self.index if isinstance(self.index, pandas.Index) else pandas.Index(self.index)
+            frame.index = index.take(rows % len(index))
+            frame.insert(0, "batch", frame.index.to_flat_index())
+        elif self._errors.dim() > 1:
+            frame.insert(0, "batch", rows)
+        return frame
 
     def to_arviz(self) -> dict[str, Array]:
         """State indices as {variable: (chains, draws)}, the form that ArviZ takes."""
@@ -178,8 +221,7 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
         """Writes `table`, `json`, `csv`, `uai` (MAR) or `pr`; by default as the name ends."""
-        self._require_single("saved")
-        write_atomically(path, render(self._report(), format or format_for(path)).encode())
+        write_atomically(path, self._render(format or format_for(path)).encode())
 
     def __repr__(self) -> str:
         header, rows, count = self._preview()
@@ -214,7 +256,25 @@ class Result(Stored, Mapping[Key, Tensor]):
             plain["dependence"] = Dependence(
                 len(model.cardinalities), *(own.cpu().numpy() for own in measured)
             )
-        vars(self).update({own.name: plain[own.name.lstrip("_")] for own in fields(self)})
+        vars(self).update({own.name: plain.get(own.name.lstrip("_")) for own in fields(self)})
+
+    def _marked(self, impossible: Tensor) -> "Result":
+        tables, log_z = self.factor_marginals, self.log_z
+        return replace(
+            self,
+            log_z=None if log_z is None else marked(log_z, impossible, -math.inf),
+            factor_marginals=tables and tuple(marked(own, impossible, 0) for own in tables),
+            rounds=tuple(replace(own, marginals=None) for own in self.rounds),
+            _marginals=ByVariable(self.model, marked(self._marginals._flat, impossible, 0)),
+            _errors=marked(self._errors, impossible, 0),
+            _impossible=impossible,
+        )
+
+    def _render(self, format: str, extra: Mapping[str, Any] | None = None) -> str:
+        batch = self._errors.shape[:-1]
+        reports = [self._report(row) for row in range(batch.numel())]
+        reports[0].summary.update(extra or {})
+        return render(reports, labels_of(self.index, batch), format)
 
     def _headline(self) -> str:
         batch = self._errors.shape[:-1]
@@ -250,6 +310,9 @@ class Result(Stored, Mapping[Key, Tensor]):
             "chains": self.chains,
             "sweeps": self.sweeps,
         }
+        if self._impossible is not None:
+            summary["impossible"] = plain(self._impossible)[0]
+            summary["log_z"] = None if summary["impossible"] else summary["log_z"]
         rounds = [
             {name: getattr(one, name) for name in ("sweeps", "seconds", "omega", "psi")}
             | {"collapsed": len(one.partition.collapsed), "blocks": len(one.partition.blocks)}

@@ -1,0 +1,121 @@
+"""What `most_probable` returns."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._display import html_table, text_table
+from .._errors import InputError
+from .._formats.atomic import write_atomically
+from .._formats.reports import as_csv, as_json, as_text, format_for
+from .._model.frames import labels_of
+from .._model.model import Model
+from .._model.names import Key
+from .._stored import Stored
+from .result import variable_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BestState(Stored, Mapping[Key, Any]):
+    """`best[variable]` is the name of its state; for a batch, nested lists of names."""
+
+    model: Model
+    states: Tensor  # (*batch, variables)
+    log_score: Tensor  # (*batch), with the evidence
+    exact: bool  # whether optimality is proved
+    upper_bound: Tensor  # (*batch): no state scores higher
+    seconds: float
+    index: Any = None  # of the frame that the evidence came in
+
+    def __getitem__(self, key: Key) -> Any:
+        variable = variable_of(self.model, key)
+        names = np.array([*self.model._states_of(variable).labels, None], object)
+        return np.asarray(names[self.states[..., variable].cpu().numpy()], object).tolist()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.model.variables)
+
+    def __len__(self) -> int:
+        return len(self.model.cardinalities)
+
+    @property
+    def impossible(self) -> Tensor:
+        """(*batch): the rows that `impossible="mark"` found, whose states are all -1."""
+        return self.log_score == -math.inf
+
+    def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        """Writes `table`, `json`, `csv` or `uai` (MPE); by default as the name ends."""
+        write_atomically(path, self._render(format or format_for(path)).encode())
+
+    def __repr__(self) -> str:
+        rows = self._rows(0, range(min(len(self), 20)))
+        rest = f"\nand {len(self) - 20} more variables" if len(self) > 20 else ""
+        return f"{self._caption()}\n{text_table(('variable', 'state'), rows)}{rest}"
+
+    def _repr_html_(self) -> str:
+        rows = self._rows(0, range(min(len(self), 30)))
+        return html_table(self._caption(), ("variable", "state"), rows, len(self))
+
+    def _plain(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        vars(self).update(plain)
+
+    def _rows(self, row: int, variables: Iterable[int]) -> list[tuple[str, str | None]]:
+        states, model = self.states.reshape(-1, len(self))[row].tolist(), self.model
+        return [
+            (model.variables[v], None if states[v] < 0 else model._states_of(v).labels[states[v]])
+            for v in variables
+        ]
+
+    def _summary(self, row: int) -> dict[str, Any]:
+        numbers = (float(own.detach().flatten()[row]) for own in (self.log_score, self.upper_bound))
+        score, bound = (number if math.isfinite(number) else None for number in numbers)
+        return {
+            "log_score": score,
+            "exact": self.exact,
+            "upper_bound": bound,
+            "seconds": self.seconds,
+        }
+
+    def _caption(self) -> str:
+        batch = tuple(self.log_score.shape)
+        return f"first of a batch of shape {batch}: " * bool(batch) + self._headline(0)
+
+    def _headline(self, row: int) -> str:
+        score, bound = (
+            float(own.detach().flatten()[row]) for own in (self.log_score, self.upper_bound)
+        )
+        if score == -math.inf:
+            return "the evidence is IMPOSSIBLE"
+        verdict = "proved best" if self.exact else f"best found (upper bound {bound:.9g})"
+        return f"{verdict}, log score = {score:.9g}, {self.seconds:.3g} s"
+
+    def _render(self, format: str, variables: list[int] | None = None) -> str:
+        labels, header = labels_of(self.index, self.log_score.shape), ["variable", "state"]
+        tables = [
+            self._rows(n, variables or range(len(self))) for n in range(self.log_score.numel())
+        ]
+        match format:
+            case "table":
+                texts = (
+                    f"{self._headline(n)}\n{text_table(header, own)}"
+                    for n, own in enumerate(tables)
+                )
+                return as_text(texts, labels)
+            case "json":
+                objects = ({"states": dict(own)} | self._summary(n) for n, own in enumerate(tables))
+                return as_json(objects, labels)
+            case "csv":
+                return as_csv(header, tables, labels)
+            case "uai" if len(tables) == 1 and not variables and not self.impossible.any():
+                return f"MPE\n{' '.join(map(str, [len(self), *self.states.flatten().tolist()]))}\n"
+            case "uai":
+                raise InputError("an MPE result has no names or rows, so it holds one whole state")
+        raise InputError(f"format must be one of table, json, csv, uai, not {format!r}")

@@ -1,0 +1,10 @@
+"""Answers for the rows of a batch that are impossible."""
+
+from torch import Tensor
+
+
+def marked(values: Tensor, impossible: Tensor | None, fill: float) -> Tensor:
+    """`values` is (*batch, ...), and `impossible` is (*batch)."""
+    if impossible is None:
+        return values
+    return values.masked_fill(impossible[(..., *[None] * (values.dim() - impossible.dim()))], fill)
