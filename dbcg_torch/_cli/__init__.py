@@ -1,5 +1,6 @@
 """The `dbcg` command. Torch is imported only once the arguments are known to be valid."""
 
+import functools
 import os
 import sys
 import warnings
@@ -11,11 +12,19 @@ import click
 from .. import __version__
 from .._display import printable
 from .._errors import Error
-from .._settings import DEFAULT_SECONDS, ESTIMATORS, FORMATS, METHODS, SCANS, Settings
+from .._settings import (
+    DEFAULT_SECONDS,
+    ESTIMATORS,
+    FORMATS,
+    METHODS,
+    ON_IMPOSSIBLE,
+    SCANS,
+    Settings,
+)
 
 _PROBLEM = (
     click.argument("model"),
-    click.option("--evidence", metavar="FILE", help="A UAI evidence file, or JSON of names."),
+    click.option("--evidence", metavar="FILE", help="UAI evidence, JSON of names, or CSV rows."),
     click.option("--observe", metavar="NAME=STATE", multiple=True, help="Evidence; repeatable."),
     click.option("--encoding", metavar="NAME", help="Of the input files, if not UTF-8 or UTF-16."),
     click.option("--keep-rows", is_flag=True, help="Do not normalise the rows of a NET file."),
@@ -33,19 +42,24 @@ _PROBLEM = (
     ),
 )
 
-
+_ANSWER = (
+    click.option("--impossible", type=click.Choice(ON_IMPOSSIBLE), help="Mark such rows, or fail."),
+    click.option("--query", metavar="NAME", multiple=True, help="Show only these; repeatable."),
+    click.option(
+        "--format", type=click.Choice(FORMATS), help="Default: by the output's name, or table."
+    ),
+    click.option("--output", metavar="FILE", help="Write the result here."),
+)
 _INPUTS = ("model", "evidence", "observe", "encoding", "keep_rows")
-_OUTPUTS = ("query", "format", "output", "reference")
+_OUTPUTS = ("query", "format", "output")
 
 
 def _take(arguments: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: arguments.pop(name) for name in names}
 
 
-def _problem_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_PROBLEM):
-        command = option(command)
-    return command
+def _with(*options: Callable[[Any], Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return lambda command: functools.reduce(lambda own, add: add(own), options[::-1], command)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -55,30 +69,47 @@ def dbcg() -> None:
 
 
 @dbcg.command()
-@_problem_options
+@_with(*_PROBLEM, *_ANSWER)
 @click.option("--tolerance", type=float, metavar="T", help="Stop at standard errors below T.")
 @click.option("--estimator", type=click.Choice(ESTIMATORS))
 @click.option("--scan", type=click.Choice(SCANS))
 @click.option("--round-sweeps", type=int, metavar="M", help="Sweeps between re-partitions.")
 @click.option("--round-growth", type=float, metavar="F", help="Factor by which rounds grow.")
 @click.option("--checkpoint", metavar="FILE", help="Save after every round; resume if it exists.")
-@click.option("--query", metavar="NAME", multiple=True, help="Show only these; repeatable.")
-@click.option(
-    "--format", type=click.Choice(FORMATS), help="Default: by the output's name, or table."
-)
-@click.option("--output", metavar="FILE", help="Write the result here.")
 @click.option("--reference", metavar="FILE.MAR", help="Report the error against these marginals.")
-def marginals(**arguments: Any) -> None:
+def marginals(reference: str | None, **arguments: Any) -> None:
     """Compute the marginals of MODEL (UAI, BIF, XMLBIF, NET or XDSL)."""
     inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
     Settings.parse(arguments)
-    from .commands import Inputs, run_marginals
+    from .commands import Inputs, Outputs, run_marginals
 
-    run_marginals(Inputs(**inputs), **outputs, options=arguments)
+    run_marginals(Inputs(**inputs), Outputs(**outputs), reference, arguments)
 
 
 @dbcg.command()
-@_problem_options
+@_with(*_PROBLEM, *_ANSWER)
+@click.option("--scan", type=click.Choice(SCANS))
+def most_probable(**arguments: Any) -> None:
+    """Find the most probable joint state of MODEL."""
+    inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
+    Settings.parse(arguments)
+    from .commands import Inputs, Outputs, run_most_probable
+
+    run_most_probable(Inputs(**inputs), Outputs(**outputs), arguments)
+
+
+@dbcg.command()
+@click.option("--device", metavar="D", help="Default: cuda if there is one, or cpu.")
+def check(device: str | None) -> None:
+    """Check every engine on a device against exact answers, and time its sweeps."""
+    from .check import run_check
+
+    if not run_check(device):
+        sys.exit(1)
+
+
+@dbcg.command()
+@_with(*_PROBLEM)
 def inspect(**arguments: Any) -> None:
     """Show the size of MODEL, its exact cost, its partition, and what auto would do."""
     inputs = _take(arguments, _INPUTS)

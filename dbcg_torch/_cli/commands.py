@@ -1,4 +1,4 @@
-"""What `dbcg marginals` and `dbcg inspect` do."""
+"""What `dbcg marginals`, `dbcg most-probable` and `dbcg inspect` do."""
 
 import os
 import sys
@@ -14,14 +14,17 @@ from .._examples import mean_hellinger
 from .._formats.atomic import check_writable, write_atomically
 from .._formats.evidence import Observations
 from .._formats.files import load, load_evidence
-from .._formats.reports import format_for, render
+from .._formats.reports import format_for
 from .._formats.solutions import read_marginals
 from .._formats.source import read_source
 from .._model.model import Model
 from .._queries.inspect import inspect
 from .._queries.marginals import marginals
+from .._queries.most_probable import most_probable
 from .._results.result import ByVariable
 from .._settings import PAPER_METHODS
+
+Observed = Observations | list[Observations]
 
 
 class Inputs(NamedTuple):
@@ -32,44 +35,74 @@ class Inputs(NamedTuple):
     keep_rows: bool
 
 
+class Outputs(NamedTuple):
+    query: Sequence[str]
+    format: str | None
+    output: str | None
+
+    @property
+    def chosen_format(self) -> str:
+        return self.format or format_for(self.output)
+
+    def check(self, *read: str | None) -> None:
+        """Everything that can be wrong is checked before the run starts."""
+        if self.chosen_format == "uai" and self.query:
+            raise InputError("a MAR or MPE result has no names, so it cannot be limited by --query")
+        if self.output is not None and _is_leader():
+            for path in filter(None, read):
+                if os.path.realpath(path) == os.path.realpath(self.output):
+                    raise InputError(f"the output would overwrite {path}")
+            check_writable(self.output)
+
+    def variables(self, model: Model, observed: Observed) -> list[int]:
+        if isinstance(observed, list) and len(observed) > 1 and self.chosen_format in ("uai", "pr"):
+            raise InputError(
+                f"the evidence holds {len(observed)} samples, and this format holds one answer; "
+                "use JSON or CSV"
+            )
+        return [variable for names in self.query for variable in _split_query(model, names)]
+
+    def write(self, text: str) -> None:
+        if self.output is None:
+            click.echo(text.encode(), nl=False)
+        else:
+            write_atomically(self.output, text.encode())
+
+
 def run_marginals(
-    inputs: Inputs,
-    query: Sequence[str],
-    format: str | None,
-    output: str | None,
-    reference: str | None,
-    options: dict[str, Any],
+    inputs: Inputs, outputs: Outputs, reference: str | None, options: dict[str, Any]
 ) -> None:
-    """Everything that can be wrong is checked before the run starts."""
-    leader = os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
-    format = format or format_for(output)
-    if format == "uai" and query:
-        raise InputError("a MAR result has no names, so it cannot be limited by --query")
-    if format == "pr" and options["method"] in PAPER_METHODS:
+    if outputs.chosen_format == "pr" and options["method"] in PAPER_METHODS:
         raise InputError(f"method {options['method']!r} gives no log Z, which PR needs")
-    if output is not None and leader:
-        for path in filter(None, (inputs.model, inputs.evidence, reference, options["checkpoint"])):
-            if os.path.realpath(path) == os.path.realpath(output):
-                raise InputError(f"the output would overwrite {path}")
-        check_writable(output)
+    outputs.check(inputs.model, inputs.evidence, reference, options["checkpoint"])
     loaded, observed = _read_problem(inputs)
-    queried = [name for names in query for name in _split_query(loaded, names)]
+    queried = [loaded.variables[v] for v in outputs.variables(loaded, observed)]
+    if reference is not None and isinstance(observed, list):
+        raise InputError("--reference holds one answer, and the evidence is a batch")
     truth = None if reference is None else read_reference(reference, loaded, inputs.encoding)
 
-    result = marginals(loaded, observed, progress=sys.stderr.isatty(), **options)
-    if not leader:
+    result, extra = marginals(loaded, observed, progress=sys.stderr.isatty(), **options), {}
+    if not _is_leader():
         return
-    report = (result.select(queried) if queried else result)._report()
-    if truth is not None:
+    if truth is not None and isinstance(observed, dict):
         hidden = [
             name for name in loaded.variables if not isinstance(observed.get(name), str | int)
         ]
-        report.summary["error"] = error = mean_hellinger(result, truth, hidden)
-        click.echo(f"dbcg: mean Hellinger error {error:.3g}", err=True)
-    if output is None:
-        click.echo(render(report, format).encode(), nl=False)
-    else:
-        write_atomically(output, render(report, format).encode())
+        extra["error"] = mean_hellinger(result, truth, hidden)
+        click.echo(f"dbcg: mean Hellinger error {extra['error']:.3g}", err=True)
+    shown = result.select(queried) if queried else result
+    outputs.write(shown._render(outputs.chosen_format, extra))
+
+
+def run_most_probable(inputs: Inputs, outputs: Outputs, options: dict[str, Any]) -> None:
+    if outputs.chosen_format == "pr":
+        raise InputError("the most probable state has no log Z, which PR needs")
+    outputs.check(inputs.model, inputs.evidence)
+    loaded, observed = _read_problem(inputs)
+    queried = outputs.variables(loaded, observed)
+    best = most_probable(loaded, observed, progress=sys.stderr.isatty(), **options)
+    if _is_leader():
+        outputs.write(best._render(outputs.chosen_format, queried))
 
 
 def run_inspect(inputs: Inputs, options: dict[str, Any]) -> None:
@@ -81,21 +114,21 @@ def read_reference(path: str, model: Model, encoding: str | None = None) -> ByVa
     return ByVariable(model, flat)
 
 
-def _read_problem(inputs: Inputs) -> tuple[Model, Observations]:
+def _is_leader() -> bool:
+    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+
+
+def _read_problem(inputs: Inputs) -> tuple[Model, Observed]:
     path, evidence, observe, encoding, keep_rows = inputs
     model = load(path, encoding=encoding, keep_rows=keep_rows)
     observed = {} if evidence is None else load_evidence(evidence, model, encoding=encoding)
-    if isinstance(observed, list):
-        raise InputError(
-            f"{evidence} holds {len(observed)} samples of evidence; the command takes one, "
-            "and dbcg.marginals in Python takes the batch"
-        )
     for text in observe:
         name, state = _split_observation(model, text)
-        if observed.setdefault(name, state) != state:
-            raise InputError(
-                f"the evidence is impossible: {name!r} is {observed[name]!r} and {state!r}"
-            )
+        for row in observed if isinstance(observed, list) else [observed]:
+            if row.setdefault(name, state) != state:
+                raise InputError(
+                    f"the evidence is impossible: {name!r} is {row[name]!r} and {state!r}"
+                )
     if evidence is None:
         beside = (f"{stem}.evid" for stem in (path, path.removesuffix(".gz")))
         if unused := next(filter(os.path.exists, beside), None):
@@ -117,6 +150,6 @@ def _split_observation(model: Model, text: str) -> tuple[str, str]:
     return name, state
 
 
-def _split_query(model: Model, text: str) -> list[str]:
+def _split_query(model: Model, text: str) -> list[int]:
     names = [text] if text in model.variables else [name.strip() for name in text.split(",")]
-    return [model.variables[model._names.index(name)] for name in names]
+    return [model._names.index(name) for name in names]
