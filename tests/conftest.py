@@ -4,12 +4,16 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 from dbcg_torch._cache import CACHE
 from dbcg_torch._cli import main
 from dbcg_torch._contraction import compiled
 
+DEVICE = os.environ.get("DBCG_TEST_DEVICE", "cpu")
+if DEVICE == "cpu":
+    os.environ["TRITON_INTERPRET"] = "1"
 matplotlib.use("agg")
 settings.register_profile(
     "seeded",
@@ -31,6 +35,11 @@ def fresh_cache():
 def seed():
     """Statistical tests must pass for any value of DBCG_TEST_SEED."""
     return int(os.environ.get("DBCG_TEST_SEED", 0))
+
+
+@pytest.fixture
+def device():
+    return torch.device(DEVICE)
 
 
 @pytest.fixture(params=["compiled", "torch"])

@@ -102,7 +102,7 @@ def most_probable(**arguments: Any) -> None:
 @click.option("--device", metavar="D", help="Default: cuda if there is one, or cpu.")
 def check(device: str | None) -> None:
     """Check every engine on a device against exact answers, and time its sweeps."""
-    from .check import run_check
+    from .checking import run_check
 
     if not run_check(device):
         sys.exit(1)

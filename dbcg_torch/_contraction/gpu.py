@@ -15,7 +15,9 @@ from .cells import table_strides
 from .job import Job
 
 TILE = 64  # chains, with a thread for each
-_WARPS = 1 if torch.version.hip else 2
+# Left to itself, NVIDIA's assembler spills a few registers to fit more warps.
+OPTIONS = {"hip": {"num_warps": 1}, "cuda": {"num_warps": 2, "maxnreg": 128}}
+_OPTIONS = OPTIONS["hip" if torch.version.hip else "cuda"]
 _MOST_SPACE = 2**28  # numbers; more chains than fit take several launches
 _TABLES_AT_ONCE = 128
 _EXACT_UPDATES = 2**12  # into one sum of beliefs, up to which it is exact
@@ -59,7 +61,7 @@ class TritonProgram:
                     gpu_kernels.update[((len(stage.trees) - 1) * -(-taken // tile),)](
                         *(*self._arrays[own], *buffers, stage.rows, chains, first, taken, *shapes),
                         *(capacity, number, *map(int, flags), tile),
-                        num_warps=_WARPS,
+                        **_OPTIONS,
                     )
 
 
@@ -77,7 +79,7 @@ class TritonScorer:
             gpu_kernels.score[(runs * -(-chains // tile),)](
                 *(*self._arrays, states, values, sums, self._tables, _TABLES_AT_ONCE, chains),
                 *(chains // len(values), values.shape[1], tile),
-                num_warps=_WARPS,
+                **_OPTIONS,
             )
         return sums.sum(0)
 
