@@ -48,6 +48,7 @@ def test_arviz_takes_the_draws(seed, method):
     assert (draws["0"] == 1).all()
     assert_frequencies([draws["3"].mean()], truth.marginal(3)[1:], draws["3"].size)
     assert np.isfinite(arviz.ess(draws, var_names=["3"])["3"])
+    assert arviz.plot_trace(arviz.convert_to_dataset(draws), var_names=["3"]) is not None
 
 
 def test_plots_show_the_results_numbers():
@@ -67,6 +68,33 @@ def test_plots_show_the_results_numbers():
     plt.close("all")
 
 
+def test_plots_say_what_they_leave_out():
+    model = spin_glass(9, 0.5)
+    result = dbcg.marginals(model, [{0: 1}, {40: 0}])
+    title = dbcg.plot.marginals(result, row=1).axes[0].get_title("left")
+    assert "first 20 of 81" in title and "Row 1 of a batch of 2" in title
+    ax = dbcg.plot.network(result, [40], row=1).axes[0]
+    names = {text.get_text() for text in ax.texts if text.get_weight() == "bold"}
+    assert {"40", "39", "31", "22"} < names and "0" not in names
+    assert "13 of 81" in ax.get_title("left") and "Evidence" in ax.get_title("left")
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", ["garden", "alarm", "hailfinder"])
+def test_a_network_has_an_arrow_for_each_parent_and_no_label_on_another(name, request):
+    folder = (
+        ROOT / "docs" if name == "garden" else request.getfixturevalue("benchmarks") / "networks"
+    )
+    model = dbcg.load(next(folder.glob(f"{name}.bif*")))
+    figure = dbcg.plot.network(dbcg.marginals(model))
+    figure.draw_without_rendering()
+    arrows = [patch for patch in figure.axes[0].patches if hasattr(patch, "get_arrowstyle")]
+    assert len(arrows) == sum(len(model.parents(v)) for v in model.variables)
+    boxes = [text.get_window_extent().padded(-1) for text in figure.axes[0].texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    plt.close("all")
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -78,8 +106,9 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_the_readme_example_prints_what_it_says(monkeypatch, capsys):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+@pytest.mark.parametrize("number", range(3))
+def test_a_readme_example_prints_what_it_says(number, monkeypatch, capsys):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[number]
     monkeypatch.chdir(ROOT)
     exec(code, {})
     assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()

@@ -1,58 +1,64 @@
-"""Pictures of results. Each function returns a matplotlib figure."""
+"""Pictures of a result's marginals, and of how its run went."""
 
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, islice
 
+import matplotlib.pyplot as plt
+import networkx
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from torch import Tensor
 
-from ._errors import InputError
-from ._examples import mean_hellinger
-from ._model.names import Key
-from ._results.result import Result
-from ._settings import Partition
+from .._errors import InputError
+from .._examples import mean_hellinger
+from .._model.names import Key
+from .._results.result import Result
+from .._settings import Partition
+from .canvas import COLOURS, canvas, note, row_note, row_of, shortened
 
-try:
-    import matplotlib.pyplot as plt
-    import networkx
-    from matplotlib.axes import Axes
-    from matplotlib.collections import LineCollection
-    from matplotlib.figure import Figure
-    from matplotlib.lines import Line2D
-except ImportError as missing:
-    raise ImportError("dbcg_torch.plot needs the 'notebook' extra, with matplotlib") from missing
-
-__all__ = ["convergence", "dependence", "marginals", "partition"]
-
-# Okabe and Ito's palette, which readers with any colour vision can tell apart.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#7F7F7F")
-_MOST_VARIABLES, _MOST_LABELS, _MOST_PANELS = 20, 40, 4
+_MOST_VARIABLES, _MOST_STATES, _MOST_LABELS, _MOST_PANELS = 20, 25, 60, 4
 
 
 def marginals(
-    result: Result, variables: Iterable[Key] | None = None, *, ax: Axes | None = None
+    result: Result, variables: Iterable[Key] | None = None, *, row: int = 0, ax: Axes | None = None
 ) -> Figure:
     """Bars with two standard errors either way. By default, the first 20 variables."""
-    result._require_single("plotted")
-    shown = result.select(list(result)[:_MOST_VARIABLES] if variables is None else variables)
-    rows = sum(len(bars) + 0.6 for bars in shown.values())
-    figure, ax = _canvas(ax, (5.5, 0.9 + 0.22 * rows))
+    shown = result.select(islice(result, _MOST_VARIABLES) if variables is None else variables)
+    facts = [row_note(result, row)]
+    if variables is None and len(shown) < len(result):
+        facts.append(
+            f"The first {len(shown)} of {len(result):,} variables; variables= picks others."
+        )
+    if any(bars.shape[-1] > _MOST_STATES for bars in shown.values()):
+        facts.append(f"Only a variable's {_MOST_STATES} likeliest states are shown.")
+    rows = sum(min(bars.shape[-1], _MOST_STATES) + 0.6 for bars in shown.values())
+    figure, ax = canvas(ax, (7, 0.9 + 0.19 * (rows + 2 * len([*filter(None, facts)]))))
     top, ticks, labels = 0.0, [], []
-    for number, (name, bars) in enumerate(shown.items()):
-        places = top + np.arange(len(bars))
-        errors = None if result.exact else 2 * _array(shown.standard_errors[name])
-        colour = _COLOURS[0 if number % 2 else 5]
+    for number, name in enumerate(shown):
+        bars, errors = (row_of(own[name], row) for own in (shown, shown.standard_errors))
+        listed = np.sort(np.argsort(-bars, kind="stable")[:_MOST_STATES])
+        places, states = top + np.arange(len(listed)), result.model.states(name)
         ax.barh(
-            places, _array(bars), 0.8, xerr=errors, color=colour, error_kw={"capsize": 2, "lw": 1}
+            places,
+            bars[listed],
+            0.8,
+            xerr=None if result.exact else 2 * errors[listed],
+            color=COLOURS[0 if number % 2 else 5],
+            error_kw={"capsize": 2, "lw": 1},
         )
         ticks += places.tolist()
-        labels += [f"{name} = {state}" for state in result.model.states(name)]
-        top += len(bars) + 0.6
-    ax.set_yticks(ticks, labels, parse_math=False)
+        labels += [f"{shortened(name, 26)} = {shortened(states[state], 16)}" for state in listed]
+        top += len(listed) + 0.6
+    ax.set_yticks(ticks, labels, parse_math=False, size=8.5)
     ax.tick_params(axis="y", length=0)
     verdict = "" if result.converged else ", not converged"
-    note = "exact" if result.exact else f"± 2 standard errors{verdict}"
-    ax.set(xlim=(0, 1), ylim=(top - 0.8, -0.8), xlabel=f"Probability ({note})")
+    kind = "exact" if result.exact else f"± 2 standard errors{verdict}"
+    ax.set(xlim=(0, 1), ylim=(top - 0.8, -0.8), xlabel=f"Probability ({kind})")
+    note(ax, facts)
     return figure
 
 
@@ -65,7 +71,7 @@ def convergence(
     """Error against time if there is a `reference`; otherwise the largest standard error."""
     results = [results] if isinstance(results, Result) else results
     named = results.items() if isinstance(results, Mapping) else [(r.method, r) for r in results]
-    figure, ax = _canvas(ax, (5.5, 3.6))
+    figure, ax = canvas(ax, (5.5, 3.6))
     for number, (label, result) in enumerate(named):
         _require_sampled(result)
         free = [name for name in result if result.standard_errors[name].any()]
@@ -79,13 +85,13 @@ def convergence(
             for one in result.rounds
             if one.marginals is not None
         ]
-        colour, marker = _COLOURS[number % len(_COLOURS)], "osD^v"[number % 5]
+        colour, marker = COLOURS[number % len(COLOURS)], "osD^v"[number % 5]
         ax.plot(
             *np.array(points, float).reshape(-1, 2).T,
             marker=marker,
             ms=4,
             color=colour,
-            label=label,
+            label=shortened(str(label), 24).replace("$", r"\$"),
         )
     measure = "Largest standard error" if reference is None else "Mean Hellinger error"
     ax.set(xlabel="Seconds", ylabel=measure, yscale="log", xlim=(0, None))
@@ -128,10 +134,23 @@ def partition(
         ax.set_title(f"Round {number % count + 1}\n{scores}", fontsize=10)
     keys = [
         Line2D([], [], marker="o", ls="", mfc="white", mec="0.45", label="collapsed"),
-        Line2D([], [], marker="o", color=_COLOURS[0], label="largest block"),
-        Line2D([], [], marker="o", color=_COLOURS[1], label="other blocks, by colour"),
+        Line2D([], [], marker="o", color=COLOURS[0], label="largest block"),
+        Line2D([], [], marker="o", color=COLOURS[1], label="other blocks, by colour"),
     ]
-    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    keys.append(Line2D([], [], marker="s", ls="", color="black", label="fixed"))
+    few = len(model.variables) <= _MOST_VARIABLES
+    names = [
+        f"[{v}]\u00a0{shortened(name, 22)}"
+        for v, name in enumerate(model.variables[: few * _MOST_VARIABLES])
+        if name != str(v)
+    ]
+    facts = f"{len(chosen)} of {count} rounds. " + (
+        ",  ".join(names) if few else "Too many variables to label."
+    )
+    figure.suptitle(
+        textwrap.fill(facts, int(13 * size[0])), size=8.5, color="0.3", parse_math=False
+    )
+    figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
     return figure
 
 
@@ -142,15 +161,18 @@ def dependence(result: Result, *, ax: Axes | None = None) -> Figure:
     matrix = result._dependence.matrix()
     if not matrix.any():
         raise InputError("this run measured no dependence, since it neither blocked nor collapsed")
-    figure, ax = _canvas(ax, (5.2, 4.3))
+    count = len(matrix) * (len(matrix) <= _MOST_LABELS)
+    side = max(4.3, 1.6 + 0.13 * count)
+    figure, ax = canvas(ax, (side + 1, side))
     image = ax.imshow(matrix, cmap="Blues", vmin=0, interpolation="nearest")
     figure.colorbar(image, ax=ax, label="Hellinger dependence $D$", shrink=0.85)
     ax.spines[:].set_visible(True)
-    if len(names := result.model.variables) <= _MOST_LABELS:
+    if count:
+        names = [shortened(name, 22) for name in result.model.variables]
         ax.set_xticks(range(len(names)), names, rotation=90, fontsize=8, parse_math=False)
         ax.set_yticks(range(len(names)), names, fontsize=8, parse_math=False)
     else:
-        ax.set(xlabel="Variable", ylabel="Variable")
+        ax.set(xlabel="Variable, by index", ylabel="Variable, by index")
     return figure
 
 
@@ -161,8 +183,8 @@ def _draw_partition(
     labels = np.array([block_of.get(name, -1) for name in names])
     sampled, collapsed = labels >= 0, np.isin(names, np.array(parts.collapsed, str))
     largest = np.bincount(labels[sampled], minlength=1).argmax()
-    others = 1 + labels % (len(_COLOURS) - 2)
-    colours = np.array(_COLOURS)[np.where(labels == largest, 0, others)]
+    others = 1 + labels % (len(COLOURS) - 2)
+    colours = np.array(COLOURS)[np.where(labels == largest, 0, others)]
     inside = edges[sampled[edges[:, 0]] & (labels[edges[:, 0]] == labels[edges[:, 1]])]
     ax.add_collection(LineCollection(list(points[edges]), colors="0.85", lw=0.7, zorder=0))
     ax.add_collection(
@@ -173,25 +195,12 @@ def _draw_partition(
     ax.scatter(x[collapsed], y[collapsed], s=0.7 * size, c="white", edgecolors="0.45", lw=0.7)
     ax.scatter(x[fixed], y[fixed], s=0.7 * size, c="black", marker="s")
     if len(names) <= _MOST_VARIABLES:
-        for name, point in zip(names, points, strict=True):
-            ax.annotate(name, point, (6, 6), textcoords="offset points", size=8, parse_math=False)
+        for index, point in enumerate(points):
+            ax.annotate(str(index), point, (5, 5), textcoords="offset points", size=8)
     ax.set_aspect("equal")
     ax.set_axis_off()
-
-
-def _canvas(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
-    if ax is None:
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    figure = ax.figure.figure
-    assert isinstance(figure, Figure)
-    return figure, ax
 
 
 def _require_sampled(result: Result) -> None:
     if not result.rounds:
         raise InputError("an exact result has no rounds to plot; ask for a sampler with method=")
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return values.detach().double().cpu().numpy()

@@ -1,0 +1,166 @@
+"""The graph of a model, with a result's marginals in its boxes."""
+
+import textwrap
+from collections.abc import Iterable
+from itertools import combinations, islice
+from typing import Any, NamedTuple
+
+import networkx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.path import Path
+
+from .._errors import InputError
+from .._model.model import Model
+from .._model.names import Key
+from .._results.result import Result
+from .canvas import COLOURS, canvas, note, row_note, row_of, shortened
+from .layers import Point, layered
+
+_MOST_VARIABLES, _MOST_EDGES, _NEIGHBOURHOOD = 60, 150, 25
+_MOST_STATES, _LETTERS = 5, 16
+_LINE, _LETTER, _FONT = 0.15, 0.068, 7.5  # inches, inches and points
+
+
+class _Box(NamedTuple):
+    title: list[str]
+    bars: list[tuple[str, float]]
+    observed: bool
+
+    @property
+    def size(self) -> Point:
+        letters = max([*(1.2 * len(t) for t in self.title), *(len(s) + 6 for s, _ in self.bars)])
+        return 0.12 + _LETTER * letters, 0.05 + _LINE * (len(self.title) + len(self.bars))
+
+
+def network(
+    model_or_result: Model | Result,
+    variables: Iterable[Key] | None = None,
+    *,
+    row: int = 0,
+    ax: Axes | None = None,
+) -> Figure:
+    """The graph, with arrows if it is directed, and with a result's marginals and evidence.
+
+    With `variables`, or beyond 60 of them, it draws a neighbourhood and says so.
+    """
+    result = model_or_result if isinstance(model_or_result, Result) else None
+    model = model_or_result if result is None else result.model
+    if not isinstance(model, Model) or not model.cardinalities:
+        raise InputError("plot.network draws a Model with variables, or a Result")
+    count, directed = len(model.cardinalities), model._tables_of is not None
+    if variables is None and result is not None and len(result) < count:
+        variables = list(result)
+    facts = [] if result is None else [row_note(result, row)]
+    graph = _graph(model, _shown(model, variables))
+    boxes = {variable: _box(model, result, variable, row) for variable in graph}
+    if len(graph) < count:
+        around = (
+            "the first variable; variables= picks others"
+            if variables is None
+            else "those asked for"
+        )
+        facts.append(f"Showing {len(graph)} of {count:,} variables, around {around}.")
+    if result is not None:
+        facts.append("Evidence is orange." * any(box.observed for box in boxes.values()))
+        facts.append("" if result.exact else "Sampled." if result.converged else "NOT converged.")
+
+    centres, edges = layered(graph, {variable: box.size for variable, box in boxes.items()})
+    corners = [
+        np.add(centres[v], np.multiply(s, box.size))
+        for v, box in boxes.items()
+        for s in (-0.5, 0.5)
+    ]
+    points = np.array([*corners, *(point for edge in edges for point in edge)])
+    low, high = points.min(0) - 0.05, points.max(0) + 0.05
+    width, height = high - low
+    given, caption = ax is not None, " ".join(filter(None, facts))
+    figure, ax = canvas(
+        ax, (max(width, 3.5 * bool(caption)) + 0.1, height + 0.1 + 0.5 * bool(caption))
+    )
+    ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
+    ax.set_axis_off()
+    note(ax, [caption], int(14 * max(width, 3.2)))
+    scale = min(ax.bbox.size / figure.dpi / (high - low)) if given else 1.0
+    for edge in edges:
+        style = "-|>" if directed else "-"
+        ax.add_patch(
+            FancyArrowPatch(
+                path=Path(edge), arrowstyle=style, mutation_scale=9 * scale, lw=0.7, color="0.45"
+            )
+        )
+    for variable, box in boxes.items():
+        _draw_box(ax, box, centres[variable], _FONT * scale)
+    return figure
+
+
+def _shown(model: Model, variables: Iterable[Key] | None) -> list[int]:
+    """All if they fit; otherwise those asked for, and the nearest others."""
+    count, neighbours = len(model.cardinalities), model._structure.network.neighbours
+    if variables is None and count <= _MOST_VARIABLES:
+        if _graph(model, list(range(count))).number_of_edges() <= _MOST_EDGES:
+            return list(range(count))
+    keys = (
+        [0] if variables is None else [variables] if isinstance(variables, str | int) else variables
+    )
+    asked = [0] if variables is None else [model._names.index(key) for key in keys]
+    if not asked:
+        raise InputError("variables must name one variable or more")
+    shown = dict.fromkeys(asked[:_MOST_VARIABLES])
+    for _ in range(1 if count <= _MOST_VARIABLES else 2):
+        near = dict.fromkeys(neighbours.take(np.array([*shown])).values.tolist())
+        new = (variable for variable in near if variable not in shown)
+        shown |= dict.fromkeys(islice(new, max(0, _NEIGHBOURHOOD - len(shown))))
+    return list(shown)
+
+
+def _graph(model: Model, shown: list[int]) -> networkx.DiGraph:
+    """Undirected edges point away from the first variable, which only serves the layout."""
+    graph, kept = networkx.DiGraph(), set(shown)
+    graph.add_nodes_from(shown)
+    if model._tables_of is not None:
+        graph.add_edges_from(
+            (p, v) for v in shown for p in model._table_of(v).scope if p in kept - {v}
+        )
+        return graph
+    neighbours = model._structure.network.neighbours.take(np.array(shown)).tolist()
+    plain = networkx.Graph(
+        {v: [n for n in own if n in kept] for v, own in zip(shown, neighbours, strict=True)}
+    )
+    for part in networkx.connected_components(plain):
+        order = networkx.single_source_shortest_path_length(plain, min(part))
+        graph.add_edges_from(pair for pair in combinations(order, 2) if plain.has_edge(*pair))
+    return graph
+
+
+def _box(model: Model, result: Result | None, variable: int, row: int) -> _Box:
+    title = textwrap.wrap(shortened(model.variables[variable], 2 * _LETTERS), _LETTERS + 2) or [""]
+    if result is None:
+        return _Box(title, [], False)
+    own = slice(*model._structure.network.state_starts[variable : variable + 2])
+    shares, labels = row_of(result._marginals._flat, row)[own], model._states_of(variable).labels
+    observed = result._evidence is not None and bool(row_of(result._evidence, row)[own].any())
+    listed = np.sort(
+        np.argsort(-shares, kind="stable")[: _MOST_STATES - (len(shares) > _MOST_STATES)]
+    )
+    bars = [(shortened(labels[state], _LETTERS - 4), shares[state]) for state in listed]
+    if len(listed) < len(shares):
+        bars.append((f"({len(shares) - len(listed)} others)", np.delete(shares, listed).sum()))
+    return _Box(title, bars, observed)
+
+
+def _draw_box(ax: Axes, box: _Box, centre: Point, font: float) -> None:
+    (width, height), colour = box.size, COLOURS[1 if box.observed else 5]
+    left, top = centre[0] - width / 2, centre[1] - height / 2
+    style: dict[str, Any] = {"size": font, "va": "center", "parse_math": False}
+    edge = COLOURS[4] if box.observed else "0.35"
+    ax.add_patch(Rectangle((left, top), width, height, fc="white", ec=edge, lw=0.8 + box.observed))
+    lines = top + 0.025 + _LINE * (0.5 + np.arange(len(box.title) + len(box.bars)))
+    for y, text in zip(lines, box.title, strict=False):
+        ax.text(centre[0], y, text, ha="center", weight="bold", **style)
+    for y, (state, share) in zip(lines[len(box.title) :], box.bars, strict=True):
+        ax.barh(y, share * (width - 0.06), 0.85 * _LINE, left + 0.03, color=colour, alpha=0.6)
+        ax.text(left + 0.05, y, state, **style)
+        ax.text(left + width - 0.05, y, f"{share:.2f}", ha="right", **style)
