@@ -50,8 +50,7 @@ def train(crf, steps, held_out):
         schedule.step()
     noisy, clean = held_out
     with torch.no_grad():
-        result = dbcg.marginals(denoiser.model(noisy))
-        guess = torch.stack([marginal.argmax(-1) for marginal in result.values()], 1)
+        guess = dbcg.most_probable(denoiser.model(noisy)).states
         return float(denoiser(noisy, clean)), float((guess == clean).float().mean())
 
 
