@@ -21,6 +21,8 @@ def has_header(source: Source, model: Model) -> bool:
     """Whether a file starts with a variable's name that a UAI evidence file could not."""
     if source.text.lstrip().startswith(("{", "[", "#", "/", "c ")):
         return False
+    if source.text.startswith(("sep=", '"sep=')):
+        return True
     fields = re.split(f"[{_DELIMITERS}]", source.text[:4096].lstrip().partition("\n")[0])
     names = {field.strip('" ') for field in fields}
     return any(not name.isdecimal() and name != "c" for name in names & set(model.variables))
