@@ -1,51 +1,44 @@
-"""Sweeps a second against the number of chains, and time and memory against model size."""
+"""Seconds and memory against the number of variables, planning included. A process for each."""
 
-import tempfile
-from pathlib import Path
+import argparse
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
 
-from common import benchmark_path, measure_all, print_header, print_row
+import torch
+from common import peak_megabytes, print_header, print_row
 
 import dbcg_torch as dbcg
-from dbcg_torch._examples import spin_glass
+from dbcg_torch._examples import grid_edges
 
-CHAINS = (16, 64, 256, 1024, 4096)
-SIDES = (16, 32, 64, 101)
-
-
-def against_chains():
-    path = benchmark_path("paper") / "Grids_16.uai"
-    print_header("Sweeps a second", *(f"{chains:,} chains" for chains in CHAINS))
-    for method in ("gibbs", "sbcg"):
-        runs = [(path, {"method": method, "chains": n, "time": 3, "seed": 0}) for n in CHAINS]
-        rates = (row["sweeps"] / row["seconds"] for row in measure_all(runs, jobs=1))
-        print_row(f"`{method}`", *(f"{rate:,.0f}" for rate in rates))
+SIDES = (100, 316, 1000)
+JOBS = {
+    "chain": ("Exact marginals of a chain", dbcg.marginals),
+    "layer": (
+        "First layer call on a grid, 16 chains",
+        lambda m: dbcg.nn.LogPartition(chains=16, sweeps=2)(m),
+    ),
+    "timed": ("`marginals` on a grid, `time=10`", lambda model: dbcg.marginals(model, time=10)),
+}
 
 
-def against_size(folder):
-    def grid(side):
-        dbcg.save(spin_glass(side, 1.0), folder / f"{side}.uai")
-        return folder / f"{side}.uai"
-
-    options = {"method": "dbcg", "chains": 64, "sweeps": 100, "seed": 0}
-    runs = [(grid(side), options) for side in SIDES]
-    runs += [
-        (grid(32), options | {"method": "sbcg", "sweeps": n, "round_sweeps": 25})
-        for n in (500, 4000)
-    ]
-    print_header("Grid", "Method", "Sweeps", "Seconds", "Peak MB")
-    for row in measure_all(runs, jobs=1):
-        side = row["model"]
-        print_row(
-            f"{side}×{side}",
-            f"`{row['method']}`",
-            row["sweeps"],
-            f"{row['seconds']:.1f}",
-            f"{row['peak_mb']:.0f}",
-        )
+def measure(job, side, device):
+    count = side * side
+    edges = torch.arange(count).unfold(0, 2, 1) if job == "chain" else grid_edges(side)
+    unary, agree = torch.randn(count, 2, device=device), 0.3 * torch.eye(2, device=device)
+    dbcg.marginals(dbcg.Model([2], []), method="gibbs", sweeps=1)  # imports
+    before, started = peak_megabytes(), time.perf_counter()
+    factors = [dbcg.FactorStack(torch.arange(count), unary), dbcg.FactorStack(edges, agree)]
+    JOBS[job][1](dbcg.Model([2] * count, factors))
+    return f"{time.perf_counter() - started:.2f} s, {peak_megabytes() - before:,.0f} MB"
 
 
 if __name__ == "__main__":
-    against_chains()
-    print()
-    with tempfile.TemporaryDirectory() as scratch:
-        against_size(Path(scratch))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    device, context = parser.parse_args().device, multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["common"])
+    print_header("Variables", *(f"{side * side:,}" for side in SIDES))
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for job, (label, _) in JOBS.items():
+            print_row(label, *(pool.submit(measure, job, side, device).result() for side in SIDES))
