@@ -43,6 +43,8 @@ class LogPartition(Stored, torch.nn.Module):
         for name in ("time", "tolerance", "checkpoint", "callback", "device"):
             if getattr(given, name) is not None:
                 raise InputError(f"LogPartition takes no {name} option")
+        if given.impossible == "mark":
+            raise InputError("LogPartition cannot mark impossible rows; dbcg.log_partition can")
         # Under data-parallel training each rank has its own batch, so ranks never share chains.
         self._settings = replace(given, sweeps=given.sweeps or _SWEEPS, distributed=False)
         self._memory, self._warned = Memory(), False
@@ -57,7 +59,7 @@ class LogPartition(Stored, torch.nn.Module):
         if call.error > TOLERANCE and not self._warned:
             self._warned = True
             warnings.warn(
-                f"the layer's sampled log Z may be off by {call.error:.2g} nats, so a loss that uses "
+                f"the layer's sampled log Z may be off by {call.error:.2g} nats, so a loss with "
                 "it is rough; the gradient does not depend on it. More sweeps or chains help, and "
                 "the layer's `error` has each call's figure",
                 ConvergenceWarning,

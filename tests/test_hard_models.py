@@ -59,7 +59,7 @@ def copies(model, count):
 
 
 def test_separate_pieces_are_not_weighed_as_one(engine, seed):
-    """Each of 150 pieces has two modes. Weights on whole chains would leave one ancestor a group."""
+    """Each of 150 pieces has two modes. Weighing whole chains would leave one ancestor."""
     piece = two_modes(5, 3.0, 0.28)
     truth = enumerate_model(piece)
     sampler = dbcg.Sampler(copies(piece, 150), sweeps=40, chains=256, seed=seed, **CHEAP)
@@ -137,7 +137,7 @@ def test_rows_that_sum_to_less_than_one_are_not_drawn_forwards(seed):
 
 
 def formula(seed, variables=11):
-    """Satisfiable, with weights, and with variables that are equivalent or forced in a roundabout way."""
+    """Satisfiable, with weights, and with variables equivalent or forced in a roundabout way."""
     rng, factors = np.random.default_rng(seed), []
     solution = rng.integers(2, size=variables)
 

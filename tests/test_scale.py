@@ -80,7 +80,7 @@ def test_draws_along_matrix_steps(engine, seed):
 
 
 def padded_loss(layer, scores, transitions, labels, mask):
-    """As `docs/python.md` writes sequences of different lengths."""
+    """As `docs/training.md` writes sequences of different lengths."""
     tags = scores.shape[-1]
     pad = torch.nn.functional.pad
     scores = torch.where(mask[..., None], pad(scores, (0, 1), value=-math.inf), pad(scores, (0, 1)))

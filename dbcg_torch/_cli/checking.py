@@ -74,7 +74,8 @@ def _versions(device: torch.device) -> str:
     return (
         f"dbcg_torch {__version__}, Python {platform.python_version()}, {', '.join(found)}\n"
         f"{platform.platform()}; device {device} ({own})\n"
-        f"C kernel: {'yes' if compiled.library() else 'no'}; compiled planner: {'yes' if LOOP_SLOWDOWN == 1 else 'no'}"
+        f"C kernel: {'yes' if compiled.library() else 'no'}; "
+        f"compiled planner: {'yes' if LOOP_SLOWDOWN == 1 else 'no'}"
     )
 
 

@@ -1,4 +1,4 @@
-"""Ways to multiply large tables: fast while the range allows it, always right, and with max for sum."""
+"""Ways to multiply large tables: fast within a range, always right, and with max for sum."""
 
 import math
 from dataclasses import dataclass, replace

@@ -29,7 +29,7 @@ def add_columns(total: Tensor, index: Tensor, terms: Tensor) -> None:
 
 
 class Mapper:
-    """A cell map on a device, whose source may come in several parts. Tensors are (models, cells)."""
+    """A cell map on a device, whose source may come in parts. Tensors are (models, cells)."""
 
     def __init__(self, cell_map: CellMap, device: torch.device, cuts: Sequence[int] = ()) -> None:
         self._size, self._device = cell_map.target_size, device
@@ -40,7 +40,7 @@ class Mapper:
         ]
 
     def push(self, *parts: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Log values, from the source's cells to the target's. A part of one row serves all models."""
+        """Log values, from the source's cells to the target's. One row may serve all models."""
         total = torch.zeros(1, self._size, dtype=dtype, device=self._device)
         for number in sorted(range(len(parts)), key=lambda number: len(parts[number])):
             part = parts[number].to(self._device)

@@ -58,7 +58,7 @@ class TorchExchanger:
                 states.index_copy_(1, some[:, side], taken.where(changes, own))
 
     def _clusters(self, differ: Tensor) -> tuple[Tensor, Tensor]:
-        """The least variable of each variable's cluster, and of each table's; past the last if none."""
+        """The least variable of each variable's cluster, and each table's; the count if none."""
         count, width = differ.shape
         labels = torch.arange(count + 1, device=differ.device)[:, None].repeat(1, width)
         labels[:count].masked_fill_(~differ, count)
@@ -70,7 +70,7 @@ class TorchExchanger:
             least = labels.new_full((self._locate.tables, width), count).scatter_reduce_(
                 0, tables, own, "amin"
             )
-            # Each cluster's root takes the least label that any member meets, and the others follow.
+            # A cluster's root takes the least label that any member meets, and the rest follow.
             joined = labels.scatter_reduce(
                 0, own, least.gather(0, tables).where(own < count, count), "amin"
             )

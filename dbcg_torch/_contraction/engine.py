@@ -36,7 +36,7 @@ class Engine:
 
     @classmethod
     def choose(cls, device: torch.device) -> "Engine":
-        """The one that `DBCG_ENGINE` names, or the fastest; torch if that one does not work here."""
+        """The one that `DBCG_ENGINE` names, or the fastest; torch if that does not work here."""
         wanted = os.environ.get("DBCG_ENGINE")
         if wanted and wanted not in ENGINES:
             raise InputError(f"DBCG_ENGINE must be one of {', '.join(ENGINES)}, not {wanted!r}")

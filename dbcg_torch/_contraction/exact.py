@@ -41,7 +41,7 @@ class Exact:
         return reduced.draw(states.flatten(1), generator)
 
     def best(self, values: Tensor, pulse: Pulse = lambda _: None) -> Tensor:
-        """A most probable joint state, (variables, models): the same contraction, with max for sum."""
+        """A best joint state, (variables, models): the same contraction, with max for sum."""
         source = self.plan.reduction.source
         states = values.new_zeros(len(source.cardinalities), len(values), dtype=torch.int32)
         if self.plan.fused:

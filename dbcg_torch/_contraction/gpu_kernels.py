@@ -250,7 +250,8 @@ def update(
 @_unspecialised
 def score(
     strides, bounds, starts, states, values, sums,
-    tables: tl.int64, at_once: tl.int64, chains: tl.int64, model_chains: tl.int64, model_cells: tl.int64,
+    tables: tl.int64, at_once: tl.int64, chains: tl.int64,
+    model_chains: tl.int64, model_cells: tl.int64,
     TILE: tl.constexpr,
 ):  # fmt: skip
     """Row i of `sums` gets each chain's log values over the i-th `at_once` tables."""

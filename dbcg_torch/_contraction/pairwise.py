@@ -64,7 +64,7 @@ class Pairwise:
         return log_z
 
     def best(self, values: Tensor, states: Tensor, pulse: Pulse) -> Tensor:
-        """Writes the tree's best variables into `states`, (variables, models). Returns their scores."""
+        """Writes the tree's best states into `states`, (variables, models). Returns the scores."""
         best, arithmetic = values.new_full(values.shape[:1], -math.inf), Tropical()
         for assignment, cells, own_pulse in self._slices(pulse):
             own = states[..., None].clone()

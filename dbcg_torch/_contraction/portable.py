@@ -1,4 +1,4 @@
-"""The torch engine, which runs on any device. It takes the chains in pieces that bound its memory."""
+"""The torch engine, for any device. It takes the chains in pieces that bound its memory."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -99,13 +99,11 @@ def network(
 def _shown(model: Model, variables: Iterable[Key] | None) -> list[int]:
     """All if they fit; otherwise those asked for, and the nearest others."""
     count, neighbours = len(model.cardinalities), model._structure.network.neighbours
-    if variables is None and count <= _MOST_VARIABLES:
-        if _graph(model, list(range(count))).number_of_edges() <= _MOST_EDGES:
-            return list(range(count))
-    keys = (
-        [0] if variables is None else [variables] if isinstance(variables, str | int) else variables
-    )
-    asked = [0] if variables is None else [model._names.index(key) for key in keys]
+    small = variables is None and count <= _MOST_VARIABLES
+    if small and _graph(model, list(range(count))).number_of_edges() <= _MOST_EDGES:
+        return list(range(count))
+    keys = [variables] if isinstance(variables, str | int) else variables
+    asked = [0] if keys is None else [model._names.index(key) for key in keys]
     if not asked:
         raise InputError("variables must name one variable or more")
     shown = dict.fromkeys(asked[:_MOST_VARIABLES])

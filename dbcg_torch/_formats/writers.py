@@ -71,7 +71,8 @@ def _numbers(values: Array, separator: str = " ") -> str:
 def _bif(families: dict[str, Family]) -> Iterator[str]:
     yield "network unknown {\n}"
     for name, states, _, _ in families.values():
-        yield f"variable {name} {{\n  type discrete [ {len(states)} ] {{ {', '.join(states)} }};\n}}"
+        kind = f"discrete [ {len(states)} ] {{ {', '.join(states)} }}"
+        yield f"variable {name} {{\n  type {kind};\n}}"
     for name, states, parents, table in families.values():
         yield f"probability ( {name}{' | ' * bool(parents)}{', '.join(parents)} ) {{"
         conditions = itertools.product(*(families[parent].states for parent in parents))

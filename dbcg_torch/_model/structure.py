@@ -97,7 +97,7 @@ class Structure:
 
     @functools.cached_property
     def readers(self) -> list[list[tuple[Array, Array, Array]]]:
-        """For each such part and each arity: starts (tables,), variables and strides (arity, tables)."""
+        """By part and arity: starts (tables,), and variables and strides (arity, tables)."""
         network, readers = self.network, []
         for first, last in pairwise(self.part_starts[1:]):
             inside = (network.starts >= first) & (network.starts < last)

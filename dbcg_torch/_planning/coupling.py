@@ -25,7 +25,7 @@ class Coupling:
 
 
 def find_coupling(network: Network, order: Array, watched: Array) -> Coupling | None:
-    """The dense part of what `order` is conditioned on, if a product is the faster way to sum it."""
+    """The dense part of what `order` is conditioned on, if a product sums it faster."""
     sizes, holders = network.cardinalities, network.tables_of
     busy = order[holders.bounds[order + 1] - holders.bounds[order] > _LEAST_PARTNERS]
     if not len(busy):

@@ -76,7 +76,7 @@ class Partitioner:
         rng: random.Random,
         earlier: Sequence[Blocks] | None = None,
     ) -> Blocks:
-        """Algorithm 2 on what a collapse left; or, given `earlier` passes, blocks that overlap theirs."""
+        """Algorithm 2 on what a collapse left; or blocks that overlap the `earlier` passes."""
         bounds, count = self.bounds, len(network.variables)
         # A block's mean step is about a quarter of its largest, and far less if it was cut out.
         step_cells = bounds.sweep_cells * min(4 / max(count, 1), 1 / 8)

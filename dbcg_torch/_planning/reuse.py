@@ -1,4 +1,4 @@
-"""Whether a plan that serves any evidence will do, or one for these zeros would repay its making."""
+"""Whether a plan that serves any evidence will do, or one for these zeros would repay itself."""
 
 from collections.abc import Callable
 from typing import NamedTuple

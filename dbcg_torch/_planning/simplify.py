@@ -36,7 +36,7 @@ class Aliases(NamedTuple):
 
 
 def live_states(network: Network, support: Array) -> Array:
-    """Arc consistency: the states left once those that some table gives no positive cell are gone."""
+    """Arc consistency: removes, in turn, the states that some table gives no positive cell."""
     alive = np.ones(network.state_starts[-1], np.uint8)
     zeros = boundaries(~support)
     hard = zeros[network.starts + network.sizes] > zeros[network.starts]

@@ -46,7 +46,7 @@ class Memory:
         structure, support = problem.model._structure, problem.support
         general = self.kept((structure, problem.device), lambda: problem.general)
         problem.general = general
-        # Chains need pruning only where constraints would freeze them. Otherwise evidence is values.
+        # Chains need pruning only where constraints would freeze them; evidence is just values.
         own = support is not None and not support[structure.joint_cells].all()
         key = general, problem.models, problem.all_tables, problem.whole_scopes, problem.engine
         pattern = None if support is None else np.packbits(support).tobytes()
@@ -70,7 +70,7 @@ class Memory:
         whole = type(version) is int and version > 0 and isinstance(state.get("chains"), dict)
         if not whole or type(state.get("calls")) is not int or not 0 <= state["calls"] < 2**62:
             raise InputError("the layer's saved state is damaged")
-        # Version 1 has no signature that can be computed again; its chains are known by their shape.
+        # Version 1's signature cannot be computed again; its chains are known by their shape.
         chains = state["chains"] if version != 1 else {"states": state["chains"].get("states")}
         self.calls, self.saved, self.trusted = state["calls"], chains, False
 

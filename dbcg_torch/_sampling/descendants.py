@@ -31,7 +31,7 @@ class Descendants:
         beliefs: Tensor | None = None,
         times: int = 1,
     ) -> Tensor:
-        """All variables' states from the ancestors'. Each time adds its conditionals to `beliefs`."""
+        """All variables' states from the ancestors'. Adds their conditionals to `beliefs`."""
         if not self.cells:
             return states
         whole = states.new_zeros(len(self.descent.whole.cardinalities), states.shape[1])

@@ -62,7 +62,7 @@ class Recombiner:
         )
 
     def _tournament(self, states: Tensor, randomness: Randomness) -> Tensor:
-        """Pairs take the better side of each cluster, until one of (variables, models, chains) is left."""
+        """Pairs of (variables, models, chains) take the better side of each cluster, to one."""
         while (count := states.shape[2]) > 1:
             flat, half = states.flatten(1).contiguous(), count // 2
             places = torch.arange(flat.shape[1], device=flat.device).view(-1, count)

@@ -77,7 +77,7 @@ def _anneal(
     steps: int,
     randomness: Randomness,
 ) -> tuple[Tensor, tuple[float, float]]:
-    """The chains, and the inverse temperatures between which they froze. It ends with the budget."""
+    """The chains, and the inverse temperatures between which they froze, within the budget."""
     clock, moves = plan.clock, bridge.moves
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
     origin, temperature, memory, history = clock.spent(), span[0], 0.0, []

@@ -66,7 +66,8 @@ def _checked_log_z(
     short = (tally.best_score - log_z).clamp(min=0)
     doubt = None
     if (short > 3 * error).any():
-        reason = f"annealing put log Z {float(short.max()):.3g} below the score of one state, which is given instead"
+        below = f"{float(short.max()):.3g} below the score of one state"
+        reason = f"annealing put log Z {below}, which is given instead"
         doubt = Doubt(reason, _LONGER)
     return log_z + short, error.maximum(short), doubt
 
@@ -88,8 +89,8 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
         )
     if tally.origin == "pooled":
         return Doubt(
-            "the model is so hard that all chains had to select from each other, and only a shorter "
-            f"run can check them (a mean Hellinger error near {found.implied_error:.2g})",
+            "the model is so hard that all chains had to select from each other, and only a "
+            f"shorter run can check them (a Hellinger error near {found.implied_error:.2g})",
             _LONGER,
         )
     worst = found.r_hat.amax(0) if found.r_hat.numel() else found.r_hat.new_ones(1)
@@ -97,8 +98,8 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
     if worst.max() > most and not tally.independent:
         return Doubt(
             f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
-            f"above {most} on {int((worst > most).sum())} in all; {trusted_share(tally, found):.1%} of the "
-            "variables can be trusted)",
+            f"above {most} on {int((worst > most).sum())} in all; "
+            f"{trusted_share(tally, found):.1%} of the variables can be trusted)",
             f"{_LONGER}, or a larger beta" if related else f"method 'annealed', or {_LONGER}",
             int(worst.argmax()),
         )
@@ -108,7 +109,7 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
 
 
 def trusted_share(tally: Tally, found: Estimate) -> float:
-    """Of the variables: those whose groups agree and whose error bars are narrow, in every model."""
+    """Of the variables: those whose groups agree and whose bars are narrow, in every model."""
     fine = (found.r_hat <= _most_r_hat(tally)) & (found.hellinger <= 2 * _MOST_ERROR)
     return float(fine.all(0).double().mean()) if fine.numel() else 1.0
 

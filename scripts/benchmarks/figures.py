@@ -15,7 +15,7 @@ import numpy as np
 from benchmark import report
 from common import FLOOR, board, measure_all, model_paths, name_of, print_header, print_row
 
-from dbcg_torch.plot import _COLOURS
+from dbcg_torch._drawing.canvas import COLOURS
 
 METHODS = ("gibbs", "sbg", "sbcg", "dbcg", "annealed")
 ONE_OF_EACH_FAMILY = ("Grids_16", "Promedus_25", "linkage_16", "students_03_02-0015")
@@ -53,14 +53,14 @@ def draw(ax, rows, number, label):
     ax.plot(
         times,
         np.exp(logs.mean(0)),
-        color=_COLOURS[number],
+        color=COLOURS[number],
         label=label,
         marker="osD^v"[number],
         ms=4,
         markevery=[-1],
     )
     ax.fill_between(
-        times, np.exp(logs.min(0)), np.exp(logs.max(0)), color=_COLOURS[number], alpha=0.18, lw=0
+        times, np.exp(logs.min(0)), np.exp(logs.max(0)), color=COLOURS[number], alpha=0.18, lw=0
     )
     ax.set(yscale="log", xlim=(0, times[-1] * 1.03))
     ax.set_title(rows[0]["model"], fontsize=10)

@@ -168,7 +168,7 @@ def timings(call):
 
 
 def measure(job):
-    warnings.simplefilter("ignore", dbcg.ConvergenceWarning)
+    warnings.simplefilter("ignore", UserWarning)  # the layer's and the peers'
     torch.manual_seed(0)
     ours, other = JOBS[job]()
     (first, usual, answer), peak = timings(ours), peak_megabytes()

@@ -7,7 +7,7 @@ from .buffers import Flags, Ints
 
 
 class CellWalker:
-    """Visits the cells of a network's tables. `alive` has a flag for each state of each variable."""
+    """Visits the cells of a network's tables. `alive` has a flag for each state."""
 
     def __init__(self, network: Any, alive: Flags) -> None:
         self._sizes, self._first_state = network.cardinalities, network.state_starts
@@ -51,7 +51,7 @@ class CellWalker:
             done += 1
 
     def drop_idle(self, values: Any, first_alive: Ints, kept: Flags) -> None:
-        """Clears `kept` for each axis along which no live cell of `values`, (models, cells), moves."""
+        """Clears `kept` for each axis along which no live cell of any row of `values` moves."""
         for table in range(len(self._starts)):
             first, last = self._bounds[table], self._bounds[table + 1]
             for at in range(first, last if last - first > 1 else first):
