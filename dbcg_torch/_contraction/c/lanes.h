@@ -1,5 +1,5 @@
 /* Arithmetic and random numbers on vectors of VECTOR bytes, with one chain in each lane.
- * The including file defines `real`, the integers `whole` and `word` of its size, and its constants.
+ * The including file defines `real`, the integers `whole` and `word` of its size, and constants.
  */
 #include <stdint.h>
 

@@ -67,12 +67,13 @@ static void load_matrix(const Tile *tile, const Step *step, Matrix *matrix, int 
 }
 
 INLINE int matrix_cell(const Step *step, int kept, int summed) {
-    return step->flipped ? summed * step->separator_cells + kept : kept * step->cardinality + summed;
+    return step->flipped ? summed * step->separator_cells + kept
+                         : kept * step->cardinality + summed;
 }
 
 /* out[i] = the sum, or the maximum, over j of entries[i * across + j * along] with in[j]. */
 INLINE void product(const reals *entries, int across, int along, const reals *in, int terms,
-                     reals *out, int count, const int alike, const int maximises) {
+                    reals *out, int count, const int alike, const int maximises) {
     enum { AT_ONCE = 5 }; /* independent sums hide the latency of each */
     for (int i = 0; i < count; i += AT_ONCE) {
         const int first = i + AT_ONCE <= count || count < AT_ONCE ? i : count - AT_ONCE;
@@ -85,7 +86,8 @@ INLINE void product(const reals *entries, int across, int along, const reals *in
                 sums[k] = maximises ? larger(sums[k], own + in[j]) : sums[k] + own * in[j];
             }
         if (count < AT_ONCE) out[i] = sums[0], i -= AT_ONCE - 1;
-        else for (int k = 0; k < AT_ONCE; k++) out[first + k] = sums[k];
+        else
+            for (int k = 0; k < AT_ONCE; k++) out[first + k] = sums[k];
     }
 }
 
@@ -96,7 +98,8 @@ INLINE void multiply(const Matrix *matrix, int across, int along, const reals *i
 }
 
 INLINE reals log_term(const Tile *tile, const Step *step, const reals *sums, int kept, int summed) {
-    return sums[summed] + read_cell(tile, step->matrix + matrix_cell(step, kept, summed), (ints){0});
+    return sums[summed] +
+           read_cell(tile, step->matrix + matrix_cell(step, kept, summed), (ints){0});
 }
 
 static void matrix_forward(const Tile *tile, const Step *step, const int32_t *index, reals *rows,
@@ -122,14 +125,16 @@ static void matrix_forward(const Tile *tile, const Step *step, const int32_t *in
     results[cells] = choose(unsafe, all(1), all(0));
     for (int kept = 0; kept < cells && lane_sum(results[cells]); kept++) {
         reals most = all(-3e38), total = all(0);
-        for (int state = 0; state < size; state++) most = larger(most, log_term(tile, step, sums, kept, state));
-        for (int state = 0; state < size; state++) total += exp_negative(log_term(tile, step, sums, kept, state) - most);
+        for (int state = 0; state < size; state++)
+            most = larger(most, log_term(tile, step, sums, kept, state));
+        for (int state = 0; state < size; state++)
+            total += exp_negative(log_term(tile, step, sums, kept, state) - most);
         results[kept] = message[kept] = most + logarithm(total);
     }
 }
 
-static void matrix_backward(const Tile *tile, const Step *step, const int32_t *index, reals *beliefs,
-                            reals *vector, Matrix *matrix) {
+static void matrix_backward(const Tile *tile, const Step *step, const int32_t *index,
+                            reals *beliefs, reals *vector, Matrix *matrix) {
     const int size = step->cardinality, cells = step->separator_cells;
     reals *results = vector + size, *sums = results + cells + 1, *above = beliefs + step->message;
     reals *shares = vector;
@@ -137,10 +142,12 @@ static void matrix_backward(const Tile *tile, const Step *step, const int32_t *i
         for (int state = 0; state < size; state++) {
             shares[state] = all(0);
             for (int kept = 0; kept < cells; kept++) {
-                reals joint = above[kept] * exp_negative(log_term(tile, step, sums, kept, state) - results[kept]);
+                reals joint = above[kept] *
+                              exp_negative(log_term(tile, step, sums, kept, state) - results[kept]);
                 shares[state] += joint;
                 if (step->watched)
-                    EACH_LANE tile->sums[lane][step->matrix + matrix_cell(step, kept, state)] += joint[lane];
+                    EACH_LANE tile->sums[lane][step->matrix + matrix_cell(step, kept, state)] +=
+                        joint[lane];
             }
         }
     } else {
@@ -152,7 +159,8 @@ static void matrix_backward(const Tile *tile, const Step *step, const int32_t *i
             if (++matrix->waiting == RANK) add_outer(matrix);
         }
         shares = sums;
-        multiply(matrix, matrix_cell(step, 0, 1), matrix_cell(step, 1, 0), results, cells, shares, size, 0);
+        multiply(matrix, matrix_cell(step, 0, 1), matrix_cell(step, 1, 0), results, cells, shares,
+                 size, 0);
         for (int state = 0; state < size; state++) shares[state] *= vector[state];
     }
     for (int kept = 0; kept < cells; kept++) above[kept] = all(0);

@@ -46,7 +46,8 @@ static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, 
             int64_t chain = first + (lane < tile->used ? lane : tile->used - 1);
             tile->in_use[lane] = lane < tile->used;
             tile->values[lane] = job->values + chain / (job->chains / job->models) * job->cells;
-            tile->sums[lane] = job->beliefs + chain / (job->chains / job->groups) * job->belief_cells;
+            tile->sums[lane] =
+                job->beliefs + chain / (job->chains / job->groups) * job->belief_cells;
         }
         tile->one_model = tile->values[0] == tile->values[LANES - 1];
         tile->one_group = tile->sums[0] == tile->sums[LANES - 1];
@@ -55,7 +56,8 @@ static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, 
     for (int64_t v = 0; v < job->variables; v++)
         for (Tile *tile = tiles; tile < tiles + count; tile++) {
             const int32_t *row = job->states + v * job->chains + tile->first;
-            if (tile->used == LANES && sizeof(whole) == 4) memcpy(tile->states + v, row, sizeof(ints));
+            if (tile->used == LANES && sizeof(whole) == 4)
+                memcpy(tile->states + v, row, sizeof(ints));
             else EACH_LANE tile->states[v][lane] = row[lane < tile->used ? lane : tile->used - 1];
         }
     return count;
@@ -65,8 +67,10 @@ static void write_tiles(const Job *job, const Tile *tiles, int count) {
     for (int64_t v = 0; v < job->variables; v++)
         for (const Tile *tile = tiles; tile < tiles + count; tile++) {
             int32_t *row = job->states + v * job->chains + tile->first;
-            if (tile->used == LANES && sizeof(whole) == 4) memcpy(row, tile->states + v, sizeof(ints));
-            else for (int lane = 0; lane < tile->used; lane++) row[lane] = tile->states[v][lane];
+            if (tile->used == LANES && sizeof(whole) == 4)
+                memcpy(row, tile->states + v, sizeof(ints));
+            else
+                for (int lane = 0; lane < tile->used; lane++) row[lane] = tile->states[v][lane];
         }
 }
 
@@ -76,10 +80,17 @@ static void update(const Job *job, const Stage *stage, Tile *tiles, int count, r
     for (const Step *first = stage->steps, *last; first < end; first = last + 1) {
         const int64_t before = (int64_t)first->first_row + first->first_cell;
         for (last = first; last + 1 < end; last++)
-            if (last->root && (int64_t)last[1].first_row + last[1].first_cell - before >= BUNDLE) break;
+            if (last->root && (int64_t)last[1].first_row + last[1].first_cell - before >= BUNDLE)
+                break;
         const int64_t rows = last->message + 1 - first->first_row;
-        const Bundle bundle = {job, stage, first, last, space - first->first_row,
-                               space + rows - first->first_cell, beliefs - first->first_row, matrix};
+        const Bundle bundle = {job,
+                               stage,
+                               first,
+                               last,
+                               space - first->first_row,
+                               space + rows - first->first_cell,
+                               beliefs - first->first_row,
+                               matrix};
         for (Tile *tile = tiles; tile < tiles + count; tile++) {
             forward(&bundle, tile, tile == tiles || tile[-1].values[0] != tile->values[LANES - 1]);
             if (job->beliefs) add_beliefs(&bundle, tile);
@@ -113,7 +124,8 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
             reals *aligned = (reals *)(zeros + (-(uintptr_t)zeros & (VECTOR - 1)));
             Matrix matrix = {aligned, aligned + entries};
             for (int64_t i = 0; i < updates; i++)
-                update(job, stages + schedule[i], tiles, count, space, aligned + 2 * entries, &matrix);
+                update(job, stages + schedule[i], tiles, count, space, aligned + 2 * entries,
+                       &matrix);
             if (job->draws) write_tiles(job, tiles, count);
         }
         free(space), free(zeros);
@@ -142,7 +154,8 @@ int NAMED(score)(const Job *job, const Tables *tables) {
                     for (int64_t t = from; t < from + BUNDLE && t < tables->count; t++) {
                         const int32_t *bounds = tables->bounds + t;
                         ints at = offsets(tables->strides, bounds[0], bounds[1], tile->states);
-                        total += __builtin_convertvector(read_cell(tile, tables->starts[t], at), sums);
+                        total +=
+                            __builtin_convertvector(read_cell(tile, tables->starts[t], at), sums);
                     }
                     for (int lane = 0; lane < tile->used; lane++)
                         job->totals[tile->first + lane] += total[lane];

@@ -1,6 +1,7 @@
 /* Bucket elimination for one tile of chains: forwards, then beliefs and draws backwards. */
 
-/* Some whole trees of a stage. The buffers are shifted, so that the stage's own numbers index them. */
+/* Some whole trees of a stage. The buffers are shifted, so that the stage's own numbers index them.
+ */
 typedef struct {
     const Job *job;
     const Stage *stage;
@@ -89,12 +90,15 @@ static void forward(const Bundle *bundle, const Tile *tile, int fresh) {
     for (const Step *step = bundle->first; step <= bundle->last; step++) {
         if (fresh || step->per_chain || step->matrix >= 0) {
             for (int i = step->first_leaf; i < step->last_leaf; i++)
-                if (fresh || stage->leaves[i].slices != 1) load_leaf(bundle, tile, stage->leaves + i);
+                if (fresh || stage->leaves[i].slices != 1)
+                    load_leaf(bundle, tile, stage->leaves + i);
             const int32_t *index = stage->index + step->first_index;
             reals *conditional = bundle->conditionals + step->first_cell;
             const int sends = totals || !step->root;
-            if (step->matrix >= 0) matrix_forward(tile, step, index, rows, conditional, bundle->matrix, maximises);
-            else if (step->cardinality != 2 || maximises) sum_any(step, index, rows, conditional, maximises);
+            if (step->matrix >= 0)
+                matrix_forward(tile, step, index, rows, conditional, bundle->matrix, maximises);
+            else if (step->cardinality != 2 || maximises)
+                sum_any(step, index, rows, conditional, maximises);
             else if (step->operands == 2) sum_binary(step, 2, index, rows, conditional, sends);
             else if (step->operands == 3) sum_binary(step, 3, index, rows, conditional, sends);
             else if (step->operands == 4) sum_binary(step, 4, index, rows, conditional, sends);
@@ -114,7 +118,8 @@ INLINE void report_leaf(const Bundle *bundle, const Tile *tile, const Leaf *leaf
     if (leaf->slices == 1 && tile->one_group) {
         for (int i = 0; i < leaf->rows; i++) tile->sums[0][cells[i]] += lane_sum(beliefs[i]);
     } else if (leaf->slices) {
-        ints at = offsets(bundle->stage->strides, leaf->first_stride, leaf->last_stride, tile->states);
+        ints at =
+            offsets(bundle->stage->strides, leaf->first_stride, leaf->last_stride, tile->states);
         for (int i = 0; i < leaf->rows; i++)
             EACH_LANE tile->sums[lane][cells[i] + at[lane]] += beliefs[i][lane];
     } else {
@@ -144,7 +149,8 @@ static void add_beliefs(const Bundle *bundle, const Tile *tile) {
         const int32_t *index = stage->index + step->first_index;
         reals *conditional = bundle->conditionals + step->first_cell;
         if (step->root) bundle->beliefs[step->message] = tile->in_use;
-        if (step->matrix >= 0) matrix_backward(tile, step, index, bundle->beliefs, conditional, bundle->matrix);
+        if (step->matrix >= 0)
+            matrix_backward(tile, step, index, bundle->beliefs, conditional, bundle->matrix);
         else if (step->cardinality == 2) spread(step, 2, index, conditional, bundle->beliefs);
         else spread(step, step->cardinality, index, conditional, bundle->beliefs);
         for (int i = step->first_leaf; i < step->last_leaf && stage->leaves[i].watched; i++)
@@ -160,7 +166,8 @@ static void draw(const Bundle *bundle, Tile *tile) {
     for (const Step *step = bundle->last; step >= bundle->first; step--) {
         const int size = step->cardinality;
         const reals *conditional = bundle->conditionals + step->first_cell;
-        ints at = offsets(bundle->stage->strides, step->first_stride, step->last_stride, tile->states);
+        ints at =
+            offsets(bundle->stage->strides, step->first_stride, step->last_stride, tile->states);
         if (step->matrix >= 0) { /* only exact maximisation comes here with one */
             tile->states[step->variable] = matrix_best(tile, step, conditional, at);
             continue;
@@ -175,7 +182,8 @@ static void draw(const Bundle *bundle, Tile *tile) {
         }
         /* Asking for p > 0 keeps rounding from ever choosing an impossible state. */
         for (int state = 0; state < size; state++) {
-            reals p = step->root ? conditional[state] : gather((const real *)(conditional + state), at);
+            reals p =
+                step->root ? conditional[state] : gather((const real *)(conditional + state), at);
             ints reached = (below <= threshold) & (p > 0);
             drawn = (reached & state) | (~reached & drawn);
             below += p;
