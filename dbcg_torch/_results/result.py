@@ -213,6 +213,8 @@ class Result(Stored, Mapping[Key, Tensor]):
     def to_arviz(self) -> dict[str, Array]:
         """State indices as {variable: (chains, draws)}, the form that ArviZ takes."""
         self._require_single("converted for ArviZ")
+        if self.impossible:
+            raise InputError("impossible evidence has no draws")
         assert self._draws is not None
         draws = (
             (self._draws if isinstance(self._draws, Tensor) else self._draws()).long().cpu().numpy()
@@ -259,10 +261,11 @@ class Result(Stored, Mapping[Key, Tensor]):
         vars(self).update({own.name: plain.get(own.name.lstrip("_")) for own in fields(self)})
 
     def _marked(self, impossible: Tensor) -> "Result":
-        tables, log_z = self.factor_marginals, self.log_z
+        tables, log_z, error = self.factor_marginals, self.log_z, self.log_z_standard_error
         return replace(
             self,
             log_z=None if log_z is None else marked(log_z, impossible, -math.inf),
+            log_z_standard_error=None if error is None else marked(error, impossible, 0),
             factor_marginals=tables and tuple(marked(own, impossible, 0) for own in tables),
             rounds=tuple(replace(own, marginals=None) for own in self.rounds),
             _marginals=ByVariable(self.model, marked(self._marginals._flat, impossible, 0)),
