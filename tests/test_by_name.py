@@ -211,11 +211,12 @@ def test_samples_become_a_frame_and_come_back_as_evidence():
         "Test,Ill\npos,\n,yes\n",
         "\ufeffsep=;\r\nTest;Ill;\r\npos;NA;\r\n?; yes ;\r\n\r\n",
         '"","Test","Ill"\n"1","pos",NA\n"2",NA,"yes"',
+        "TEST,ill\nPos,\n  \n,YES\n",
         "Test\tIll\npos\t\n\tyes\n".encode("utf-16"),
     ],
 )
 def test_csv_as_people_save_it(content, write):
-    assert dbcg.load_evidence(write(content, "rows.txt"), clinic()) == [
+    assert dbcg.load_evidence(write(content, "rows.csv"), clinic()) == [
         {"Test": "pos"},
         {"Ill": "yes"},
     ]

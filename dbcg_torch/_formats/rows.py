@@ -5,6 +5,7 @@ import csv
 import functools
 import io
 import re
+import unicodedata
 
 from .._errors import InputError
 from .._model.frames import LabelledRows
@@ -60,6 +61,10 @@ def read_rows(source: Source, model: Model) -> LabelledRows:
         except InputError as unknown:
             raise error(line, unknown) from None
         rows.append({name: own for name, own in found.items() if own is not None})
+    if len(rows) > 1 and not any(records[-1][1]):
+        source.warn(
+            len(source.text.rstrip()), "the last row is empty; it is a case with no evidence"
+        )
     if 0 not in columns:  # as pandas and R write an index
         rows.labels = [fields[0] for _, fields in records]
     return rows
@@ -79,9 +84,15 @@ def _records(source: Source, model: Model) -> list[tuple[int, list[str]]]:
     delimiter = max(_DELIMITERS, key=recognised)
     if preamble[1] and preamble[1] in _DELIMITERS:
         delimiter = preamble[1]
+    lines = text.split("\n")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        records = [(before + reader.line_num, row) for row in reader if row]
+        # A line of spaces is nothing, but `""` is a row with a gap.
+        records = [
+            (before + reader.line_num, row)
+            for row in reader
+            if row[1:] or lines[reader.line_num - 1].strip()
+        ]
     except csv.Error as error:
         raise InputError(f"{source.name}, line {before + reader.line_num}: {error}") from None
     return records or [(1, [])]
@@ -92,14 +103,19 @@ def _is_named(column: str) -> bool:
 
 
 def _find(names: Names, text: str) -> int:
-    """Allows for what spreadsheets do to text: spaces, 1.0 or 1,0 for 1, TRUE for true."""
+    """Allows for what spreadsheets do to text: spaces, 1.0 or 1,0 for 1, another case."""
     bare = text.strip()
     readings: list[str | float] = [text, bare, bare.removeprefix("'")]
-    if re.fullmatch(r"[+-]?\d+([.,]\d*)?", bare):
+    if re.fullmatch(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d{1,3})?", bare):
         readings.append(float(bare.replace(",", ".")))
     if bare.lower() in ("true", "false"):
         readings.append(bare.lower() == "true")
     for reading in readings:
         with contextlib.suppress(InputError):
             return names.spelt(reading)
-    return names.spelt(bare)
+    alike = [label for label in names.labels if _folded(label) == _folded(bare)]
+    return names.spelt(alike[0] if len(alike) == 1 else bare)
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()
