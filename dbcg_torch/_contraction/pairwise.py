@@ -76,8 +76,8 @@ class Pairwise:
                 self._shares,
                 arithmetic,
                 leaves,
-                lambda done, p=own_pulse: p(min(done / _FORWARD, 1)),
-            ).draw(own, None)  # type: ignore[misc]
+                lambda done, p=own_pulse: p(min(done / _FORWARD, 1)),  # type: ignore[misc]
+            ).draw(own, None)
             states.copy_(own[..., 0].where(scores > best, states))
             best = best.maximum(scores)
         return best

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from itertools import combinations, pairwise
+from typing import Any
 
 import networkx
 import numpy as np
@@ -19,7 +20,7 @@ def layered(
 ) -> tuple[dict[int, Point], list[list[Point]]]:
     """The centre of each box, with y growing downwards, and the points of each edge."""
     depth = _depths(graph)
-    routes = [
+    routes: list[list[Any]] = [
         [a, *((a, b, layer) for layer in range(depth[a] + 1, depth[b])), b] for a, b in graph.edges
     ]
     linked = networkx.DiGraph(link for route in routes for link in pairwise(route))

@@ -83,7 +83,7 @@ def network(
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
     ax.set_axis_off()
     note(ax, [caption], int(14 * max(width, 3.2)))
-    scale = min(ax.bbox.size / figure.dpi / (high - low)) if given else 1.0
+    scale = min(np.array(ax.bbox.size) / figure.dpi / (high - low)) if given else 1.0
     for edge in edges:
         style = "-|>" if directed else "-"
         ax.add_patch(

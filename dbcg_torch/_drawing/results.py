@@ -51,7 +51,9 @@ def marginals(
             error_kw={"capsize": 2, "lw": 1},
         )
         ticks += places.tolist()
-        labels += [f"{shortened(name, 26)} = {shortened(states[state], 16)}" for state in listed]
+        labels += [
+            f"{shortened(str(name), 26)} = {shortened(states[state], 16)}" for state in listed
+        ]
         top += len(listed) + 0.6
     ax.set_yticks(ticks, labels, parse_math=False, size=8.5)
     ax.tick_params(axis="y", length=0)

@@ -83,5 +83,5 @@ def prove(network: Network, support: Array, alive: Array) -> Proved:
                     break
     except _Spent:
         pass
-    variables, originals, flipped = integers(aliases).reshape(-1, 3).T
-    return Proved(integers(dead), Aliases(variables, originals, flipped, int(support.argmin())))
+    variables, originals, flips = integers(aliases).reshape(-1, 3).T
+    return Proved(integers(dead), Aliases(variables, originals, flips, int(support.argmin())))
