@@ -21,6 +21,7 @@ INDEX_BYTES_PER_CELL = 100  # a stage's index arrays, their making included
 LEVEL_BYTES_PER_CELL = 48  # for each model of an exact pass
 LANE_BYTES_PER_CELL = 80  # for each thread of the C kernel
 
+_WARM_BYTES, _FRESH_BYTE_SECONDS = 1e9, 1.5e-9  # in a virtual machine, where it is dearest
 _OPERATION_SECONDS = 8e-6  # for the host to issue one torch operation
 _OPERATIONS_PER_LEVEL, _OPERATIONS_PER_PAIR = 20, 38
 
@@ -100,6 +101,10 @@ class Costs:
             if self.kernel_cell
             else self.level_cell * models
         )
+
+    def claiming(self, size: float) -> float:
+        """For the host to map so many bytes: it pays for each page that it touches first."""
+        return 0.0 if self.processors else max(size - _WARM_BYTES, 0) * _FRESH_BYTE_SECONDS
 
     def pair(self, cells: float, terms: float, models: int) -> float:
         work = cells * self.moved_cell + terms * self.product

@@ -125,7 +125,7 @@ def _patience(cost: ExactCost, allowance: Allowance) -> float:
     """The seconds that a search deserves: many when it is close, few when it is hopeless."""
     overshoot = cost.whole_seconds / allowance.seconds
     overshoot *= 1 if cost.plan else math.sqrt(max(1, cost.whole_bytes / allowance.memory))
-    share = 0.4 if overshoot < 2 else 0.2 if overshoot < 16 else 0.1 if overshoot < 2**24 else 0
+    share = 0.35 if overshoot < 1 else 0.17 if overshoot < 16 else 0.1 if overshoot < 2**24 else 0
     return min(share * allowance.searching, 0.7 * cost.seconds if cost.plan else math.inf)
 
 
@@ -167,10 +167,12 @@ class _Split:
         )
         piece = max(1, int(min(wanted, (allowance.memory - small.fixed_bytes) / each)))
         plan = ExactPlan(self._reduction, self._core_map, tree, small.fused, piece)
+        size = small.fixed_bytes + each * min(piece, models)
+        preparing = small.planning_seconds + rates.claiming(min(size, allowance.memory))
         return ExactCost(
-            small.planning_seconds + working * models + issuing * math.ceil(models / piece),
-            small.fixed_bytes + each * min(piece, models),
-            small.planning_seconds + small.seconds + whole.seconds(rates, models),
+            preparing + working * models + issuing * math.ceil(models / piece),
+            size,
+            preparing + small.seconds + whole.seconds(rates, models),
             small.fixed_bytes + small.model_bytes + whole.bytes,
             plan if tree.bytes <= room else None,
         )

@@ -30,6 +30,8 @@ T = TypeVar("T")
 _PATIENT_SECONDS = 600.0  # what `exact` accepts when no time is given
 _SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
 _PLANNED_SHARE = 0.8  # of the time left; predictions are rough, and `auto` needs a way out
+# A step on huge tables cannot be stopped midway, so such a plan must leave a wider margin.
+_UNWATCHED_BYTES, _RISKED_SHARE = 2e9, 0.65
 _SEARCH_DEADLINE = 0.5  # of the time
 _LEAST_CHAIN_SWEEPS = {True: 500, False: 20_000}  # that sampling takes, by whether time is given
 
@@ -78,6 +80,8 @@ def is_affordable(problem: Problem, cost: ExactCost, usual: float = DEFAULT_SECO
     if _is_patient(problem):
         return cost.plan is not None and cost.seconds <= _PATIENT_SECONDS
     left = problem.clock.left_seconds if problem.clock.seconds else usual
+    if settings.method == "auto" and cost.bytes > _UNWATCHED_BYTES:
+        left *= _RISKED_SHARE
     allowed = max(min(_PLANNED_SHARE * (settings.time or usual), left), 0.1)
     return cost.plan is not None and (cost.seconds <= allowed or _beats_sampling(problem, cost))
 
