@@ -75,7 +75,7 @@ def test_names_stay_text_in_csv_and_terminals(command, write):
         (["{model}", "--observe", "Wet=damp"], "valid names: 'no', 'yes'"),
         (["{model}", "--observe", "Wet=no", "--observe", "Wet=yes"], "impossible"),
         (["{model}", "--query", "wet"], "no variable 'wet'"),
-        (["{model}", "--evidence", "{samples}"], "holds 2 samples"),
+        (["{model}", "--evidence", "{samples}", "--format", "uai"], "holds 2 samples"),
         (["{model}", "--output", "{model}"], "would overwrite"),
         (
             ["{model}", "--output", "{model}/x", "--method", "gibbs", "--time", "999"],

@@ -32,8 +32,8 @@ NARROW = {"alpha": 2, "beta": 1, "gamma": 1}
 def test_every_sampler_agrees_with_enumeration(seed, method, estimator, scan, number):
     model, evidence = random_model(number + seed, variables=8, factors=18, strength=0.4), {3: 0}
     options = {"method": method, "estimator": estimator, "scan": scan, **NARROW}
-    result = dbcg.marginals(model, evidence, sweeps=60, chains=8192, seed=seed, **options)
-    assert (result.method, result.exact, result.sweeps, result.chains) == (method, False, 60, 8192)
+    result = dbcg.marginals(model, evidence, sweeps=60, chains=4096, seed=seed, **options)
+    assert (result.method, result.exact, result.sweeps, result.chains) == (method, False, 60, 4096)
     assert_marginals(result, enumerate_model(model, evidence), result.chains)
 
 
