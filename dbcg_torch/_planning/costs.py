@@ -67,7 +67,7 @@ class Costs:
         """There is no backward pass, and no matrix product to take maxima with."""
         kernel = self.kernel_cell and self.kernel_cell / 2
         return replace(
-            self, kernel_cell=kernel, moved_cell=self.moved_cell / 2, product=self.moved_cell / 10
+            self, kernel_cell=kernel, moved_cell=self.moved_cell / 2, product=self.moved_cell / 5
         )
 
     def usual_chains(self, cells: int) -> int:

@@ -32,6 +32,7 @@ _SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
 _PLANNED_SHARE = 0.8  # of the time left; predictions are rough, and `auto` needs a way out
 # A step on huge tables cannot be stopped midway, so such a plan must leave a wider margin.
 _UNWATCHED_BYTES, _RISKED_SHARE = 2e9, 0.65
+_PROVING_SHARE = 0.5  # a search mostly finds the same state, if it is left the time
 _SEARCH_DEADLINE = 0.5  # of the time
 _LEAST_CHAIN_SWEEPS = {True: 500, False: 20_000}  # that sampling takes, by whether time is given
 
@@ -82,6 +83,7 @@ def is_affordable(problem: Problem, cost: ExactCost, usual: float = DEFAULT_SECO
     left = problem.clock.left_seconds if problem.clock.seconds else usual
     if settings.method == "auto" and cost.bytes > _UNWATCHED_BYTES:
         left *= _RISKED_SHARE
+    left *= _share(problem)
     allowed = max(min(_PLANNED_SHARE * (settings.time or usual), left), 0.1)
     return cost.plan is not None and (cost.seconds <= allowed or _beats_sampling(problem, cost))
 
@@ -119,7 +121,7 @@ def run_exact(
         """Gives up as soon as the pace so far shows that the time will not do."""
         if clock.seconds and watched:
             done = (first + share * min(piece, problem.models - first)) / problem.models
-            taken, left = clock.elapsed - started, clock.seconds - started
+            taken, left = clock.elapsed - started, (clock.seconds - started) * _share(problem)
             expected = taken / done if done > 0.1 and taken > 0.1 * left else taken
             if expected > 1.05 * left + 0.3:
                 raise _Late
@@ -172,6 +174,12 @@ def is_quick(problem: Problem, seconds: float) -> bool:
     """Whether the plan that serves any evidence takes less."""
     known, allowance = _outline(problem), _allowance(problem, DEFAULT_SECONDS)
     return known is not None and known.cells * allowance.costs.small_cell(problem.models) < seconds
+
+
+def _share(problem: Problem) -> float:
+    """Of the time left, what an exact answer may take."""
+    may_search = problem.maximises and problem.models == 1 and problem.settings.method == "auto"
+    return _PROVING_SHARE if may_search else 1.0
 
 
 def _is_patient(problem: Problem) -> bool:
