@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -35,6 +36,14 @@ def fresh_cache():
 def seed():
     """Statistical tests must pass for any value of DBCG_TEST_SEED."""
     return int(os.environ.get("DBCG_TEST_SEED", 0))
+
+
+@pytest.fixture
+def ctrl_c():
+    """Presses it. A shell starts background jobs with the signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda *_: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 import pickle
-import signal
 import subprocess
 import sys
 
@@ -82,14 +80,14 @@ def test_chains_decode_as_pytorch_crf_does(seed):
     )
 
 
-def test_ctrl_c_returns_the_best_so_far(monkeypatch):
+def test_ctrl_c_returns_the_best_so_far(monkeypatch, ctrl_c):
     take, scores = Recombiner.take, []
 
     def interrupted(self, *arguments):
         take(self, *arguments)
         scores.append(float(self.scores))
         if len(scores) == 3:
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
 
     monkeypatch.setattr(Recombiner, "take", interrupted)
     best = dbcg.most_probable(spin_glass(12, 2.0), **SEARCH | {"sweeps": 10**9})

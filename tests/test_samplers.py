@@ -1,4 +1,3 @@
-import os
 import random
 import signal
 
@@ -209,11 +208,9 @@ def test_plans_are_narrowed_to_the_memory_or_refused():
 
 
 @pytest.mark.parametrize("method", ["dbcg", "annealed"])
-def test_ctrl_c_returns_the_estimate_so_far(method):
+def test_ctrl_c_returns_the_estimate_so_far(ctrl_c, method):
     options = {"method": method, "sweeps": 10**6, "round_sweeps": 20, **NARROW}
-    result = dbcg.marginals(
-        two_modes(), callback=lambda _: os.kill(os.getpid(), signal.SIGINT), **options
-    )
+    result = dbcg.marginals(two_modes(), callback=ctrl_c, **options)
     assert result.sweeps < 30 and not result.converged
     assert float(result[0].sum()) == pytest.approx(1)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
