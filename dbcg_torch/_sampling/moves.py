@@ -1,6 +1,7 @@
 """A layout made ready to run: sweeps of the collapsed model, and the way back to the whole one."""
 
 import functools
+import math
 import random
 from typing import NamedTuple
 
@@ -159,11 +160,7 @@ class Moves:
         self, states: Tensor, size: int, tables: Tables, strength: float, randomness: Randomness
     ) -> None:
         """Pairs the chains at random within groups of `size`, and selects on their clusters."""
-        luck = torch.rand(
-            states.shape[1] // size, size, generator=randomness.generator, device=states.device
-        )
-        firsts = size * torch.arange(len(luck), device=states.device)[:, None]
-        pairs = (luck.argsort(1) + firsts)[:, : size // 2 * 2].reshape(-1, 2)
+        pairs = _random_pairs(states.shape[1] // size, size, randomness.generator)
         self._exchanger(tables.values, states, pairs, strength, randomness.generator)
 
     @functools.cached_property
@@ -230,3 +227,14 @@ class Moves:
         watched = self._watched if watching else self._watched[:0]
         stages = compile_pass(self.network, blocks, watched, products=not self.constrained)
         return Sweeper(self.network, stages, self.engine)
+
+
+def _random_pairs(groups: int, size: int, generator: torch.Generator) -> Tensor:
+    """(pairs, 2). Runs of neighbouring chains meet other runs, which the cache rewards."""
+    width, device = math.gcd(size // 4, 16) if size % 4 == 0 else 1, generator.device
+    runs = size // width
+    luck = torch.rand(groups, runs, generator=generator, device=device)
+    firsts = width * luck.argsort(1) + size * torch.arange(groups, device=device)[:, None]
+    firsts = firsts[:, : runs // 2 * 2].reshape(-1, 1, 2)
+    turns = torch.randint(width, firsts.shape, generator=generator, device=device)
+    return (firsts + (torch.arange(width, device=device)[:, None] + turns) % width).view(-1, 2)

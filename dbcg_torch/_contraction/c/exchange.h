@@ -1,5 +1,7 @@
 /* Selection on clusters, for pairs of chains. `_contraction/clusters.py` describes the move. */
 
+enum { PAIRS = 16 };
+
 typedef struct {
     Tables tables;
     const int32_t *holder_bounds, *holders; /* each variable's tables */
@@ -39,40 +41,57 @@ static int grow(const Incidence *graph, const real *values, const Pair *pair, in
     return size;
 }
 
-/* Chains `pairs[2i]` and `pairs[2i + 1]` are of one model. */
+/* Selects on each cluster of one pair. */
+static void trade(const Incidence *graph, const real *values, const Pair *pair, int32_t variables,
+                  int32_t stamp, uint64_t random, double strength) {
+    for (int32_t v = 0; v < variables; v++) {
+        if (pair->first[v] == pair->second[v] || pair->variable_seen[v] == stamp) continue;
+        double gain;
+        pair->cluster[0] = v;
+        const int size = grow(graph, values, pair, stamp, &gain);
+        random = mix(random + 0x9E3779B97F4A7C15u);
+        const int copies = (random >> 11) * 0x1p-53 < strength * (gain < 0 ? -gain : gain);
+        const int first_changes = copies ? gain < 0 : random & 1,
+                  second_changes = copies ? gain > 0 : random & 1;
+        if (!first_changes && !second_changes) continue;
+        for (const int32_t *u = pair->cluster; u < pair->cluster + size; u++) {
+            const int32_t one = pair->first[*u], other = pair->second[*u];
+            pair->first[*u] = first_changes ? other : one;
+            pair->second[*u] = second_changes ? one : other;
+        }
+    }
+}
+
+/* Chains `pairs[2i]` and `pairs[2i + 1]` are of one model. Several pairs are copied out at a time,
+ * so that neighbouring chains share the cache lines that are fetched.
+ */
 int NAMED(exchange)(const Job *job, const Incidence *graph, const int64_t *pairs, int64_t count,
                     const double *strength) {
-    const int64_t variables = job->variables, chains = job->chains;
+    const int64_t variables = job->variables, chains = job->chains, row = variables | 16;
+    const int32_t *bounds = graph->holder_bounds;
     int failed = 0;
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
-        int32_t *space = calloc(4 * variables + 1 + graph->tables.count, sizeof(int32_t));
-        const Pair pair = {space, space + variables, space + 2 * variables,
-                           space + 3 * variables + 1, space + 4 * variables + 1};
+        const int64_t start = count * thread / job->threads, end = count * (thread + 1) / job->threads;
+        const int64_t most = end - start < PAIRS ? end - start : PAIRS;
+        int32_t *space = calloc((2 * most + 2) * row + 1 + graph->tables.count, sizeof(int32_t));
         failed |= !space;
-        for (int64_t i = count * thread / job->threads;
-             space && i < count * (thread + 1) / job->threads; i++) {
-            int32_t *one = job->states + pairs[2 * i], *other = job->states + pairs[2 * i + 1];
-            const real *values = job->values + pairs[2 * i] / (chains / job->models) * job->cells;
-            uint64_t random = mix(job->seed + i);
+        for (int64_t i = start; space && i < end; i += most) {
+            const int64_t *own = pairs + 2 * i, sides = 2 * (end - i < most ? end - i : most);
+            int32_t *marks = space + 2 * most * row;
             for (int64_t v = 0; v < variables; v++)
-                pair.first[v] = one[v * chains], pair.second[v] = other[v * chains];
-            for (int32_t v = 0; v < variables; v++) {
-                const int alone = graph->holder_bounds[v] == graph->holder_bounds[v + 1];
-                if (pair.first[v] == pair.second[v] || pair.variable_seen[v] == i + 1 || alone)
-                    continue;
-                double gain;
-                pair.cluster[0] = v;
-                const int size = grow(graph, values, &pair, i + 1, &gain);
-                random = mix(random + 0x9E3779B97F4A7C15u);
-                const int copies = (random >> 11) * 0x1p-53 < *strength * (gain < 0 ? -gain : gain);
-                const int first_changes = copies ? gain < 0 : random & 1,
-                          second_changes = copies ? gain > 0 : random & 1;
-                for (const int32_t *u = pair.cluster; u < pair.cluster + size; u++) {
-                    if (first_changes) one[*u * chains] = pair.second[*u];
-                    if (second_changes) other[*u * chains] = pair.first[*u];
-                }
+                for (int64_t k = 0; k < sides && bounds[v] < bounds[v + 1]; k++)
+                    space[k * row + v] = job->states[v * chains + own[k]];
+            for (int64_t k = 0; k < sides; k += 2) {
+                const Pair pair = {space + k * row, space + (k + 1) * row, marks, marks + row + 1,
+                                   marks + 2 * row + 1};
+                const real *values = job->values + own[k] / (chains / job->models) * job->cells;
+                const int32_t stamp = i + k / 2 + 1;
+                trade(graph, values, &pair, variables, stamp, mix(job->seed + stamp), *strength);
             }
+            for (int64_t v = 0; v < variables; v++)
+                for (int64_t k = 0; k < sides && bounds[v] < bounds[v + 1]; k++)
+                    job->states[v * chains + own[k]] = space[k * row + v];
         }
         free(space);
     }
