@@ -38,7 +38,10 @@ _COLD = 0.3  # the inverse temperature from which the dependence is worth measur
 def annealed_round(
     state: State | None, plan: SamplingPlan, span: Span, randomness: Randomness
 ) -> State:
-    state = state or measure_dependence(_pilot(plan, randomness), plan)
+    if state is None:
+        state = measure_dependence(_pilot(plan, randomness), plan)
+        if plan.clock.seconds:  # the first estimate does not wait for wide blocks to be planned
+            return state
     state = _counted(state, plan)
     if share := plan.team.decide(functools.partial(next_share, state, plan)):
         state = next_run(state, plan, share, randomness)
