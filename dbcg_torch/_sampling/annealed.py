@@ -27,6 +27,7 @@ from .tally import Tally
 
 _PILOT_STEPS, _PILOT_SWEEPS = 24, 12
 _PILOT_SHARE = 0.025  # of the time, for each of the two
+_JUDGING_STEPS = 10  # whose time is kept for the sweeps that the verdict needs
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
 _FORGETFUL = 0.3  # chains with less memory than this
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
@@ -64,6 +65,10 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     # Planning between rounds may have used up the run's time. It then goes on at the same pace.
     paced = clock.share_of(run.seconds, run.sweeps) * (1 - origin) / max(origin, 0.01)
     end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
+    if clock.seconds and run.sweeps:  # steps may be dearer than was predicted
+        judging = _JUDGING_STEPS * clock.share_of(run.seconds, 0) / run.sweeps
+        end = min(end, max(1 - judging, (spent + end) / 2))
+    energies = energies_of(bridge, states, run)
     for numbers in span.chunks(1):
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
         position = 1.0 if bridge.moves.independent else min(origin + (1 - origin) * covered, 1.0)
