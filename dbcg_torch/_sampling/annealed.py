@@ -21,11 +21,12 @@ from .plan import SamplingPlan
 from .population import Bridge, log_mean_weight, memory_of, reweight
 from .rounds import may_plan, measure_dependence, run_sweeps
 from .runs import next_run, next_share, pilot_run, with_new_passes
-from .starts import valid_states
-from .state import Annealing, State
+from .selection import energies_of, select, with_lag
+from .starts import MOST_SOLUTIONS, valid_states
+from .state import State
 from .tally import Tally
 
-_PILOT_STEPS, _PILOT_SWEEPS = 24, 12
+_PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 12, 2
 _PILOT_SHARE = 0.025  # of the time, for each of the two
 _JUDGING_STEPS = 10  # whose time is kept for the sweeps that the verdict needs
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
@@ -102,9 +103,9 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     alive = log_z > IMPOSSIBLE
     if plan.team.any(not alive.any(1).all()):
         # No valid state was met, so the chains go on unweighted, as the paper's do.
-        states = valid_states(
-            plan.network, plan.values, state.groups * size, randomness, plan.pulse
-        )
+        chains = state.groups * size
+        solutions = MOST_SOLUTIONS if state.tally else _PILOT_SOLUTIONS
+        states = valid_states(plan.network, plan.values, chains, randomness, plan.pulse, solutions)
         tally, unvisited = Tally([], size), unvisited_states(plan, states)
     else:
         # A group with no valid chain has no weight, but its sweeps must stay defined.

@@ -12,7 +12,7 @@ from .._planning.satisfy import Constraints
 from .._planning.simplify import Contradiction
 from .moves import Randomness
 
-_MOST_SOLUTIONS = 256
+MOST_SOLUTIONS = 256
 _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
 
 
@@ -30,6 +30,7 @@ def valid_states(
     chains: int,
     randomness: Randomness,
     pulse: Callable[[], None],
+    most_solutions: int = MOST_SOLUTIONS,
 ) -> Tensor:
     """Random states, (variables, models × chains); where there are zeros, SAT solutions near those.
 
@@ -46,7 +47,7 @@ def valid_states(
         if key not in solved:
             constraints = Constraints(network, pattern, pulse)
             affordable = _SOLVER_WORK / (models * (constraints.clauses + len(states)))
-            count = min(chains, _MOST_SOLUTIONS, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
+            count = min(chains, most_solutions, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
             solutions: list[Array] = []
             while len(solutions) < count:
                 if (solution := constraints.solve(randomness.rng)) is None:
