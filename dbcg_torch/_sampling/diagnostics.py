@@ -12,7 +12,7 @@ from .._contraction.cells import reduce_runs
 from .tally import Segment, Tally, halves_of, merged
 
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random
-_UNSEEN = 0.3
+_UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
 _ROUNDING = 1e-6  # sweeps run in float32
 _NEGLIGIBLE_VARIANCE = 1e-3  # keeps an all but certain variable from ruling R-hat
 
@@ -80,8 +80,12 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     # A state that no draw reached could still have a probability near 1 / draws.
     squared = torch.zeros_like(mean) if solved else squared + draws**-2
     squared = (squared + _ROUNDING**2).clamp(max=0.25)
-    # Where draws are far from independent, that holds of their effective number.
-    unseen = 0 if solved else (_UNSEEN * squared.sum(1) / (variance.sum(1) + 1))[:, None].square()
+    # Where draws are far from independent, that holds of their effective number. And a rare state
+    # that was met too seldom shows too small a spread.
+    one_draw = (squared / (variance + squared.sqrt())).maximum(
+        (squared.sum(1) / (variance.sum(1) + 1))[:, None]
+    )
+    unseen = 0 if solved else (_UNSEEN * one_draw).square()
 
     # Split R-hat of each state's indicator. A group of independent chains has a mean that varies
     # `group_chains` times less than one chain's; a group of relatives counts as one chain.
