@@ -16,6 +16,7 @@ from .._contraction.sweeper import Tables
 from .moves import Moves, Randomness
 
 _PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero
+_WATCHED = 32  # chains, enough to hold one in a rare mode
 _RESAMPLE_BELOW = 0.6  # effective share of a population
 
 
@@ -112,7 +113,7 @@ def memory_of(
     differ from each other, from 0 to 1, and the share of their variables that changed.
     """
     sampled = index_on(states.device, bridge.moves.network.variables)
-    watched = states[:, : chains : max(1, chains // 8)]
+    watched = states[:, : chains : max(1, chains // _WATCHED)]
     before = watched.index_select(0, sampled)
     bridge.sweep(states, temperature, number, randomness)
     after = watched.index_select(0, sampled)
