@@ -105,7 +105,8 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
             "annealing",
         )
         run = run._replace(
-            log_weights=_numbers(run.log_weights, (models * groups, chains // groups))
+            log_weights=_numbers(run.log_weights, (models * groups, chains // groups)),
+            lag=_if_any(run.lag, (models,)),
         )
     records = tuple(_record(own, plan) for own in saved["records"])
     unvisited, tally = saved["unvisited"], None
@@ -166,16 +167,14 @@ def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
     _require(tally.origin in ORIGINS and int(tally.group_chains) > 0, "estimates")
     return tally._replace(
         segments=segments,
-        earlier_log_z=None
-        if tally.earlier_log_z is None
-        else _numbers(tally.earlier_log_z, (models,)),
-        earlier=None
-        if tally.earlier is None
-        else _numbers(tally.earlier, (models, network.constant)),
+        earlier_log_z=_if_any(tally.earlier_log_z, (models,)),
+        earlier=_if_any(tally.earlier, (models, network.constant)),
+        earlier_errors=_if_any(tally.earlier_errors, (models, network.constant)),
+        lag=_if_any(tally.lag, (models,)),
         independent=bool(tally.independent),
         solved=bool(tally.solved),
-        log_z=None if tally.log_z is None else _numbers(tally.log_z, (models, groups)),
-        best_score=None if tally.best_score is None else _numbers(tally.best_score, (models,)),
+        log_z=_if_any(tally.log_z, (models, groups)),
+        best_score=_if_any(tally.best_score, (models,)),
     )
 
 
@@ -211,6 +210,10 @@ def _layout(saved: Any, variables: int) -> Layout:
 def _numbers(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> Tensor:
     _require(tensor.shape == shape and bool(tensor.isfinite().all()), "estimates")
     return tensor.to(dtype).contiguous()
+
+
+def _if_any(tensor: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
+    return None if tensor is None else _numbers(tensor, shape)
 
 
 def _require(holds: object, what: str) -> None:

@@ -9,7 +9,6 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from .._arrays import IMPOSSIBLE
 from .._planning.counting import count_models
@@ -18,7 +17,7 @@ from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
 from .moves import Randomness
 from .plan import SamplingPlan
-from .population import Bridge, log_mean_weight, memory_of, reweight
+from .population import Bridge, log_mean_weight, memory_of
 from .rounds import may_plan, measure_dependence, run_sweeps
 from .runs import next_run, next_share, pilot_run, with_new_passes
 from .selection import energies_of, select, with_lag
@@ -30,10 +29,8 @@ _PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 12, 2
 _PILOT_SHARE = 0.025  # of the time, for each of the two
 _JUDGING_STEPS = 10  # whose time is kept for the sweeps that the verdict needs
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
-_FORGETFUL = 0.3  # chains with less memory than this
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
 _COUNTING_SHARE, _MOST_BRANCHES = 0.6, 500_000
-_SPREADS = 100  # measured in a long run
 _COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
 
 
@@ -73,11 +70,14 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     for numbers in span.chunks(1):
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
         position = 1.0 if bridge.moves.independent else min(origin + (1 - origin) * covered, 1.0)
-        states, run = _select(bridge, states, run, position, randomness)
+        states, run = select(bridge, states, energies, run, position, randomness)
+        before = energies_of(bridge, states, run) if run.mates else None
         memory, _ = memory_of(
             bridge, states, states.shape[1] // plan.models, run.temperature, numbers[0], randomness
         )
-        run = run._replace(memory=memory)
+        run, energies = run._replace(memory=memory), energies_of(bridge, states, run)
+        if before is not None:
+            run = with_lag(run, before, energies, plan.models)
         plan.report()
         if position == 1:
             break
@@ -94,7 +94,8 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
 def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     """Leaves equally weighted, valid chains in each group, and a new tally with their log Z."""
     bridge, models = Bridge(plan.moves(state.layout)), plan.models
-    states, run = _select(bridge, state.states.clone(), state.run, 1.0, randomness)
+    energies = energies_of(bridge, state.states, state.run)
+    states, run = select(bridge, state.states.clone(), energies, state.run, 1.0, randomness)
     for _ in range(_REPAIRS if run.mates and bridge.moves.has_zeros else 0):
         bridge.moves.exchange(states, run.mates, bridge.hardening(), 1.0, randomness)
     states, log_weights = bridge.harden(states, run.log_weights, randomness)
@@ -122,14 +123,19 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
             else "pooled"
         )
         tally, unvisited = Tally([], size, plan.team.concatenate(log_z, 1), origin), None
+        if run.lag is not None and not moves.independent:
+            tally = tally._replace(lag=plan.team.sum(run.lag) / plan.team.size)
         if (
             run.mates
             and (last := state.tally)
             and last.origin != "pilot"
             and last.log_z is not None
         ):
+            found = plan.estimate(last)
             tally = tally._replace(
-                earlier=plan.estimate(last).marginals, earlier_log_z=pooled_log_z(last.log_z)[0]
+                earlier=found.marginals,
+                earlier_errors=found.standard_errors,
+                earlier_log_z=pooled_log_z(last)[0],
             )
     run = run._replace(log_weights=log_weights)
     return replace(state, states=states, annealing=run, tally=tally, unvisited=unvisited)
@@ -144,36 +150,6 @@ def concluded(state: State, plan: SamplingPlan) -> State:
     return _sampled_briefly(rushed, plan, 3, 1, randomness)
 
 
-def _select(
-    bridge: Bridge, states: Tensor, run: Annealing, position: float, randomness: Randomness
-) -> tuple[Tensor, Annealing]:
-    """Makes chains at the run's temperature stand for the one at `position`."""
-    groups, size = run.log_weights.shape
-    # Clusters are selected one by one, so a few chains are enough for the mean energy.
-    some = states.view(len(states), groups, size)[
-        :, :, : max(16, 64 // groups) if run.mates else size
-    ]
-    energies = bridge.energies(some.flatten(1).contiguous()).view(groups, -1)
-    variance = energies.var(1, correction=int(size > 1), keepdim=True)
-    if len(run.spreads) <= _SPREADS * run.position + _PILOT_STEPS:
-        spread = run.temperature, float(variance.mean().sqrt()), run.memory
-        run = run._replace(spreads=[*run.spreads, spread])
-    rise = run._replace(position=position).temperature - run.temperature
-    if run.mates:
-        if run.memory > _FORGETFUL:  # otherwise the sweeps alone keep the chains in equilibrium
-            bridge.moves.exchange(states, run.mates, bridge.slope, rise, randomness)
-        # log Z is the integral of the mean energy, whose slope is the variance.
-        gain = energies.mean(1, keepdim=True) * (rise + run.rise) / 2
-        log_weights = run.log_weights + gain + variance * (rise**2 - run.rise**2) / 12
-    else:
-        states, log_weights = reweight(
-            states, run.log_weights, energies * rise, randomness.generator
-        )
-    return states, run._replace(
-        position=position, rise=rise, sweeps=run.sweeps + 1, log_weights=log_weights
-    )
-
-
 def _counted(state: State, plan: SamplingPlan) -> State:
     """Counts the models of a formula, once, if a whole run has left its log Z in doubt."""
     tally, clock = state.tally, plan.clock
@@ -185,9 +161,7 @@ def _counted(state: State, plan: SamplingPlan) -> State:
         or tally.origin == "pilot"
     ):
         return state
-    rough, error = (
-        (-math.inf, math.inf) if tally.log_z is None else map(float, pooled_log_z(tally.log_z))
-    )
+    rough, error = (-math.inf, math.inf) if tally.log_z is None else map(float, pooled_log_z(tally))
     if error < _DOUBTFUL_LOG_Z:
         return state
     deadline = clock.spent() + _COUNTING_SHARE * (1 - clock.spent())

@@ -71,12 +71,7 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     # With few groups it is itself uncertain, and is widened to the variance of Student's t.
     squared = squared * (groups - 1) ** 2 / groups / max(groups - 3, 1) if groups > 1 else variance
     if tally.origin in ("clusters", "pooled"):
-        # Selection on clusters has a bias of the order of the variance between groups, and one from
-        # lag. A run ten times shorter has about three times as much of both.
-        squared = squared + (groups * squared).square()
-        squared = (
-            squared if tally.earlier is None else squared + ((mean - tally.earlier) / 3).square()
-        )
+        squared = squared + _squared_bias(tally, mean, groups * squared)
     # A state that no draw reached could still have a probability near 1 / draws.
     squared = torch.zeros_like(mean) if solved else squared + draws**-2
     squared = (squared + _ROUNDING**2).clamp(max=0.25)
@@ -106,10 +101,31 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     )
 
 
-def pooled_log_z(log_z: Tensor) -> tuple[Tensor, Tensor]:
-    """The estimate and its jackknife error, from (models, groups) independent estimates."""
+def pooled_log_z(tally: Tally) -> tuple[Tensor, Tensor]:
+    """The estimate and its jackknife error. Weights estimate Z without bias, and the integral of
+    the energy log Z, so each is averaged as that.
+    """
+    log_z = tally.log_z
+    assert log_z is not None
     groups = log_z.shape[1]
-    pooled = log_z.logsumexp(1) - math.log(groups)
-    left_out = (1 - log_z.softmax(1)).clamp(min=1e-9).log()
+    if tally.origin in ("clusters", "pooled"):
+        pooled, left_out = log_z.mean(1), log_z / max(groups - 1, 1)
+    else:
+        pooled = log_z.logsumexp(1) - math.log(groups)
+        left_out = (1 - log_z.softmax(1)).clamp(min=1e-9).log()
     error = (left_out.var(1, correction=0) * (groups - 1)).sqrt() if groups > 1 else pooled.abs()
     return pooled, error + _ROUNDING * (1 + pooled.abs())
+
+
+def _squared_bias(tally: Tally, mean: Tensor, group_variance: Tensor) -> Tensor:
+    """Of selection on clusters: one of the order of a group's variance, and one from lag.
+
+    A run ten times shorter has about three times as much. Its noise is no sign of bias, but where
+    groups were pooled nothing else shows their noise.
+    """
+    if tally.earlier is None:
+        return group_variance.square()
+    gap = (mean - tally.earlier).square()
+    if tally.origin == "clusters" and tally.earlier_errors is not None:
+        gap = (gap - (2 * tally.earlier_errors).square()).clamp(min=0)
+    return group_variance.square() + gap / 9

@@ -40,6 +40,7 @@ class Annealing(NamedTuple):
     position: float = 0.0  # along the length, from 0 to 1
     sweeps: int = 0  # and seconds, so far
     seconds: float = 0.0
+    lag: Tensor | None = None  # (models,): what log Z has gained for chains that were behind
 
     @property
     def temperature(self) -> float:

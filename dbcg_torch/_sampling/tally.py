@@ -29,9 +29,11 @@ class Tally(NamedTuple):
     origin: str = "random"
     best_score: Tensor | None = None  # (models,): log Z is no less
     earlier: Tensor | None = None  # (models, states): a shorter run's estimate, to show the bias
+    earlier_errors: Tensor | None = None
     earlier_log_z: Tensor | None = None  # (models,)
     independent: bool = False  # whether every sweep was an exact draw
     solved: bool = False  # whether every sweep gave the exact answer
+    lag: Tensor | None = None  # (models,): the part of log Z that is a correction
 
     @property
     def sweeps(self) -> float:

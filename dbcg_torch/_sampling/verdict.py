@@ -29,10 +29,10 @@ class Verdict(NamedTuple):
 def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
     tally, tolerance = state.tally, plan.settings.tolerance
     assert tally is not None
-    log_z, error = (None, None) if tally.log_z is None else pooled_log_z(tally.log_z)
+    log_z, error = (None, None) if tally.log_z is None else pooled_log_z(tally)
     doubt = None
     if state.counted is not None and math.isfinite(state.counted):
-        log_z, error = pooled_log_z(found.weights.new_full((1, 2), state.counted))
+        log_z, error = pooled_log_z(Tally([], 1, found.weights.new_full((1, 2), state.counted)))
     elif log_z is not None and error is not None:
         log_z, error, doubt = _checked_log_z(tally, log_z, error)
     if not tally.solved:
@@ -58,7 +58,9 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
 def _checked_log_z(
     tally: Tally, log_z: Tensor, error: Tensor
 ) -> tuple[Tensor, Tensor, Doubt | None]:
-    """Adds the bias that a shorter run shows. And Z is never less than the weight of one state."""
+    """Adds the bias that lag and a shorter run show. And Z is no less than one state's weight."""
+    if tally.lag is not None:
+        error = error.hypot(tally.lag / 2)
     if tally.earlier_log_z is not None:
         error = error.hypot((log_z - tally.earlier_log_z) / 3)
     if tally.best_score is None or tally.independent:

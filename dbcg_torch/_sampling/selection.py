@@ -1,0 +1,67 @@
+"""How chains follow a rise in inverse temperature: by weight, or cluster by cluster."""
+
+from torch import Tensor
+
+from .moves import Randomness
+from .population import Bridge, reweight
+from .state import Annealing
+
+_FORGETFUL = 0.3  # with less memory than this, sweeps alone keep the chains near equilibrium
+_SPREADS, _FIRST_SPREADS = 100, 24  # measured in a long run
+_MOST_CORRELATION = 0.9
+
+
+def energies_of(bridge: Bridge, states: Tensor, run: Annealing) -> Tensor:
+    """(groups, chains). Clusters need no weights, and a few chains give the mean energy."""
+    groups, size = run.log_weights.shape
+    count = max(16, size // 8, 64 // groups) if run.mates else size
+    some = states.view(len(states), groups, size)[:, :, :count]
+    return bridge.energies(some.flatten(1).contiguous()).view(groups, -1)
+
+
+def select(
+    bridge: Bridge,
+    states: Tensor,
+    energies: Tensor,
+    run: Annealing,
+    position: float,
+    randomness: Randomness,
+) -> tuple[Tensor, Annealing]:
+    """Makes chains at the run's temperature stand for the one at `position`."""
+    variance = _variance(energies)
+    if len(run.spreads) <= _SPREADS * run.position + _FIRST_SPREADS:
+        spread = run.temperature, float(variance.mean().sqrt()), run.memory
+        run = run._replace(spreads=[*run.spreads, spread])
+    rise = run._replace(position=position).temperature - run.temperature
+    if run.mates:
+        if max(memory for _, _, memory in run.spreads) > _FORGETFUL:
+            bridge.moves.exchange(states, run.mates, bridge.slope, rise, randomness)
+        # log Z is the integral of the mean energy, whose slope is the variance.
+        gain = energies.mean(1, keepdim=True) * (rise + run.rise) / 2
+        log_weights = run.log_weights + gain + variance * (rise**2 - run.rise**2) / 12
+    else:
+        states, log_weights = reweight(
+            states, run.log_weights, energies * rise, randomness.generator
+        )
+    return states, run._replace(
+        position=position, rise=rise, sweeps=run.sweeps + 1, log_weights=log_weights
+    )
+
+
+def with_lag(run: Annealing, before: Tensor, after: Tensor, models: int) -> Annealing:
+    """Chains whose energy still rises in a sweep are behind. If a sweep leaves a share ρ of the
+    gap, ρ / (1 - ρ) times its gain is left, and the integral of the energy lacks that.
+    """
+    change, spread = (
+        _variance(own).view(models, -1).mean(1, keepdim=True) for own in (after - before, after)
+    )
+    kept = (1 - change / (2 * spread + 1e-30)).clamp(0, _MOST_CORRELATION)
+    lag = run.rise * (after - before).mean(1).view(models, -1) * kept / (1 - kept)
+    return run._replace(
+        log_weights=run.log_weights + lag.view(-1, 1),
+        lag=lag.mean(1) + (0 if run.lag is None else run.lag),
+    )
+
+
+def _variance(energies: Tensor) -> Tensor:
+    return energies.var(1, correction=int(energies.shape[1] > 1), keepdim=True)
