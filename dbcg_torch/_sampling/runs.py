@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,11 +23,10 @@ _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
 _GROWTH = 10  # from one run's budget to the next one's
 _SHARE_BY_MEMORY = (0.5, 0.9), (0.35, 0.9)  # of the budget left
 _MIXING_SHARE = 0.15
-_EMPHASIS, _LOCAL_EMPHASIS = 0.5, 1.0  # the power of memory in the density of a schedule's steps
-_MOST_WEIGHT_VARIANCE = 0.5  # of a group's log Z; beyond it, selection is local
-_LOCAL_GROUPS = 8
-_LOCAL_STEPS = {True: 100, False: 150}  # by whether groups are pooled
-_STEP_COST = 1.5  # in sweeps
+_NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
+_AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
+_STEP_COST = 1.2  # in sweeps
+_WEIGHING_COST, _EXCHANGING_COST = 4, 10  # in cells, for each variable of each table
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
@@ -110,9 +110,8 @@ def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomn
     bridge = Bridge(plan.moves(state.layout))
     end = plan.team.decide(lambda: share + (1 - share) * plan.clock.spent())
     chains, groups, mates = plan.team.decide(lambda: _population(state, plan, bridge.moves, end))
-    temperatures, lengths = plan.team.decide(
-        lambda: _schedule(state.run, _LOCAL_EMPHASIS if mates else _EMPHASIS)
-    )
+    # Steps are worth less where the sweeps alone restore equilibrium.
+    temperatures, lengths = plan.team.decide(lambda: _path(state.run, lambda m: 0.05 + m))
     weights = bridge.flat_weights(plan.models * groups, chains // groups)
     run = Annealing(temperatures, lengths, end, weights, [], mates)
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
@@ -206,13 +205,13 @@ def more_passes(
     return Layout(collapsed, passes)
 
 
-def _schedule(last: Annealing, emphasis: float) -> tuple[list[float], list[float]]:
-    """Equal steps in the integral of the energy's spread lose equal shares of the sample. Steps
-    are worth less where the sweeps alone restore equilibrium.
+def _path(
+    last: Annealing, friction: Callable[[float], float] = lambda _: 1.0
+) -> tuple[list[float], list[float]]:
+    """Inverse temperatures, and the thermodynamic length up to each: the integral of the energy's
+    spread, whose variance is weighed by a function of the chains' memory.
     """
-    measured = {
-        at: spread * (0.05 + memory) ** emphasis for at, spread, memory in last.spreads
-    } or {0.0: 1.0}
+    measured = {at: spread * friction(m) ** 0.5 for at, spread, m in last.spreads} or {0.0: 1.0}
     temperatures = sorted({0.0, 1.0, *measured})
     spreads = np.interp(temperatures, list(measured), list(measured.values())) + 1e-9
     pieces = np.diff(temperatures) * np.convolve(spreads, [0.5, 0.5], "valid")
@@ -221,32 +220,36 @@ def _schedule(last: Annealing, emphasis: float) -> tuple[list[float], list[float
 
 def _population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
     """The chains, their groups, and how many select clusters from each other; 0 for none."""
-    clock, length = plan.clock, _schedule(state.run, 0)[1][-1]
-    budget = (
-        (end - clock.spent())
-        * (clock.seconds or 0)
-        / (_STEP_COST * plan.sweep_seconds(moves.cells, 1))
-    )
+    wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(state.run)[1][-1])
+    chains, steps = _affordable(plan, moves, end, wanted, _WEIGHING_COST)
+    weighed = chains, group_count(chains), 0
+    if not moves.is_sparse or moves.independent:
+        return weighed
+    # Slow chains repeat their luck. The square fits spin glasses, whose slowest parts dominate.
+    length = _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1]
+    variance = length**2 / (steps * chains / group_count(chains))
 
-    usual = max(256, plan.costs.usual_chains(plan.least_cells * plan.models))
-
-    def sized(steps: float, least: int) -> tuple[int, float]:
-        """As many chains as leave so many steps, and the steps that they do leave."""
-        if not clock.seconds or moves.independent:
-            return plan.chains(usual), (end - clock.spent()) * (clock.sweeps or math.inf)
-        chains = plan.chains(2 ** round(math.log2(min(max(budget / steps, least), 64 * usual))))
-        return chains, budget / chains
-
-    chains, steps = sized(max(_LEAST_STEPS, _STEPS_PER_LENGTH * length), 128)
-    groups = group_count(chains)
+    chains, _ = _affordable(plan, moves, end, _LEAST_STEPS, _EXCHANGING_COST)
+    groups = group_count(chains, min(max(chains // _AMPLE_GROUP, 8), 16))
+    ample = chains >= _AMPLE_GROUP * groups
     # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
-    most = _MOST_WEIGHT_VARIANCE * (20 if moves.constrained else 1)
-    if length**2 < most * steps * chains / groups or not moves.is_sparse or moves.independent:
-        return chains, groups, 0
+    if variance < (_NOISY_WEIGHTS if ample and not moves.constrained else _USELESS_WEIGHTS):
+        return weighed
     assert state.tally is not None
     hopeless = (
         state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
     )
-    chains = sized(_LOCAL_STEPS[hopeless], 64)[0]
-    groups = group_count(chains, _LOCAL_GROUPS)
-    return chains, groups, chains if hopeless else chains // groups
+    return chains, groups, chains if hopeless and not ample else chains // groups
+
+
+def _affordable(
+    plan: SamplingPlan, moves: Moves, end: float, steps: float, selecting: float
+) -> tuple[int, float]:
+    """As many chains as leave about so many steps, and the steps that they do leave."""
+    clock, usual = plan.clock, max(256, plan.costs.usual_chains(plan.least_cells * plan.models))
+    if not clock.seconds or moves.independent:
+        return plan.chains(usual), max(end - clock.spent(), 1e-9) * (clock.sweeps or math.inf)
+    cells = _STEP_COST * moves.cells + selecting * len(moves.network.scopes.values)
+    budget = max(end - clock.spent(), 1e-9) * clock.seconds / plan.sweep_seconds(cells, 1)
+    chains = plan.chains(2 ** round(math.log2(min(max(budget / steps, 64), 64 * usual))))
+    return chains, budget / chains
