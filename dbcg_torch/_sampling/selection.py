@@ -49,8 +49,8 @@ def select(
 
 
 def with_lag(run: Annealing, before: Tensor, after: Tensor, models: int) -> Annealing:
-    """Chains whose energy still rises in a sweep are behind. If a sweep leaves a share ρ of the
-    gap, ρ / (1 - ρ) times its gain is left, and the integral of the energy lacks that.
+    """Chains whose energy still rises in a sweep are behind. If a sweep leaves a share r of the
+    gap, r / (1 - r) times its gain is left, and the integral of the energy lacks that.
     """
     change, spread = (
         _variance(own).view(models, -1).mean(1, keepdim=True) for own in (after - before, after)
