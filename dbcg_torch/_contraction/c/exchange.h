@@ -1,6 +1,6 @@
 /* Selection on clusters, for pairs of chains. `_contraction/clusters.py` describes the move. */
 
-enum { PAIRS = 16 };
+enum { PAIRS = 16, AHEAD = 16 };
 
 typedef struct {
     Tables tables;
@@ -62,26 +62,42 @@ static void trade(const Incidence *graph, const real *values, const Pair *pair, 
     }
 }
 
+/* Copies chains to a `row` each, or `back`. Collapsed variables are in no table, and stay. */
+static inline void copy_chains(const Job *job, const Incidence *graph, const int64_t *chains,
+                               int64_t count, int32_t *rows, int64_t row, int back) {
+    for (int64_t v = 0; v < job->variables; v++) {
+        int32_t *states = job->states + v * job->chains;
+        const int32_t *bounds = graph->holder_bounds + v;
+        if (v + AHEAD < job->variables && bounds[AHEAD] < bounds[AHEAD + 1])
+            for (int side = 0; side < 2; side++)
+                __builtin_prefetch(states + AHEAD * job->chains + chains[side]);
+        if (bounds[0] == bounds[1]) continue;
+        for (int64_t k = 0; k < count; k++) {
+            if (back) states[chains[k]] = rows[k * row + v];
+            else rows[k * row + v] = states[chains[k]];
+        }
+    }
+}
+
 /* Chains `pairs[2i]` and `pairs[2i + 1]` are of one model. Several pairs are copied out at a time,
  * so that neighbouring chains share the cache lines that are fetched.
  */
 int NAMED(exchange)(const Job *job, const Incidence *graph, const int64_t *pairs, int64_t count,
                     const double *strength) {
-    const int64_t variables = job->variables, chains = job->chains, row = variables | 16;
-    const int32_t *bounds = graph->holder_bounds;
+    const int64_t variables = job->variables, chains = job->chains;
+    const int64_t row = variables | 16; /* rows a power of two apart would evict each other */
     int failed = 0;
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
-        const int64_t start = count * thread / job->threads, end = count * (thread + 1) / job->threads;
+        const int64_t start = count * thread / job->threads;
+        const int64_t end = count * (thread + 1) / job->threads;
         const int64_t most = end - start < PAIRS ? end - start : PAIRS;
         int32_t *space = calloc((2 * most + 2) * row + 1 + graph->tables.count, sizeof(int32_t));
         failed |= !space;
         for (int64_t i = start; space && i < end; i += most) {
             const int64_t *own = pairs + 2 * i, sides = 2 * (end - i < most ? end - i : most);
             int32_t *marks = space + 2 * most * row;
-            for (int64_t v = 0; v < variables; v++)
-                for (int64_t k = 0; k < sides && bounds[v] < bounds[v + 1]; k++)
-                    space[k * row + v] = job->states[v * chains + own[k]];
+            copy_chains(job, graph, own, sides, space, row, 0);
             for (int64_t k = 0; k < sides; k += 2) {
                 const Pair pair = {space + k * row, space + (k + 1) * row, marks, marks + row + 1,
                                    marks + 2 * row + 1};
@@ -89,9 +105,7 @@ int NAMED(exchange)(const Job *job, const Incidence *graph, const int64_t *pairs
                 const int32_t stamp = i + k / 2 + 1;
                 trade(graph, values, &pair, variables, stamp, mix(job->seed + stamp), *strength);
             }
-            for (int64_t v = 0; v < variables; v++)
-                for (int64_t k = 0; k < sides && bounds[v] < bounds[v + 1]; k++)
-                    job->states[v * chains + own[k]] = space[k * row + v];
+            copy_chains(job, graph, own, sides, space, row, 1);
         }
         free(space);
     }
