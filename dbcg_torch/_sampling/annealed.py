@@ -31,6 +31,7 @@ _JUDGING_STEPS = 10  # whose time is kept for the sweeps that the verdict needs
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
 _COUNTING_SHARE, _MOST_BRANCHES = 0.6, 500_000
+_MEASURED_CHAINS = 256  # drawing the collapsed variables of all would cost several steps
 _COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
 
 
@@ -86,8 +87,10 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     if plan.team.any(run.position == 1):
         return finish(state, plan, randomness)
     if plan.team.decide(lambda: state.bounds.beta and run.temperature > _COLD):
-        whole = bridge.moves.complete(states, randomness)
-        return measure_dependence(replace(state, states=whole), plan)
+        by_model = states.view(len(states), plan.models, -1)
+        some = by_model[:, :, :: max(1, by_model.shape[2] // _MEASURED_CHAINS)].flatten(1)
+        whole = replace(state, states=bridge.moves.complete(some.contiguous(), randomness))
+        return replace(measure_dependence(whole, plan), states=states)
     return state
 
 
