@@ -18,15 +18,16 @@ from .state import Annealing, State
 _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _PASSES, _FIRST_PASSES = 8, 4  # kept at a time, and made at first
 _CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
-_LEAST_STEPS, _STEPS_PER_LENGTH = 150, 10
+_LEAST_STEPS, _HOPELESS_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
 _GROWTH = 10  # from one run's budget to the next one's
 _SHARE_BY_MEMORY = (0.5, 0.9), (0.35, 0.9)  # of the budget left
 _MIXING_SHARE = 0.15
 _NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
 _AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
+_WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
 _STEP_COST = 1.2  # in sweeps
-_WEIGHING_COST, _EXCHANGING_COST = 4, 10  # in cells, for each variable of each table
+_WEIGHING_COST, _EXCHANGING_COST = 4, 7  # in cells, for each variable of each table
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
@@ -110,8 +111,10 @@ def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomn
     bridge = Bridge(plan.moves(state.layout))
     end = plan.team.decide(lambda: share + (1 - share) * plan.clock.spent())
     chains, groups, mates = plan.team.decide(lambda: _population(state, plan, bridge.moves, end))
-    # Steps are worth less where the sweeps alone restore equilibrium.
-    temperatures, lengths = plan.team.decide(lambda: _path(state.run, lambda m: 0.05 + m))
+    # Steps are worth less where the sweeps alone restore equilibrium, and for clusters far less.
+    temperatures, lengths = plan.team.decide(
+        lambda: _path(state.run, lambda memory: (0.05 + memory) ** (2 if mates else 1))
+    )
     weights = bridge.flat_weights(plan.models * groups, chains // groups)
     run = Annealing(temperatures, lengths, end, weights, [], mates)
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
@@ -229,16 +232,18 @@ def _population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> t
     length = _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1]
     variance = length**2 / (steps * chains / group_count(chains))
 
-    chains, _ = _affordable(plan, moves, end, _LEAST_STEPS, _EXCHANGING_COST)
+    assert state.tally is not None
+    hopeless = (
+        state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
+    )
+    # The drift of frozen clusters falls with the number of chains, but not with that of steps.
+    steps = _HOPELESS_STEPS if hopeless else _LEAST_STEPS
+    chains, _ = _affordable(plan, moves, end, steps, _EXCHANGING_COST)
     groups = group_count(chains, min(max(chains // _AMPLE_GROUP, 8), 16))
     ample = chains >= _AMPLE_GROUP * groups
     # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
     if variance < (_NOISY_WEIGHTS if ample and not moves.constrained else _USELESS_WEIGHTS):
         return weighed
-    assert state.tally is not None
-    hopeless = (
-        state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
-    )
     return chains, groups, chains if hopeless and not ample else chains // groups
 
 
@@ -251,5 +256,7 @@ def _affordable(
         return plan.chains(usual), max(end - clock.spent(), 1e-9) * (clock.sweeps or math.inf)
     cells = _STEP_COST * moves.cells + selecting * len(moves.network.scopes.values)
     budget = max(end - clock.spent(), 1e-9) * clock.seconds / plan.sweep_seconds(cells, 1)
-    chains = plan.chains(2 ** round(math.log2(min(max(budget / steps, 64), 64 * usual))))
+    wanted = min(max(budget / steps, 64), 64 * usual)
+    unit = max(2 ** int(math.log2(wanted)) // 2, min(2 ** int(math.log2(wanted)), _WHOLE_TILES))
+    chains = plan.chains(round(wanted / unit) * unit)
     return chains, budget / chains
