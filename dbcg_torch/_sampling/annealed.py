@@ -15,11 +15,12 @@ from .._planning.counting import count_models
 from .clock import Span
 from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
+from .layouts import with_new_passes
 from .moves import Randomness
 from .plan import SamplingPlan
 from .population import Bridge, log_mean_weight, memory_of
 from .rounds import may_plan, measure_dependence, run_sweeps
-from .runs import next_run, next_share, pilot_run, with_new_passes
+from .runs import next_run, next_share, pilot_run
 from .selection import energies_of, select, with_lag
 from .starts import MOST_SOLUTIONS, valid_states
 from .state import State

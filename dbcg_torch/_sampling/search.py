@@ -11,11 +11,11 @@ from torch import Tensor
 from .._contraction.cells import positive_range
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
+from .layouts import more_passes, wide_widths
 from .moves import Randomness
 from .plan import SamplingPlan
 from .population import Bridge, memory_of
 from .recombining import Recombiner
-from .runs import more_passes, wide_widths
 from .starts import uniform_states, valid_states
 
 _CHAINS = 128

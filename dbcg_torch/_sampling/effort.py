@@ -1,0 +1,77 @@
+"""How an annealing run spends its budget: its schedule, its chains, and how they are selected."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .moves import Moves
+from .plan import SamplingPlan, group_count
+from .state import Annealing, State
+
+_LEAST_STEPS, _HOPELESS_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
+_NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
+_AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
+_HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
+_WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
+_STEP_COST = 1.2  # in sweeps
+_WEIGHING_COST, _EXCHANGING_COST = 4, 7  # in cells, for each variable of each table
+
+
+def schedule(last: Annealing, mates: int) -> tuple[list[float], list[float]]:
+    """Steps are worth less where the sweeps alone restore equilibrium; for clusters, far less."""
+    return _path(last, lambda memory: (0.05 + memory) ** (2 if mates else 1))
+
+
+def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
+    """The chains, their groups, and how many select clusters from each other; 0 for none."""
+    wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(state.run)[1][-1])
+    chains, steps = _affordable(plan, moves, end, wanted, _WEIGHING_COST)
+    weighed = chains, group_count(chains), 0
+    if not moves.is_sparse or moves.independent:
+        return weighed
+    # Slow chains repeat their luck. The square fits spin glasses, whose slowest parts dominate.
+    length = _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1]
+    variance = length**2 / (steps * chains / group_count(chains))
+
+    assert state.tally is not None
+    hopeless = (
+        state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
+    )
+    # The drift of frozen clusters falls with the number of chains, but not with that of steps.
+    steps = _HOPELESS_STEPS if hopeless else _LEAST_STEPS
+    chains, _ = _affordable(plan, moves, end, steps, _EXCHANGING_COST)
+    groups = group_count(chains, min(max(chains // _AMPLE_GROUP, 8), 16))
+    ample = chains >= _AMPLE_GROUP * groups
+    # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
+    if variance < (_NOISY_WEIGHTS if ample and not moves.constrained else _USELESS_WEIGHTS):
+        return weighed
+    return chains, groups, chains if hopeless and not ample else chains // groups
+
+
+def _affordable(
+    plan: SamplingPlan, moves: Moves, end: float, steps: float, selecting: float
+) -> tuple[int, float]:
+    """As many chains as leave about so many steps, and the steps that they do leave."""
+    clock, usual = plan.clock, max(256, plan.costs.usual_chains(plan.least_cells * plan.models))
+    if not clock.seconds or moves.independent:
+        return plan.chains(usual), max(end - clock.spent(), 1e-9) * (clock.sweeps or math.inf)
+    cells = _STEP_COST * moves.cells + selecting * len(moves.network.scopes.values)
+    budget = max(end - clock.spent(), 1e-9) * clock.seconds / plan.sweep_seconds(cells, 1)
+    wanted = min(max(budget / steps, 64), 64 * usual)
+    unit = max(2 ** int(math.log2(wanted)) // 2, min(2 ** int(math.log2(wanted)), _WHOLE_TILES))
+    chains = plan.chains(round(wanted / unit) * unit)
+    return chains, budget / chains
+
+
+def _path(
+    last: Annealing, friction: Callable[[float], float] = lambda _: 1.0
+) -> tuple[list[float], list[float]]:
+    """Inverse temperatures, and the thermodynamic length up to each: the integral of the energy's
+    spread, whose variance is weighed by a function of the chains' memory.
+    """
+    measured = {at: spread * friction(m) ** 0.5 for at, spread, m in last.spreads} or {0.0: 1.0}
+    temperatures = sorted({0.0, 1.0, *measured})
+    spreads = np.interp(temperatures, list(measured), list(measured.values())) + 1e-9
+    pieces = np.diff(temperatures) * np.convolve(spreads, [0.5, 0.5], "valid")
+    return temperatures, [0.0, *np.cumsum(pieces).tolist()]
