@@ -24,7 +24,14 @@ from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.counting import count_models
 from dbcg_torch._queries import further
 from dbcg_torch._queries.problem import Problem, parts_of
-from dbcg_torch._sampling.moves import Randomness
+from dbcg_torch._sampling.diagnostics import estimate
+from dbcg_torch._sampling.effort import population
+from dbcg_torch._sampling.moves import Randomness, _random_pairs
+from dbcg_torch._sampling.population import Bridge
+from dbcg_torch._sampling.selection import energies_of, select
+from dbcg_torch._sampling.starts import uniform_states
+from dbcg_torch._sampling.state import Annealing
+from dbcg_torch._sampling.tally import Segment, Tally
 from dbcg_torch._sampling.verdict import judge
 from dbcg_torch._settings import Settings
 
@@ -68,6 +75,63 @@ def test_separate_pieces_are_not_weighed_as_one(engine, seed):
     assert sampler._run.state.tally.origin in ("clusters", "pooled")
     # With one ancestor in each of 16 groups the spread would be 0.1, about a mean near one half.
     assert abs(found.mean() - truth.marginal(0)[1]) < 0.08 and found.std() < 0.085
+
+
+def test_log_z_of_a_large_model_allows_for_chains_that_lag(seed):
+    """With few steps on 6,000 variables, the lag is many times the spread between groups."""
+    piece, count = complete_model(0, variables=6), 1000
+    sampler = dbcg.Sampler(copies(piece, count), sweeps=40, chains=128, seed=seed, **CHEAP)
+    result, tally = sampler.run(), sampler._run.state.tally
+    miss = float(result.log_z) - count * enumerate_model(piece).log_z
+    assert tally.origin == "clusters" and tally.lag > 0
+    assert abs(miss) < 4 * result.log_z_standard_error
+
+
+@pytest.mark.parametrize("size", [2, 7, 12, 64, 96])
+def test_chains_are_paired_once_and_within_their_group(seed, size):
+    pairs = _random_pairs(3, size, torch.Generator().manual_seed(seed))
+    assert len(pairs) == 3 * (size // 2) and len(pairs.unique()) == pairs.numel()
+    assert torch.equal(pairs // size, torch.arange(3).repeat_interleave(size // 2).expand(2, -1).T)
+
+
+@pytest.mark.parametrize(("memory", "local"), [(0.0, False), (0.97, True)])
+def test_slow_chains_are_selected_on_clusters(seed, memory, local):
+    sampler = dbcg.Sampler(spin_glass(8, 4.0), sweeps=1000, chains=256, seed=seed, **CHEAP)
+    sampler.step()
+    sampling, state = sampler._run.plan, sampler._run.state
+    run = state.run._replace(spreads=[(0.0, 20.0, memory), (1.0, 20.0, memory)])
+    moves = sampling.moves(state.layout)
+    assert bool(population(replace(state, annealing=run), sampling, moves, 1.0)[2]) == local
+
+
+def test_one_reading_of_no_memory_does_not_stop_selection(seed):
+    _, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
+    bridge, randomness = Bridge(ready(*parts)), Randomness.derived(CPU, seed)
+    start = uniform_states(bridge.moves.network, 256, randomness.generator)
+    for earlier in (0.0, 0.9):
+        run = Annealing([0, 1], [0, 1], 1, bridge.flat_weights(1, 256), [(0, 1, earlier)], 256)
+        energies = energies_of(bridge, start, run)
+        states, _ = select(bridge, start.clone(), energies, run, 0.5, randomness)
+        assert torch.equal(states, start) == (not earlier)
+
+
+def test_a_timed_run_reports_its_pilot_at_once_and_resumes_from_it(tmp_path, seed):
+    model, options = spin_glass(8, 8.0), {"time": 600, "seed": seed, "checkpoint": tmp_path / "run"}
+    first = dbcg.Sampler(model, **options, **CHEAP).step()
+    assert first.sweeps == 0 and first.marginals is not None
+    resumed = dbcg.Sampler(model, **options, **CHEAP).result()
+    assert "cut short" in resumed.warning
+    torch.testing.assert_close(resumed[0].float(), first.marginals[0].float())
+
+
+def test_a_rare_state_that_one_group_met_has_a_wide_error_bar():
+    """One chain in 1,024 is there. Five is within chance, but the groups' spread denies it."""
+    means = torch.zeros(1, 8, 202, dtype=torch.float64)
+    means[..., 2:], means[0, 0, 1] = 0.5, 1 / 128
+    means[..., 0] = 1 - means[..., 1]
+    tally = Tally([Segment(1000, means, torch.zeros(0), torch.zeros(0))], 128, origin="clusters")
+    found = estimate(tally, np.full(101, 2))
+    assert found.marginals[0, 1] + 3 * found.standard_errors[0, 1] > 5 / 1024
 
 
 def test_an_estimate_comes_early_and_a_continued_run_anneals_again(seed):
