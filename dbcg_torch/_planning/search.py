@@ -126,7 +126,7 @@ def _patience(cost: ExactCost, allowance: Allowance) -> float:
     overshoot = cost.whole_seconds / allowance.seconds
     overshoot *= 1 if cost.plan else math.sqrt(max(1, cost.whole_bytes / allowance.memory))
     share = 0.35 if overshoot < 1 else 0.17 if overshoot < 16 else 0.1 if overshoot < 2**24 else 0
-    return min(share * allowance.searching, 0.7 * cost.seconds if cost.plan else math.inf)
+    return min(share * allowance.searching, 0.7 * max(cost.seconds, 0 if cost.plan else 1))
 
 
 class _Split:
