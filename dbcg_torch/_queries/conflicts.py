@@ -53,8 +53,9 @@ def possible_parts(
     flat = [flat_part(part, batch) for part in parts]
     flags = torch.zeros(batch.numel(), dtype=torch.bool)
     flags[[*_impossible_rows(model, flat, _patience(settings.seconds or math.inf))]] = True
+    marks = flags.view(batch).to(model.device)
     if not flags.any():
-        return parts, flags.view(batch).to(model.device)
+        return parts, marks
     donor = int(flags.byte().argmin())  # a real row keeps what the rows have in common
     for number, part in enumerate(flat):
         if flags.all():
@@ -62,7 +63,7 @@ def possible_parts(
         elif len(part) > 1:
             flat[number] = torch.where(flags.to(part.device)[:, None], part[donor].detach(), part)
     shaped = [part.view(*(batch if len(part) > 1 else [1] * len(batch)), -1) for part in flat]
-    return shaped, flags.view(batch).to(model.device)
+    return shaped, marks
 
 
 def flat_part(part: Tensor, batch: Sequence[int]) -> Tensor:

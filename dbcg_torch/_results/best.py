@@ -74,9 +74,11 @@ class BestState(Stored, Mapping[Key, Any]):
             for v in variables
         ]
 
+    def _numbers(self, row: int) -> list[float]:
+        return [float(own.detach().flatten()[row]) for own in (self.log_score, self.upper_bound)]
+
     def _summary(self, row: int) -> dict[str, Any]:
-        numbers = (float(own.detach().flatten()[row]) for own in (self.log_score, self.upper_bound))
-        score, bound = (number if math.isfinite(number) else None for number in numbers)
+        score, bound = (own if math.isfinite(own) else None for own in self._numbers(row))
         return {
             "log_score": score,
             "exact": self.exact,
@@ -89,9 +91,7 @@ class BestState(Stored, Mapping[Key, Any]):
         return f"first of a batch of shape {batch}: " * bool(batch) + self._headline(0)
 
     def _headline(self, row: int) -> str:
-        score, bound = (
-            float(own.detach().flatten()[row]) for own in (self.log_score, self.upper_bound)
-        )
+        score, bound = self._numbers(row)
         if score == -math.inf:
             return "the evidence is IMPOSSIBLE"
         verdict = "proved best" if self.exact else f"best found (upper bound {bound:.9g})"
