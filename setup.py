@@ -15,18 +15,26 @@ kernel = Extension(
     "dbcg_torch._contraction._kernel",
     sorted(map(str, Path("dbcg_torch/_contraction/c").glob("*.c"))),
     depends=sorted(map(str, Path("dbcg_torch/_contraction/c").glob("*.h"))),
-    extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-strict-aliasing", *vectors, *openmp],
+    extra_compile_args=[
+        "-O3",
+        "-g0",
+        "-ffp-contract=fast",
+        "-fno-strict-aliasing",
+        *vectors,
+        *openmp,
+    ],
     extra_link_args=openmp,
 )
+# Array views are most of what Cython generates, so one module holds them for all the loops.
+views = "dbcg_torch._planning.loops._views"
+sources = {views: ["build/_views.c"]} | {
+    ".".join(types.with_suffix("").parts): [str(types.with_suffix(".py"))]
+    for types in sorted(Path("dbcg_torch/_planning/loops").glob("*.pxd"))
+}
+Path("build").mkdir(exist_ok=True)
 loops = cythonize(
-    [
-        Extension(
-            ".".join(types.with_suffix("").parts),
-            [str(types.with_suffix(".py"))],
-            extra_compile_args=["-O2", "-g0"],
-        )
-        for types in sorted(Path("dbcg_torch/_planning/loops").glob("*.pxd"))
-    ],
+    [Extension(name, own, extra_compile_args=["-O2", "-g0"]) for name, own in sources.items()],
+    shared_utility_qualified_name=views,
     build_dir="build",
     quiet=True,
     compiler_directives={
