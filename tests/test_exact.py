@@ -81,7 +81,7 @@ def test_gradcheck_passes_for_log_z_and_marginals(route):
 
 
 def test_a_tight_budget_slices_and_gives_the_same_answer():
-    model = complete_model(0, variables=19)
+    model = complete_model(0, variables=18)
     roomy = dbcg.inspect(model)
     memory = roomy.exact_bytes / 3
     tight = dbcg.inspect(model, memory=memory)

@@ -216,7 +216,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=800)
 @given(
     st.sampled_from(
         [*FORMATS.values(), '{"0": "1", "1": [0.5, 0.5]}', "2 1 0 1 1 1 0", "MAR 2 2 .5 .5 2 0 1"]

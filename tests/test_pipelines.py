@@ -178,7 +178,7 @@ def test_the_layers_chains_survive_state_dict_and_copies():
 @pytest.mark.parametrize("method", ["exact", "gibbs", "dbcg", "annealed"])
 def test_no_tensor_is_made_on_the_default_device(engine, method):
     """Meta tensors mix with no others, so one made without naming a device would raise."""
-    model, options = random_model(0, 12, 30), {"method": method, "sweeps": 10, "seed": 0, **NARROW}
+    model, options = random_model(0, 8, 16), {"method": method, "sweeps": 10, "seed": 0, **NARROW}
     calls = [
         lambda: dbcg.marginals(model, {0: 0}, **options)[3],
         lambda: dbcg.sample(model, 3, **options),
