@@ -189,7 +189,7 @@ def _record(saved: Any, plan: SamplingPlan) -> Record:
 
 def _layout(saved: Any, variables: int) -> Layout:
     def array(tensor: Tensor) -> np.ndarray:
-        _require(tensor.dim() == 1, "partition")
+        _require(tensor.dim() == 1 and not tensor.is_floating_point(), "partition")
         return tensor.cpu().numpy().astype(np.int64)
 
     layout = Layout(
