@@ -3,13 +3,12 @@
 import json
 import math
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 from oracle import complete_model, enumerate_model, from_tables, noisy_copy, random_model
+from processes import ranks
 
 import dbcg_torch as dbcg
 from dbcg_torch._examples import spin_glass
@@ -110,11 +109,8 @@ def test_the_command_writes_every_format(command, tmp_path):
 
 def test_two_ranks_share_a_search(tmp_path):
     dbcg.save(model := complete_model(0, variables=10), path := tmp_path / "model.uai")
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     flags = [f"--{name}={value}" for name, value in SEARCH.items()]
-    arguments = ["--master-port=29517", "-m", "dbcg_torch", "most-probable", path, "--format=json"]
-    done = subprocess.run(
-        [sys.executable, *launch, *arguments, *flags], capture_output=True, timeout=120
-    )
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["log_score"] == pytest.approx(best_score(model))
+    program = "-m", "dbcg_torch", "most-probable", path, "--format=json"
+    (output, messages), (silence, _) = (own.streams() for own in ranks(lambda _: flags, program))
+    assert output and not silence, messages
+    assert json.loads(output)["log_score"] == pytest.approx(best_score(model))

@@ -12,6 +12,7 @@ import nbformat
 import numpy as np
 import pytest
 from oracle import assert_frequencies, complete_model, enumerate_model, noisy_copy
+from processes import Python
 
 import dbcg_torch as dbcg
 from dbcg_torch._examples import spin_glass
@@ -95,15 +96,21 @@ def test_a_network_has_an_arrow_for_each_parent_and_no_label_on_another(name, re
     plt.close("all")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_the_notebooks_run_and_draw(tmp_path, monkeypatch):
+    """In one kernel, which forgets its names after each, since starting one takes long."""
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
+    own = [nbformat.read(path, as_version=4) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
+    forget = nbformat.v4.new_code_cell("%reset -f")
+    joined = nbformat.v4.new_notebook(metadata=own[0].metadata)
+    joined.cells = [cell for notebook in own for cell in (*notebook.cells, forget)]
+    for cell in joined.cells:
+        cell.pop("outputs", None)
     nbclient.NotebookClient(
-        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+        joined, timeout=300, resources={"metadata": {"path": tmp_path}}
     ).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    for notebook in own:
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 @pytest.mark.parametrize("number", range(3))
@@ -114,10 +121,11 @@ def test_a_readme_example_prints_what_it_says(number, monkeypatch, capsys):
     assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()
 
 
-def script(*arguments):
-    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+def script(path, *arguments):
+    process = Python(ROOT / path, *arguments)
+    output, messages = process.streams()
+    assert process.status == 0, messages
+    return output
 
 
 def test_a_crf_improves_the_denoiser(seed):
@@ -138,6 +146,6 @@ def test_the_benchmark_script_prints_a_board(tmp_path):
     dbcg.save(noisy_copy(), tmp_path / "copy.uai")
     (tmp_path / "copy.uai.MAR").write_text("MAR 2 2 1 0 2 0.62 0.38")
     error = np.sqrt(1 - np.sqrt(0.7)) / 2
-    assert f"| **Board** | **{error:.2g}** |" in script(
-        "scripts/benchmarks/benchmark.py", str(tmp_path)
-    )
+    # It starts processes of its own, which one of `Python`'s may not.
+    arguments = [sys.executable, ROOT / "scripts/benchmarks/benchmark.py", tmp_path]
+    assert f"| **Board** | **{error:.2g}** |" in subprocess.check_output(arguments, text=True)

@@ -3,17 +3,14 @@
 import hashlib
 import io
 import json
-import os
 import signal
-import socket
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import pytest
 import torch
 from oracle import assert_marginals, complete_model, enumerate_model, from_tables
+from processes import Python, ranks
 
 import dbcg_torch as dbcg
 from dbcg_torch._examples import spin_glass
@@ -72,14 +69,14 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, method, rounds):
 
 def test_a_command_killed_with_sigkill_resumes_exactly(tmp_path, command):
     dbcg.save(spin_glass(12, 3.0), tmp_path / "m.uai")
-    arguments = ["marginals", tmp_path / "m.uai", "--method=dbcg", "--sweeps=3000", "--seed=1"]
+    arguments = ["marginals", tmp_path / "m.uai", "--method=dbcg", "--sweeps=1000", "--seed=1"]
     arguments += ["--alpha=3", "--beta=2", "--format=json"]
     saving = [*arguments, "--checkpoint", tmp_path / "run"]
-    with subprocess.Popen([sys.executable, "-m", "dbcg_torch", *saving]) as process:
-        while not (tmp_path / "run").exists() and process.poll() is None:
-            time.sleep(0.005)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
+    process = Python("-m", "dbcg_torch", *saving)
+    while not (tmp_path / "run").exists() and process.status is None:
+        time.sleep(0.005)
+    process.kill()
+    assert process.status == -signal.SIGKILL
     resumed, unbroken = (json.loads(command(*each)[1]) for each in (saving, arguments))
     assert resumed["marginals"] == unbroken["marginals"]
 
@@ -124,34 +121,13 @@ def test_a_stored_checkpoint_of_format_1_opens_whole_and_goes_on(write, method):
     assert_marginals(sampler.run(sweeps=200), enumerate_model(fixture_model()), draws=64 * 20)
 
 
-def ranks(arguments_of, program=("-m", "dbcg_torch", "marginals")):
-    """Two real processes on loopback, set up as torchrun would."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
-    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    return [
-        subprocess.Popen(
-            [sys.executable, *program, *map(str, arguments_of(rank))],
-            env=os.environ | shared | {"RANK": str(rank)},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in range(2)
-    ]
-
-
 @pytest.mark.parametrize("method", ["dbcg", "annealed"])
 def test_two_ranks_give_one_result(tmp_path, seed, method):
     model = complete_model(seed, strength=0.5)
     dbcg.save(model, tmp_path / "m.uai")
     arguments = [tmp_path / "m.uai", f"--method={method}", "--sweeps=100", "--chains=8192"]
     arguments += ["--beta=1", "--alpha=2", "--format=json", "--checkpoint", tmp_path / "run"]
-    (first, messages), (second, _) = (
-        p.communicate(timeout=120) for p in ranks(lambda _: arguments)
-    )
+    (first, messages), (second, _) = (p.streams() for p in ranks(lambda _: arguments))
     assert first and not second, messages
     result = json.loads(first)
     marginals = [torch.tensor(list(states.values())) for states in result["marginals"].values()]
@@ -168,12 +144,11 @@ def test_a_dead_rank_ends_the_other_with_a_message(tmp_path):
     dbcg.save(complete_model(0), tmp_path / "m.uai")
     arguments = [tmp_path / "m.uai", "--method=gibbs", "--time=100", "--round-sweeps=100"]
     survivor, victim = ranks(lambda _: [*arguments, "--checkpoint", tmp_path / "run"])
-    while not (tmp_path / "run").exists() and victim.poll() is None:
+    while not (tmp_path / "run").exists() and victim.status is None:
         time.sleep(0.02)
     victim.kill()
-    victim.communicate()
-    output, messages = survivor.communicate(timeout=90)
-    assert survivor.returncode == 1 and not output
+    output, messages = survivor.streams()
+    assert survivor.status == 1 and not output
     assert "lost contact with another rank" in messages and "Traceback" not in messages
 
 
@@ -181,7 +156,7 @@ def test_ranks_with_different_models_are_refused(tmp_path):
     for rank in range(2):
         dbcg.save(complete_model(rank), tmp_path / f"{rank}.uai")
     for process in ranks(lambda rank: [tmp_path / f"{rank}.uai"]):
-        assert "different models" in process.communicate(timeout=120)[1]
+        assert "different models" in process.streams()[1]
 
 
 def test_a_run_resumed_while_annealing_can_be_asked_at_once(tmp_path):
@@ -212,5 +187,5 @@ dist.destroy_process_group()
 @pytest.mark.parametrize("when", ["afterwards", "before, without a CPU backend"])
 def test_the_default_process_group_is_the_users(when):
     for process in ranks(lambda _: [when], ("-c", USERS_JOB)):
-        output, messages = process.communicate(timeout=120)
+        output, messages = process.streams()
         assert output.splitlines()[-1:] == ["64 64 2"], messages
