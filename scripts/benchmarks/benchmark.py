@@ -72,6 +72,11 @@ def summarise(method, rows):
     add(
         "least share within 3 errors {:.3f}", (r["covered"] for r in trusted if "covered" in r), min
     )
+    add(
+        "of all their states {:.3f}",
+        ((row["covered"], row["states"]) for row in trusted if "covered" in row),
+        lambda pairs: np.average([own for own, _ in pairs], weights=[count for _, count in pairs]),
+    )
     with_log_z = [row for row in trusted if "log_z_miss" in row]
     add(
         "exact log Z off by {:.1g}",

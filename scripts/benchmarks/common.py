@@ -118,6 +118,7 @@ def measure(path, options):
         row["covered"] = float(
             (misses <= 3 * errors + 5e-7).double().mean()
         )  # published to 6 digits
+        row["states"] = len(misses)
         row["error_over_bars"] = float(misses.norm() / errors.norm().clamp(min=1e-12))
     if case.log_z is not None and result.log_z is not None:
         row["log_z_miss"] = float(result.log_z) - case.log_z
