@@ -17,7 +17,7 @@ from .state import Annealing, State
 _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
 _GROWTH = 10  # from one run's budget to the next one's
-_SHARE_BY_MEMORY = (0.5, 0.9), (0.35, 0.9)  # of the budget left
+_SHARE_BY_MEMORY = (0.45, 0.8), (0.35, 0.9)  # of the budget left
 _MIXING_SHARE = 0.15
 # Independent draws put little of a variable's variance between chains, and stuck ones all of it.
 _MIXES_BELOW = 0.35
