@@ -28,7 +28,7 @@ from .tally import Tally
 
 _PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 12, 2
 _PILOT_SHARE = 0.025  # of the time, for each of the two
-_JUDGING_STEPS = 9  # whose time is kept for the sweeps that the verdict needs
+_JUDGING_STEPS = 12  # whose time is kept for the sweeps that the verdict needs
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
 _COUNTING_SHARE, _MOST_BRANCHES = 0.6, 500_000
