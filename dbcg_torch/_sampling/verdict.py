@@ -39,7 +39,7 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
         doubt = _find_doubt(tally, found) or doubt
         if not doubt and state.unvisited is not None and not tally.independent:
             doubt = find_frozen(plan, state.unvisited, found.marginals)
-        if not doubt and state.annealing and tally.origin == "random":
+        if state.annealing and tally.origin == "random" and not tally.independent:
             doubt = Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
         if state.hurried:
             cheap = "the time cut planning short, so a cheap plan ran"
@@ -78,6 +78,12 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
     groups, related = found.weights.shape[1], tally.origin != "random"
     if tally.origin == "pilot" and not tally.independent:
         return Doubt("the annealing was cut short", _LONGER)
+    if tally.origin == "pooled":
+        return Doubt(
+            "the model is so hard that all chains had to select from each other, and only a "
+            f"shorter run can check them (a Hellinger error near {found.implied_error:.2g})",
+            _LONGER,
+        )
     if groups < _LEAST_GROUPS:
         return Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
     if found.whole.sweeps < _LEAST_SWEEPS and not tally.independent:
@@ -88,12 +94,6 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
             f"the chains descend from a few ancestors ({effective:.1f} of {groups} populations "
             "hold the weight)",
             f"{_LONGER}, or a larger beta",
-        )
-    if tally.origin == "pooled":
-        return Doubt(
-            "the model is so hard that all chains had to select from each other, and only a "
-            f"shorter run can check them (a Hellinger error near {found.implied_error:.2g})",
-            _LONGER,
         )
     worst = found.r_hat.amax(0) if found.r_hat.numel() else found.r_hat.new_ones(1)
     most = _most_r_hat(tally)
