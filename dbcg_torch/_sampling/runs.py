@@ -18,7 +18,6 @@ _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
 _GROWTH = 10  # from one run's budget to the next one's
 _SHARE_BY_MEMORY = (0.45, 0.8), (0.35, 0.9)  # of the budget left
-_EFFICIENT_CHAINS = 128  # over all models
 _MIXING_SHARE = 0.15
 # Independent draws put little of a variable's variance between chains, and stuck ones all of it.
 _MIXES_BELOW = 0.35
@@ -64,10 +63,7 @@ def next_share(state: State, plan: SamplingPlan) -> float | None:
         or clock.left_seconds < 2 * run.seconds
     ):
         return None
-    first = tally.origin == "pilot"
-    # A short run's few chains would sample the rest of the time at a fraction of the speed.
-    few = clock.seconds and state.states.shape[1] < plan.chains(_EFFICIENT_CHAINS) and not first
-    mixes = _mixes(state, plan) and (tally.independent or not few)
+    first, mixes = tally.origin == "pilot", _mixes(state, plan)
     if not first and (mixes or tally.sweeps < run.sweeps_to_judge):
         return None
     memory = max(own for _, _, own in [*run.spreads, (1, 0, run.memory)])
