@@ -25,13 +25,15 @@ def schedule(last: Annealing, mates: int) -> tuple[list[float], list[float]]:
 
 def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
     """The chains, their groups, and how many select clusters from each other; 0 for none."""
-    wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(state.run)[1][-1])
-    chains, steps = _affordable(plan, moves, end, wanted, _WEIGHING_COST)
+    length = _path(state.run)[1][-1]
+    wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * length)
+    chains, steps = _affordable(plan, moves, end, wanted, _WEIGHING_COST, least=128)
     weighed = chains, group_count(chains), 0
     if not moves.is_sparse or moves.independent:
         return weighed
     # Slow chains repeat their luck. The square fits spin glasses, whose slowest parts dominate.
-    length = _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1]
+    # Where chains are quick, clusters lose nothing, so the plain length counts twice.
+    length = max(2 * length, _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1])
     variance = length**2 / (steps * chains / group_count(chains))
 
     assert state.tally is not None
@@ -40,7 +42,7 @@ def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tu
     )
     # The drift of frozen clusters falls with the number of chains, but not with that of steps.
     steps = _HOPELESS_STEPS if hopeless else _LEAST_STEPS
-    chains, _ = _affordable(plan, moves, end, steps, _EXCHANGING_COST)
+    chains, _ = _affordable(plan, moves, end, steps, _EXCHANGING_COST, least=64)
     groups = group_count(chains, min(max(chains // _AMPLE_GROUP, 8), 16))
     ample = chains >= _AMPLE_GROUP * groups
     # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
@@ -50,7 +52,7 @@ def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tu
 
 
 def _affordable(
-    plan: SamplingPlan, moves: Moves, end: float, steps: float, selecting: float
+    plan: SamplingPlan, moves: Moves, end: float, steps: float, selecting: float, least: int
 ) -> tuple[int, float]:
     """As many chains as leave about so many steps, and the steps that they do leave."""
     clock, usual = plan.clock, max(256, plan.costs.usual_chains(plan.least_cells * plan.models))
@@ -58,7 +60,7 @@ def _affordable(
         return plan.chains(usual), max(end - clock.spent(), 1e-9) * (clock.sweeps or math.inf)
     cells = _STEP_COST * moves.cells + selecting * len(moves.network.scopes.values)
     budget = max(end - clock.spent(), 1e-9) * clock.seconds / plan.sweep_seconds(cells, 1)
-    wanted = min(max(budget / steps, 64), 64 * usual)
+    wanted = min(max(budget / steps, least), 64 * usual)
     unit = max(2 ** int(math.log2(wanted)) // 2, min(2 ** int(math.log2(wanted)), _WHOLE_TILES))
     chains = plan.chains(round(wanted / unit) * unit)
     return chains, budget / chains
