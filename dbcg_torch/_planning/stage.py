@@ -117,7 +117,9 @@ def compile_stage(
 
     writer = StageWriter(steps.buckets, network, watched.view(np.uint8), fields, matrices)
     assert max(steps.cells[matrices < 0].sum(), network.size) < 2**29  # so that int32 holds all
-    return Stage(*writer.write(), coupling)  # type: ignore[call-arg]
+    steps, leaves, index, leaf_cells, strides, rows = writer.write()
+    # Where the loops are not compiled it is a NumPy integer, which torch refuses as a size.
+    return Stage(steps, leaves, index, leaf_cells, strides, int(rows), coupling)
 
 
 @dataclass(frozen=True, eq=False)
