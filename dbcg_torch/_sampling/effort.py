@@ -56,12 +56,14 @@ def _affordable(
 ) -> tuple[int, float]:
     """As many chains as leave about so many steps, and the steps that they do leave."""
     clock, usual = plan.clock, max(256, plan.costs.usual_chains(plan.least_cells * plan.models))
+    share = max(end - clock.spent(), 1e-9)
     if not clock.seconds or moves.independent:
-        return plan.chains(usual), max(end - clock.spent(), 1e-9) * (clock.sweeps or math.inf)
+        return plan.chains(usual), share * (clock.sweeps or math.inf)
     cells = _STEP_COST * moves.cells + selecting * len(moves.network.scopes.values)
-    budget = max(end - clock.spent(), 1e-9) * clock.seconds / plan.sweep_seconds(cells, 1)
+    budget = share * clock.seconds / plan.sweep_seconds(cells, 1)
     wanted = min(max(budget / steps, least), 64 * usual)
-    unit = max(2 ** int(math.log2(wanted)) // 2, min(2 ** int(math.log2(wanted)), _WHOLE_TILES))
+    octave = 2 ** int(math.log2(wanted))
+    unit = max(octave // 2, min(octave, _WHOLE_TILES))
     chains = plan.chains(round(wanted / unit) * unit)
     return chains, budget / chains
 

@@ -52,11 +52,12 @@ def with_lag(run: Annealing, before: Tensor, after: Tensor, models: int) -> Anne
     """Chains whose energy still rises in a sweep are behind. If a sweep leaves a share r of the
     gap, r / (1 - r) times its gain is left, and the integral of the energy lacks that.
     """
+    gain = after - before
     change, spread = (
-        _variance(own).view(models, -1).mean(1, keepdim=True) for own in (after - before, after)
+        _variance(own).view(models, -1).mean(1, keepdim=True) for own in (gain, after)
     )
     kept = (1 - change / (2 * spread + 1e-30)).clamp(0, _MOST_CORRELATION)
-    lag = run.rise * (after - before).mean(1).view(models, -1) * kept / (1 - kept)
+    lag = run.rise * gain.mean(1).view(models, -1) * kept / (1 - kept)
     return run._replace(
         log_weights=run.log_weights + lag.view(-1, 1),
         lag=lag.mean(1) + (0 if run.lag is None else run.lag),
