@@ -12,21 +12,37 @@ typedef struct {
 
 /* ---- Forwards: messages, and each variable's conditional given its separator ---- */
 
+/* For one model and up to three given variables, all binary, blends cost far less than a gather. */
+INLINE void blend_slices(const Tile *tile, const Stride *given, const int variables,
+                         const int32_t *cells, int count, reals *rows) {
+    const real *slices[8] = {tile->values[0]};
+    ints second[3];
+    for (int v = 0; v < variables; v++) {
+        second[v] = tile->states[given[v].variable] > 0;
+        for (int k = 0; k < 1 << v; k++) slices[k + (1 << v)] = slices[k] + given[v].stride;
+    }
+    for (int i = 0; i < count; i++) {
+        reals found[8];
+        for (int k = 0; k < 1 << variables; k++) found[k] = all(slices[k][cells[i]]);
+        for (int v = variables - 1; v >= 0; v--)
+            for (int k = 0; k < 1 << v; k++)
+                found[k] = choose(second[v], found[k + (1 << v)], found[k]);
+        rows[i] = found[0];
+    }
+}
+
 INLINE void load_leaf(const Bundle *bundle, const Tile *tile, const Leaf *leaf) {
     const int32_t *cells = bundle->stage->leaf_cells + leaf->cell;
-    const Stride *given = bundle->stage->strides;
-    const real *values = tile->values[0];
+    const Stride *given = bundle->stage->strides + leaf->first_stride;
     reals *rows = bundle->rows + leaf->row;
-    const int count = leaf->rows;
-    if (leaf->slices == 2 && tile->one_model) { /* a blend costs far less than a gather */
-        const Stride only = given[leaf->first_stride];
-        ints second = tile->states[only.variable] > 0;
-        for (int i = 0; i < count; i++)
-            rows[i] = choose(second, all(values[cells[i] + only.stride]), all(values[cells[i]]));
-    } else if (leaf->slices == 1 && tile->one_model) {
-        for (int i = 0; i < count; i++) rows[i] = all(values[cells[i]]);
-    } else if (leaf->slices) {
-        ints at = offsets(given, leaf->first_stride, leaf->last_stride, tile->states);
+    const int count = leaf->rows, variables = leaf->last_stride - leaf->first_stride;
+    const int slices = tile->one_model ? leaf->slices : 0;
+    if (slices == 2) blend_slices(tile, given, 1, cells, count, rows);
+    else if (slices == 1) blend_slices(tile, given, 0, cells, count, rows);
+    else if (slices == 4 && variables == 2) blend_slices(tile, given, 2, cells, count, rows);
+    else if (slices == 8 && variables == 3) blend_slices(tile, given, 3, cells, count, rows);
+    else if (leaf->slices) {
+        ints at = offsets(given, 0, variables, tile->states);
         for (int i = 0; i < count; i++) rows[i] = read_cell(tile, cells[i], at);
     } else {
         rows[0] = all(0);
