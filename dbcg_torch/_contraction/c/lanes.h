@@ -7,6 +7,7 @@
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 #define INLINE static inline __attribute__((always_inline))
 #define R(x) ((real)(x))
+#define SIGN ((word)1 << (8 * sizeof(word) - 1))
 
 typedef real reals __attribute__((vector_size(VECTOR)));
 typedef whole ints __attribute__((vector_size(VECTOR)));
@@ -19,6 +20,8 @@ INLINE reals choose(ints mask, reals yes, reals no) {
 }
 
 INLINE reals larger(reals a, reals b) { return choose(a > b, a, b); }
+
+INLINE reals magnitude(reals x) { return (reals)((bits)x & ~SIGN); }
 
 /* e^x for x <= 0; exactly 0 below LEAST_EXPONENT. */
 INLINE reals exp_negative(reals x) {

@@ -54,19 +54,28 @@ INLINE void load_leaf(const Bundle *bundle, const Tile *tile, const Leaf *leaf) 
     }
 }
 
+INLINE int keeps_odds(const Bundle *bundle, const Step *step) {
+    return step->cardinality == 2 && !bundle->job->maximises;
+}
+
+/* In place of a conditional it keeps the odds of the less likely state, with the sign bit set if
+ * that is state 0. This spares a division and half the memory.
+ */
 INLINE void sum_binary(const Step *step, const int operands, const int32_t *index, reals *rows,
-                       reals *conditional, int sends) {
+                       reals *signed_odds, int sends) {
     reals *message = rows + step->message;
     const int cells = step->separator_cells;
     for (int cell = 0; cell < cells; cell++, index += operands) {
         reals zero = rows[index[0]], one = rows[index[0] + 1];
         for (int i = 1; i < operands; i++) zero += rows[index[i]], one += rows[index[i] + 1];
-        ints zero_wins = zero > one;
-        reals odds = exp_negative((reals)((bits)(zero - one) | (bits)all(-0.0)));
-        reals winner = 1 / (1 + odds), loser = odds * winner;
-        conditional[2 * cell] = choose(zero_wins, winner, loser);
-        conditional[2 * cell + 1] = choose(zero_wins, loser, winner);
-        if (sends) message[cell] = choose(zero_wins, zero, one) + log_ratio(odds / (2 + odds));
+        const bits gap = (bits)(zero - one);
+        signed_odds[cell] = (reals)((bits)exp_negative((reals)(gap | SIGN)) | (gap & SIGN));
+        message[cell] = larger(zero, one);
+    }
+    /* Two short loops overlap more of their cells than one long one. */
+    for (int cell = 0; sends && cell < cells; cell++) {
+        const reals odds = magnitude(signed_odds[cell]);
+        message[cell] += log_ratio(odds / (2 + odds));
     }
 }
 
@@ -113,7 +122,7 @@ static void forward(const Bundle *bundle, const Tile *tile, int fresh) {
             const int sends = totals || !step->root;
             if (step->matrix >= 0)
                 matrix_forward(tile, step, index, rows, conditional, bundle->matrix, maximises);
-            else if (step->cardinality != 2 || maximises)
+            else if (!keeps_odds(bundle, step))
                 sum_any(step, index, rows, conditional, maximises);
             else if (step->operands == 2) sum_binary(step, 2, index, rows, conditional, sends);
             else if (step->operands == 3) sum_binary(step, 3, index, rows, conditional, sends);
@@ -146,8 +155,22 @@ INLINE void report_leaf(const Bundle *bundle, const Tile *tile, const Leaf *leaf
     for (int i = 0; i < leaf->rows; i++) beliefs[i] = all(0);
 }
 
-INLINE void spread(const Step *step, const int size, const int32_t *index, const reals *conditional,
-                   reals *beliefs) {
+INLINE void spread_binary(const Step *step, const int32_t *index, const reals *signed_odds,
+                          reals *beliefs) {
+    const int cells = step->separator_cells, listeners = step->listeners, operands = step->operands;
+    for (int cell = 0; cell < cells; cell++, index += operands) {
+        const reals odds = magnitude(signed_odds[cell]);
+        const reals winner = beliefs[step->message + cell] / (1 + odds), loser = odds * winner;
+        const ints one_wins = (ints)signed_odds[cell] < 0;
+        const reals zero = choose(one_wins, loser, winner), one = choose(one_wins, winner, loser);
+        beliefs[step->message + cell] = all(0);
+        for (int i = 0; i < listeners; i++) beliefs[index[i]] += zero, beliefs[index[i] + 1] += one;
+    }
+}
+
+INLINE void spread_any(const Step *step, const int32_t *index, const reals *conditional,
+                       reals *beliefs) {
+    const int size = step->cardinality;
     const int cells = step->separator_cells, listeners = step->listeners, operands = step->operands;
     for (int cell = 0; cell < cells; cell++, index += operands, conditional += size) {
         reals above = beliefs[step->message + cell];
@@ -167,8 +190,8 @@ static void add_beliefs(const Bundle *bundle, const Tile *tile) {
         if (step->root) bundle->beliefs[step->message] = tile->in_use;
         if (step->matrix >= 0)
             matrix_backward(tile, step, index, bundle->beliefs, conditional, bundle->matrix);
-        else if (step->cardinality == 2) spread(step, 2, index, conditional, bundle->beliefs);
-        else spread(step, step->cardinality, index, conditional, bundle->beliefs);
+        else if (keeps_odds(bundle, step)) spread_binary(step, index, conditional, bundle->beliefs);
+        else spread_any(step, index, conditional, bundle->beliefs);
         for (int i = step->first_leaf; i < step->last_leaf && stage->leaves[i].watched; i++)
             report_leaf(bundle, tile, stage->leaves + i);
     }
@@ -188,14 +211,16 @@ static void draw(const Bundle *bundle, Tile *tile) {
             tile->states[step->variable] = matrix_best(tile, step, conditional, at);
             continue;
         }
-        at = at * (size * LANES) + lanes;
         reals threshold = uniform(&random), below = all(0);
-        ints drawn = {0};
-        if (size == 2) { /* here an impossible state has exactly 0 and the other exactly 1 */
-            reals p = step->root ? conditional[0] : gather((const real *)conditional, at);
-            tile->states[step->variable] = -(threshold >= p);
+        if (keeps_odds(bundle, step)) { /* an impossible state has odds of exactly 0 */
+            const reals kept =
+                step->root ? conditional[0] : gather((const real *)conditional, at * LANES + lanes);
+            const ints upset = threshold * (1 + magnitude(kept)) >= 1;
+            tile->states[step->variable] = -(((ints)kept < 0) ^ upset);
             continue;
         }
+        at = at * (size * LANES) + lanes;
+        ints drawn = {0};
         /* Asking for p > 0 keeps rounding from ever choosing an impossible state. */
         for (int state = 0; state < size; state++) {
             reals p =
