@@ -10,6 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+import dbcg_torch as dbcg
+from dbcg_torch._arrays import Ragged
 from dbcg_torch._contraction.engine import Engine
 from dbcg_torch._contraction.reduced import Reduced
 from dbcg_torch._contraction.sweeper import Tables
@@ -63,6 +65,21 @@ def test_a_sweep_leaves_the_joint_distribution_unchanged(engine, seed, alpha, be
     moves.sweep(states, range(2), randomness)
     states = moves.complete(states, randomness)
     assert (states != start).float().mean() > 0.05
+    assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
+
+
+def test_a_sweep_reads_wide_binary_tables_at_the_right_slice(engine, seed):
+    """Each step has one to four given variables, which the kernel reads in different ways."""
+    rng = np.random.default_rng(seed)
+    scopes = [(0, 5), (1, 2, 5), (3, 5, 4, 2), (4, 0, 3, 1, 2)]
+    model = dbcg.Model([2] * 6, [dbcg.Factor(s, rng.standard_normal([2] * len(s))) for s in scopes])
+    problem, truth = Problem(model, parts_of(model, None), Settings()), enumerate_model(model)
+    reduction = plan_reduction(problem.simplifier.network, np.zeros(0, np.int64))
+    moves = ready(
+        problem.simplifier.push(*problem.parts), reduction, [Ragged.singles(np.arange(6))]
+    )
+    states = torch.from_numpy(truth.draw(CHAINS, rng).T).int().contiguous()
+    moves.sweep(states, range(2), Randomness.derived(CPU, seed))
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
 
 
