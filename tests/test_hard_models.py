@@ -20,6 +20,7 @@ from oracle import (
 from test_moves import CHAINS, CPU, plan, ready
 
 import dbcg_torch as dbcg
+from dbcg_torch._contraction.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.counting import count_models
 from dbcg_torch._queries import further
@@ -56,6 +57,35 @@ def test_selection_on_clusters_follows_a_change_of_temperature(engine, seed, str
     assert found == pytest.approx(strength * variance, abs=noise)
     if not strength:
         assert_frequencies(truth.frequencies(states.T), truth.probabilities, 2 * CHAINS)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("chains", [14, 80])
+def test_the_strongest_selection_takes_the_best_mix_of_each_pair(engine, seed, chains, dtype):
+    """Three models, each with its own values. The counts leave some of the kernel's lanes idle."""
+    network = plan(seed, 0, 0, zeros=0, variables=9, factors=9)[2].network
+    generator = torch.Generator().manual_seed(seed)
+    values = torch.randint(2**20, (3, network.size), generator=generator).to(dtype)
+    start = uniform_states(network, 3 * chains, generator)
+    pairs, states = _random_pairs(3, chains, generator), start.clone()
+    Engine.choose(CPU).exchanger(network)(values, states, pairs, 1e300, generator)
+
+    def tables(state):
+        scopes = network.scopes.tolist()
+        within = [
+            np.ravel_multi_index(state[s], network.cardinalities[s]) if s else 0 for s in scopes
+        ]
+        return network.starts + within
+
+    for pair in pairs.tolist()[:: chains // 14]:
+        first, second = start[:, pair].T.numpy()
+        own, options = values[pair[0] // chains].double().numpy(), (tables(first), tables(second))
+        best = 0
+        for sides in itertools.product(*map(set, zip(first, second, strict=True))):
+            cells = tables(np.array(sides))
+            if ((cells == options[0]) | (cells == options[1])).all():  # it cuts no cluster
+                best = max(best, own[cells].sum())
+        assert [own[tables(states[:, chain].numpy())].sum() for chain in pair] == [best, best]
 
 
 def copies(model, count):

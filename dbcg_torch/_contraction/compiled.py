@@ -33,6 +33,8 @@ def library() -> ctypes.CDLL | None:
 class CompiledProgram:
     def __init__(self, stages: Sequence[Stage]) -> None:
         self._stages = stages  # keeps alive the arrays that the records point into
+        named = [own for s in stages for own in (s.step_field("variable"), s.strides[:, 0])]
+        self._used = _each_once(np.concatenate([np.zeros(0, np.int64), *named]))
         self._records = _record(
             *(
                 field
@@ -45,7 +47,8 @@ class CompiledProgram:
         )
 
     def run(self, job: Job, schedule: Sequence[int]) -> None:
-        _call("sweep", job, self._records, np.array(schedule, np.int32), len(schedule))
+        used = self._used[: len(job.states)]  # an exact pass has no states
+        _call("sweep", job, used, self._records, np.array(schedule, np.int32), len(schedule))
 
 
 class CompiledScorer:
@@ -53,19 +56,21 @@ class CompiledScorer:
         arrays = *table_strides(network, tables), network.starts[tables]
         self._arrays = [array.astype(np.int32) for array in arrays]
         self._record = _record(*self._arrays, len(tables))
+        self._used = _each_once(self._arrays[0][:, 0])
 
     def __call__(self, values: Tensor, states: Tensor) -> Tensor:
         totals = values.new_zeros(states.shape[1], dtype=torch.float64)
-        _call("score", Job(values, states, totals=totals), self._record)
+        _call("score", Job(values, states, totals=totals), self._used, self._record)
         return totals
 
 
 class CompiledExchanger:
     def __init__(self, network: Network) -> None:
-        tables, holders = np.arange(len(network.scopes)), network.tables_of
-        arrays = *table_strides(network, tables), network.starts, holders.bounds, holders.values
+        tables, near = np.arange(len(network.scopes)), network.neighbours
+        arrays = *table_strides(network, tables), network.starts, near.bounds, near.values
         self._arrays = [array.astype(np.int32) for array in arrays]
         self._record = _record(*self._arrays[:3], len(tables), *self._arrays[3:])
+        self._used = network.variables.astype(np.int32)
 
     def __call__(
         self,
@@ -79,11 +84,16 @@ class CompiledExchanger:
         _call(
             "exchange",
             job,
+            self._used,
             self._record,
             pairs.contiguous(),
             len(pairs),
             np.array([strength], float),
         )
+
+
+def _each_once(variables: Array) -> Array:
+    return np.flatnonzero(np.bincount(variables)).astype(np.int32)
 
 
 def _largest_tree(stage: Stage) -> int:
@@ -96,7 +106,7 @@ def _largest_matrix(stage: Stage) -> int:
     return int(cells[stage.step_field("matrix") >= 0].max(initial=0))
 
 
-def _call(name: str, job: Job, *arguments: Any) -> None:
+def _call(name: str, job: Job, used: Array, *arguments: Any) -> None:
     """C checks nothing, so the layout is checked here."""
     tensors = job.states, job.values, job.fields, job.beliefs, job.totals
     dtypes = torch.int32, job.values.dtype, job.values.dtype, torch.float64, torch.float64
@@ -112,7 +122,7 @@ def _call(name: str, job: Job, *arguments: Any) -> None:
     if job.generator is not None:
         seed = int(torch.randint(2**62, (), generator=job.generator, device="cpu"))
     shapes = *job.states.shape, *job.values.shape, *groups
-    record = _record(*tensors, *shapes, threads, job.chooses, job.maximise, seed)
+    record = _record(*tensors, used, len(used), *shapes, threads, job.chooses, job.maximise, seed)
     name = f"{name}{8 * job.values.itemsize}"
     # Sixteen lanes pay where each tile has one model and one group, and there are tiles to share.
     whole = chains >= 64 and chains // max(len(job.values), groups[0]) % 16 == 0

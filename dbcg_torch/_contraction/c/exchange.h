@@ -1,111 +1,148 @@
-/* Selection on clusters, for pairs of chains. `_contraction/clusters.py` describes the move. */
+/* Selection on clusters, for pairs of chains. `_contraction/clusters.py` describes the move.
+ * Each lane holds a pair. Tables are read for all lanes at once, and clusters grow lane by lane.
+ */
 
-enum { PAIRS = 16, AHEAD = 16 };
+#define AHEAD 16 /* variables whose states are fetched early */
 
 typedef struct {
     Tables tables;
-    const int32_t *holder_bounds, *holders; /* each variable's tables */
-} Incidence;
+    const int32_t *neighbour_bounds, *neighbours;
+} Graph;
 
 typedef struct {
-    int32_t *first, *second; /* the pair's states */
-    int32_t *cluster, *variable_seen, *table_seen;
-} Pair;
+    Tile first, second;
+    reals *gains;      /* by how much the first chain scores higher, in each variable's share */
+    uint16_t *waiting; /* a bit for each lane in which the variable differs, and has no cluster */
+    int32_t *cluster;
+} Pairs;
 
-/* Collects the cluster of differing variables around `pair->cluster[0]`, and returns its size.
- * `gain` is by how much the first chain's side scores higher.
- */
-static int grow(const Incidence *graph, const real *values, const Pair *pair, int32_t stamp,
-                double *gain) {
-    const Tables *tables = &graph->tables;
+/* Chains `chains[2i]` and `chains[2i + 1]` go to lane i. Spare lanes repeat the last. */
+static void read_pairs(const Job *job, const int64_t *chains, int used, Pairs *pairs) {
+    Tile *first = &pairs->first, *second = &pairs->second;
+    int64_t one[LANES], other[LANES];
+    first->one_model = 1;
+    EACH_LANE {
+        const int64_t *own = chains + 2 * (lane < used ? lane : used - 1);
+        one[lane] = own[0], other[lane] = own[1];
+        first->values[lane] = job->values + own[0] / (job->chains / job->models) * job->cells;
+        first->one_model &= first->values[lane] == first->values[0];
+    }
+    for (int64_t i = 0; i < job->used_count; i++) {
+        const int32_t v = job->used[i], *row = job->states + v * job->chains;
+        if (i + AHEAD < job->used_count) {
+            const int32_t *later = job->states + job->used[i + AHEAD] * job->chains;
+            __builtin_prefetch(later + one[0]), __builtin_prefetch(later + other[0]);
+        }
+        uint16_t differ = 0;
+        EACH_LANE {
+            const int32_t own = row[one[lane]], mate = row[other[lane]];
+            first->states[v][lane] = own, second->states[v][lane] = mate;
+            differ |= (own != mate) << lane;
+        }
+        pairs->waiting[v] = differ, pairs->gains[v] = all(0);
+    }
+}
+
+static void write_pairs(const Job *job, const int64_t *chains, int used, const Pairs *pairs) {
+    for (int64_t i = 0; i < job->used_count; i++) {
+        const int32_t v = job->used[i];
+        int32_t *row = job->states + v * job->chains;
+        if (i + AHEAD < job->used_count) {
+            const int32_t *later = job->states + job->used[i + AHEAD] * job->chains;
+            __builtin_prefetch(later + chains[0]), __builtin_prefetch(later + chains[1]);
+        }
+        for (int lane = 0; lane < used; lane++) {
+            row[chains[2 * lane]] = pairs->first.states[v][lane];
+            row[chains[2 * lane + 1]] = pairs->second.states[v][lane];
+        }
+    }
+}
+
+/* A table's differing variables are all in one cluster, so the first of them takes its gain. */
+static void share_gains(const Tables *tables, Pairs *pairs) {
+    const ints *first = pairs->first.states, *second = pairs->second.states;
+    for (int64_t t = 0; t < tables->count; t++) {
+        const int from = tables->bounds[t], to = tables->bounds[t + 1], start = tables->starts[t];
+        uint16_t differ = 0;
+        for (int i = from; i < to; i++) differ |= pairs->waiting[tables->strides[i].variable];
+        if (!differ) continue;
+        reals gain = read_cell(&pairs->first, start, offsets(tables->strides, from, to, first)) -
+                     read_cell(&pairs->first, start, offsets(tables->strides, from, to, second));
+        for (int i = from; i < to; i++) {
+            const int32_t v = tables->strides[i].variable;
+            const ints takes = first[v] != second[v];
+            pairs->gains[v] += choose(takes, gain, all(0));
+            gain = choose(takes, all(0), gain);
+        }
+    }
+}
+
+/* Collects the cluster around `cluster[0]` in one lane, and returns its size. */
+static int grow(const Graph *graph, const Pairs *pairs, int lane, double *gain) {
+    int32_t *restrict cluster = pairs->cluster;
+    uint16_t *restrict waiting = pairs->waiting;
+    const int32_t *neighbours = graph->neighbours;
+    const uint16_t bit = 1 << lane;
     int size = 1;
     double sum = 0;
-    pair->variable_seen[pair->cluster[0]] = stamp;
+    waiting[cluster[0]] ^= bit;
     for (int done = 0; done < size; done++) {
-        const int32_t *bounds = graph->holder_bounds + pair->cluster[done];
-        for (const int32_t *t = graph->holders + bounds[0]; t < graph->holders + bounds[1]; t++) {
-            if (pair->table_seen[*t] == stamp) continue;
-            pair->table_seen[*t] = stamp;
-            int32_t one = tables->starts[*t], other = one;
-            for (int i = tables->bounds[*t]; i < tables->bounds[*t + 1]; i++) {
-                const int32_t v = tables->strides[i].variable, stride = tables->strides[i].stride;
-                one += pair->first[v] * stride, other += pair->second[v] * stride;
-                const int joins =
-                    (pair->first[v] != pair->second[v]) & (pair->variable_seen[v] != stamp);
-                pair->variable_seen[v] = stamp, pair->cluster[size] = v, size += joins;
-            }
-            sum += (double)values[one] - values[other];
-        }
+        const int32_t *bounds = graph->neighbour_bounds + cluster[done];
+        sum += pairs->gains[cluster[done]][lane];
+        for (const int32_t *v = neighbours + bounds[0]; v < neighbours + bounds[1]; v++)
+            if (waiting[*v] & bit) waiting[*v] ^= bit, cluster[size++] = *v;
     }
     *gain = sum;
     return size;
 }
 
-/* Selects on each cluster of one pair. */
-static void trade(const Incidence *graph, const real *values, const Pair *pair, int32_t variables,
-                  int32_t stamp, uint64_t random, double strength) {
-    for (int32_t v = 0; v < variables; v++) {
-        if (pair->first[v] == pair->second[v] || pair->variable_seen[v] == stamp) continue;
+/* Selects on each cluster of the pair in one lane. */
+static void trade(const Job *job, const Graph *graph, const Pairs *pairs, int lane, uint64_t random,
+                  double strength) {
+    ints *first = pairs->first.states, *second = pairs->second.states;
+    for (int64_t i = 0; i < job->used_count; i++) {
+        if (!(pairs->waiting[job->used[i]] >> lane & 1)) continue;
         double gain;
-        pair->cluster[0] = v;
-        const int size = grow(graph, values, pair, stamp, &gain);
+        pairs->cluster[0] = job->used[i];
+        const int size = grow(graph, pairs, lane, &gain);
         random = mix(random + 0x9E3779B97F4A7C15u);
         const int copies = (random >> 11) * 0x1p-53 < strength * (gain < 0 ? -gain : gain);
         const int first_changes = copies ? gain < 0 : random & 1,
                   second_changes = copies ? gain > 0 : random & 1;
         if (!first_changes && !second_changes) continue;
-        for (const int32_t *u = pair->cluster; u < pair->cluster + size; u++) {
-            const int32_t one = pair->first[*u], other = pair->second[*u];
-            pair->first[*u] = first_changes ? other : one;
-            pair->second[*u] = second_changes ? one : other;
+        for (const int32_t *v = pairs->cluster; v < pairs->cluster + size; v++) {
+            const whole one = first[*v][lane], other = second[*v][lane];
+            first[*v][lane] = first_changes ? other : one;
+            second[*v][lane] = second_changes ? one : other;
         }
     }
 }
 
-/* Copies chains to a `row` each, or `back`. Collapsed variables are in no table, and stay. */
-static inline void copy_chains(const Job *job, const Incidence *graph, const int64_t *chains,
-                               int64_t count, int32_t *rows, int64_t row, int back) {
-    for (int64_t v = 0; v < job->variables; v++) {
-        int32_t *states = job->states + v * job->chains;
-        const int32_t *bounds = graph->holder_bounds + v;
-        if (v + AHEAD < job->variables && bounds[AHEAD] < bounds[AHEAD + 1])
-            for (int side = 0; side < 2; side++)
-                __builtin_prefetch(states + AHEAD * job->chains + chains[side]);
-        if (bounds[0] == bounds[1]) continue;
-        for (int64_t k = 0; k < count; k++) {
-            if (back) states[chains[k]] = rows[k * row + v];
-            else rows[k * row + v] = states[chains[k]];
-        }
-    }
-}
-
-/* Chains `pairs[2i]` and `pairs[2i + 1]` are of one model. Several pairs are copied out at a time,
- * so that neighbouring chains share the cache lines that are fetched.
- */
-int NAMED(exchange)(const Job *job, const Incidence *graph, const int64_t *pairs, int64_t count,
+/* Chains `chains[2i]` and `chains[2i + 1]` are of one model. */
+int NAMED(exchange)(const Job *job, const Graph *graph, const int64_t *chains, int64_t count,
                     const double *strength) {
-    const int64_t variables = job->variables, chains = job->chains;
-    const int64_t row = variables | 16; /* rows a power of two apart would evict each other */
+    const int64_t gap = tile_gap(job);
     int failed = 0;
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
-        const int64_t start = count * thread / job->threads;
-        const int64_t end = count * (thread + 1) / job->threads;
-        const int64_t most = end - start < PAIRS ? end - start : PAIRS;
-        int32_t *space = calloc((2 * most + 2) * row + 1 + graph->tables.count, sizeof(int32_t));
+        ints *space = aligned_alloc(VECTOR, VECTOR * 4 * gap);
         failed |= !space;
-        for (int64_t i = start; space && i < end; i += most) {
-            const int64_t *own = pairs + 2 * i, sides = 2 * (end - i < most ? end - i : most);
-            int32_t *marks = space + 2 * most * row;
-            copy_chains(job, graph, own, sides, space, row, 0);
-            for (int64_t k = 0; k < sides; k += 2) {
-                const Pair pair = {space + k * row, space + (k + 1) * row, marks, marks + row + 1,
-                                   marks + 2 * row + 1};
-                const real *values = job->values + own[k] / (chains / job->models) * job->cells;
-                const int32_t stamp = i + k / 2 + 1;
-                trade(graph, values, &pair, variables, stamp, mix(job->seed + stamp), *strength);
-            }
-            copy_chains(job, graph, own, sides, space, row, 1);
+        if (!space) continue;
+        Pairs pairs = {.first.states = space,
+                       .second.states = space + gap,
+                       .gains = (reals *)(space + 2 * gap),
+                       .waiting = (uint16_t *)(space + 3 * gap),
+                       .cluster = (int32_t *)(space + 3 * gap) + gap};
+        const int64_t tiles = (count + LANES - 1) / LANES;
+        for (int64_t tile = tiles * thread / job->threads;
+             tile < tiles * (thread + 1) / job->threads; tile++) {
+            const int64_t at = tile * LANES;
+            const int used = count - at < LANES ? count - at : LANES;
+            read_pairs(job, chains + 2 * at, used, &pairs);
+            share_gains(&graph->tables, &pairs);
+            for (int lane = 0; lane < used; lane++)
+                trade(job, graph, &pairs, lane, mix(job->seed + at + lane + 1), *strength);
+            write_pairs(job, chains + 2 * at, used, &pairs);
         }
         free(space);
     }

@@ -32,9 +32,6 @@ static int tiles_at_once(const Job *job) {
     return fitting < MOST_TILES ? fitting : MOST_TILES;
 }
 
-/* Odd, so that the tiles' states do not fall into the same sets of the cache. */
-static int64_t tile_gap(const Job *job) { return job->variables | 3; }
-
 /* Sets up tiles from chain `first` on, and returns how many. */
 static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, int64_t end) {
     int count = 0;
@@ -53,8 +50,9 @@ static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, 
         tile->one_group = tile->sums[0] == tile->sums[LANES - 1];
         seed_streams(&tile->random, job->seed, first);
     }
-    for (int64_t v = 0; v < job->variables; v++)
+    for (int64_t i = 0; i < job->used_count; i++)
         for (Tile *tile = tiles; tile < tiles + count; tile++) {
+            const int32_t v = job->used[i];
             const int32_t *row = job->states + v * job->chains + tile->first;
             if (tile->used == LANES && sizeof(whole) == 4)
                 memcpy(tile->states + v, row, sizeof(ints));
@@ -64,8 +62,9 @@ static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, 
 }
 
 static void write_tiles(const Job *job, const Tile *tiles, int count) {
-    for (int64_t v = 0; v < job->variables; v++)
+    for (int64_t i = 0; i < job->used_count; i++)
         for (const Tile *tile = tiles; tile < tiles + count; tile++) {
+            const int32_t v = job->used[i];
             int32_t *row = job->states + v * job->chains + tile->first;
             if (tile->used == LANES && sizeof(whole) == 4)
                 memcpy(row, tile->states + v, sizeof(ints));

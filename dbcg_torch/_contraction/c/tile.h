@@ -11,6 +11,9 @@ typedef struct {
     int used, one_model, one_group;
 } Tile;
 
+/* Odd, so that the tiles' states do not fall into the same sets of the cache. */
+static int64_t tile_gap(const Job *job) { return job->variables | 3; }
+
 INLINE ints offsets(const Stride *strides, int first, int last, const ints *states) {
     ints sum = {0};
     for (int i = first; i < last; i++) sum += states[strides[i].variable] * strides[i].stride;
