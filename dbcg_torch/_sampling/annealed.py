@@ -73,12 +73,12 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
         position = 1.0 if bridge.moves.independent else min(origin + (1 - origin) * covered, 1.0)
         states, run = select(bridge, states, energies, run, position, randomness)
-        before = energies_of(bridge, states, run) if run.mates else None
+        before = energies_of(bridge, states, run) if run.exchanges else energies
         memory, _ = memory_of(
             bridge, states, states.shape[1] // plan.models, run.temperature, numbers[0], randomness
         )
         run, energies = run._replace(memory=memory), energies_of(bridge, states, run)
-        if before is not None:
+        if run.mates:
             run = with_lag(run, before, energies, plan.models)
         plan.report()
         if position == 1:

@@ -6,7 +6,6 @@ from .moves import Randomness
 from .population import Bridge, reweight
 from .state import Annealing
 
-_FORGETFUL = 0.3  # with less memory than this, sweeps alone keep the chains near equilibrium
 _SPREADS, _FIRST_SPREADS = 100, 24  # measured in a long run
 _MOST_CORRELATION = 0.9
 
@@ -34,7 +33,7 @@ def select(
         run = run._replace(spreads=[*run.spreads, spread])
     rise = run._replace(position=position).temperature - run.temperature
     if run.mates:
-        if max(memory for _, _, memory in run.spreads) > _FORGETFUL:
+        if run.exchanges:
             bridge.moves.exchange(states, run.mates, bridge.slope, rise, randomness)
         # log Z is the integral of the mean energy, whose slope is the variance.
         gain = energies.mean(1, keepdim=True) * (rise + run.rise) / 2

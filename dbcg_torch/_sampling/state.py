@@ -10,6 +10,8 @@ from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
 from .tally import Tally
 
+_FORGETFUL = 0.3  # with less memory than this, sweeps alone keep the chains near equilibrium
+
 
 class Record(NamedTuple):
     """A finished round. Totals are those of the run so far."""
@@ -45,6 +47,11 @@ class Annealing(NamedTuple):
     @property
     def temperature(self) -> float:
         return float(np.interp(self.position * self.lengths[-1], self.lengths, self.temperatures))
+
+    @property
+    def exchanges(self) -> bool:
+        """Whether clusters are selected at a step. Once that has begun, it goes on."""
+        return bool(self.mates) and any(memory > _FORGETFUL for _, _, memory in self.spreads)
 
     @property
     def sweeps_to_judge(self) -> int:
