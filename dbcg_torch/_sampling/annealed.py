@@ -15,6 +15,7 @@ from .._planning.counting import count_models
 from .clock import Span
 from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
+from .histograms import thinned
 from .layouts import with_new_passes
 from .moves import Randomness
 from .plan import SamplingPlan
@@ -88,10 +89,8 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     if plan.team.any(run.position == 1):
         return finish(state, plan, randomness)
     if plan.team.decide(lambda: state.bounds.beta and run.temperature > _COLD):
-        by_model = states.view(len(states), plan.models, -1)
-        some = by_model[:, :, :: max(1, by_model.shape[2] // _MEASURED_CHAINS)].flatten(1)
-        whole = replace(state, states=bridge.moves.complete(some.contiguous(), randomness))
-        return replace(measure_dependence(whole, plan), states=states)
+        some = thinned(states, _MEASURED_CHAINS, plan.models)
+        return measure_dependence(state, plan, bridge.moves.complete(some, randomness))
     return state
 
 

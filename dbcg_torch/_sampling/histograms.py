@@ -27,7 +27,7 @@ class AllPairs:
         self.shape = (len(self._owner),) * 2
 
     def added(self, counts: Tensor | None, states: Tensor) -> Tensor:
-        some = _thinned(states, _MOST_CHAINS)
+        some = thinned(states, _MOST_CHAINS)
         one_hot = (some.index_select(0, self._owner) == self._state[:, None]).float()
         return one_hot @ one_hot.T if counts is None else counts.addmm(one_hot, one_hot.T)
 
@@ -64,7 +64,7 @@ class NearPairs:
         self.shape = (len(pair),)
 
     def added(self, counts: Tensor | None, states: Tensor) -> Tensor:
-        some = _thinned(states, min(_MOST_CHAINS, max(16, _MOST_COUNTS // (1 + len(self._first)))))
+        some = thinned(states, min(_MOST_CHAINS, max(16, _MOST_COUNTS // (1 + len(self._first)))))
         first, second = some.index_select(0, self._first), some.index_select(0, self._second)
         cells = (second.addcmul_(first, self._width) + self._start).flatten()
         counts = (
@@ -85,8 +85,10 @@ def _hellinger(overlap: Tensor) -> Array:
     return (1 - overlap).clamp(min=0).sqrt().cpu().double().numpy()
 
 
-def _thinned(states: Tensor, most: int) -> Tensor:
-    return states[:, :: -(-states.shape[1] // most)].contiguous()
+def thinned(states: Tensor, most: int, models: int = 1) -> Tensor:
+    """At most so many chains of each model, evenly spaced."""
+    by_model = states.unflatten(1, (models, -1))
+    return by_model[:, :, :: -(-by_model.shape[2] // most)].flatten(1).contiguous()
 
 
 def _near_pairs(network: Network) -> Array:

@@ -91,8 +91,8 @@ def count_pairs(state: State, plan: SamplingPlan, states: Tensor) -> State:
     return replace(state, pair_counts=plan.histograms.added(state.pair_counts, states))
 
 
-def measure_dependence(state: State, plan: SamplingPlan) -> State:
-    """Adds the chains to the histograms, and computes D anew."""
+def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None = None) -> State:
+    """Adds the chains, or some other `states`, to the histograms, and computes D anew."""
     seconds = HISTOGRAM_SECONDS_PER_VARIABLE * len(plan.network.cardinalities)
     if (
         plan.team.decide(lambda: 10 * seconds > plan.clock.left_seconds + 0.5)
@@ -100,7 +100,7 @@ def measure_dependence(state: State, plan: SamplingPlan) -> State:
     ):
         return state
     with plan.clock.planning():
-        state = count_pairs(state, plan, state.states)
+        state = count_pairs(state, plan, state.states if states is None else states)
         assert state.pair_counts is not None
         return replace(
             state, dependence=plan.histograms.dependence(plan.team.sum(state.pair_counts))
