@@ -114,7 +114,11 @@ def pooled_log_z(tally: Tally) -> tuple[Tensor, Tensor]:
         pooled = log_z.logsumexp(1) - math.log(groups)
         left_out = (1 - log_z.softmax(1)).clamp(min=1e-9).log()
     error = (left_out.var(1, correction=0) * (groups - 1)).sqrt() if groups > 1 else pooled.abs()
-    return pooled, error + _ROUNDING * (1 + pooled.abs())
+    return pooled, error + rounding_error(pooled)
+
+
+def rounding_error(log_z: Tensor) -> Tensor:
+    return _ROUNDING * (1 + log_z.abs())
 
 
 def _squared_bias(tally: Tally, mean: Tensor, group_variance: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .diagnostics import Doubt, Estimate, pooled_log_z
+from .diagnostics import Doubt, Estimate, pooled_log_z, rounding_error
 from .frozen import find_frozen
 from .plan import SamplingPlan
 from .state import State
@@ -32,7 +32,8 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
     log_z, error = (None, None) if tally.log_z is None else pooled_log_z(tally)
     doubt = None
     if state.counted is not None and math.isfinite(state.counted):
-        log_z, error = pooled_log_z(Tally([], 1, found.weights.new_full((1, 2), state.counted)))
+        log_z = found.weights.new_full((1,), state.counted)
+        error = rounding_error(log_z)
     elif log_z is not None and error is not None:
         log_z, error, doubt = _checked_log_z(tally, log_z, error)
     if not tally.solved:
