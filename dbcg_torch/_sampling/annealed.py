@@ -48,7 +48,7 @@ def annealed_round(
     if share := plan.team.decide(functools.partial(next_share, state, plan)):
         state = next_run(state, plan, share, randomness)
     elif state.bounds.beta and may_plan(state, plan):
-        state = with_new_passes(state, plan, 2, randomness.rng)
+        state = with_new_passes(state, plan, randomness.rng)
     if state.run.position < 1:
         state = anneal(state, plan, span, randomness)
         if state.run.position < 1:

@@ -8,7 +8,7 @@ from .._planning.partition import Bounds, Layout
 from .plan import SamplingPlan
 from .state import State
 
-_PASSES, _FIRST_PASSES = 8, 4  # kept at a time, and made at first
+_PASSES, _FIRST_PASSES, _NEW_PASSES = 8, 4, 2  # kept at a time, made at first, and in a round
 _CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
@@ -68,12 +68,12 @@ def more_passes(
     return Layout(collapsed, passes)
 
 
-def with_new_passes(state: State, plan: SamplingPlan, count: int, rng: random.Random) -> State:
+def with_new_passes(state: State, plan: SamplingPlan, rng: random.Random) -> State:
     """The collapsed set stays, since the weights belong to it; the blocks move on."""
     with plan.clock.planning():
         layout = plan.team.decide(
             lambda: more_passes(
-                plan, state.bounds, state.layout, state.dependence, count, rng, 0.95
+                plan, state.bounds, state.layout, state.dependence, _NEW_PASSES, rng, 0.95
             )
         )
     return replace(state, layout=layout)
