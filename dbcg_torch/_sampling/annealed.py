@@ -29,7 +29,9 @@ from .tally import Tally
 
 _PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 12, 2
 _PILOT_SHARE = 0.025  # of the time, for each of the two
-_JUDGING_STEPS = 12  # whose time is kept for the sweeps that the verdict needs
+# Steps whose time is kept for sampling. The verdict needs eight sweeps, which cost two steps each;
+# a pooled run is never marked converged, and needs an estimate alone.
+_JUDGING_STEPS, _ESTIMATING_STEPS = 18, 6
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
 _COUNTING_SHARE, _MOST_BRANCHES = 0.6, 500_000
@@ -67,8 +69,9 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     paced = clock.share_of(run.seconds, run.sweeps) * (1 - origin) / max(origin, 0.01)
     end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
     if clock.seconds and run.sweeps:  # steps may be dearer than was predicted
-        judging = _JUDGING_STEPS * clock.share_of(run.seconds, 0) / run.sweeps
-        end = min(end, max(1 - judging, (spent + end) / 2))
+        kept = _ESTIMATING_STEPS if run.pooled else _JUDGING_STEPS
+        sampling = kept * clock.share_of(run.seconds, 0) / run.sweeps
+        end = min(end, max(1 - sampling, (spent + end) / 2))
     energies = energies_of(bridge, states, run)
     for numbers in span.chunks(1):
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
@@ -118,13 +121,8 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
         if moves.independent:
             log_z = moves.exact_log_z()[:, None].expand_as(log_z)
-        origin = (
-            "weights"
-            if not run.mates or plan.team.any(not alive.all())
-            else "clusters"
-            if run.mates == size
-            else "pooled"
-        )
+        weighed = not run.mates or plan.team.any(not alive.all())
+        origin = "weights" if weighed else "pooled" if run.pooled else "clusters"
         tally, unvisited = Tally([], size, plan.team.concatenate(log_z, 1), origin), None
         if run.lag is not None and not moves.independent:
             tally = tally._replace(lag=plan.team.sum(run.lag) / plan.team.size)

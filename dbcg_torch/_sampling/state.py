@@ -49,6 +49,11 @@ class Annealing(NamedTuple):
         return float(np.interp(self.position * self.lengths[-1], self.lengths, self.temperatures))
 
     @property
+    def pooled(self) -> bool:
+        """Whether chains select from those of other groups."""
+        return self.mates > self.log_weights.shape[1]
+
+    @property
     def exchanges(self) -> bool:
         """Whether clusters are selected at a step. Once that has begun, it goes on."""
         return bool(self.mates) and any(memory > _FORGETFUL for _, _, memory in self.spreads)
