@@ -27,7 +27,7 @@ from .starts import MOST_SOLUTIONS, valid_states
 from .state import State
 from .tally import Tally
 
-_PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 12, 2
+_PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 24, 2
 _PILOT_SHARE = 0.025  # of the time, for each of the two
 # Steps whose time is kept for sampling. The verdict needs eight sweeps, which cost two steps each;
 # a pooled run is never marked converged, and needs an estimate alone.
