@@ -16,6 +16,7 @@ from .state import Annealing, State
 
 _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
+_SETTLING_STEPS = 8
 _GROWTH = 10  # from one run's budget to the next one's
 _SHARE_BY_MEMORY = (0.45, 0.8), (0.35, 0.9)  # of the budget left
 _MIXING_SHARE = 0.15
@@ -68,6 +69,8 @@ def next_share(state: State, plan: SamplingPlan) -> float | None:
     if not first and (mixes or tally.sweeps < run.sweeps_to_judge):
         return None
     memory = max(own for _, _, own in [*run.spreads, (1, 0, run.memory)])
+    if run.sweeps < _SETTLING_STEPS:  # chains that are still falling only seem to forget
+        memory = 1.0
     # The more that chains remember, the less sampling can add to what annealing gave them.
     share = max(1 - clock.spent(), 0) * float(np.interp(memory, *_SHARE_BY_MEMORY))
     if clock.sweeps:  # the verdict needs a few sweeps after it
