@@ -1,6 +1,7 @@
 """What the package may assume about the machine, the process and other packages."""
 
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from processes import Python
 
 from dbcg_torch._contraction import compiled
 
@@ -30,6 +32,31 @@ def test_the_kernel_is_not_loaded_without_avx2(monkeypatch, capability):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
     assert compiled.library.__wrapped__() is None
+
+
+def test_it_works_when_installed_without_a_compiler(tmp_path):
+    package = Path(compiled.__file__).parents[1]
+    shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("*.so"))
+    code = f"""
+        import sys
+
+        sys.path[:0] = {str(tmp_path)!r}, {str(Path(__file__).parent)!r}
+        import dbcg_torch as dbcg
+        from dbcg_torch._contraction.compiled import library
+        from dbcg_torch._planning.costs import LOOP_SLOWDOWN
+        from oracle import assert_marginals, complete_model, enumerate_model
+
+        assert library() is None and LOOP_SLOWDOWN > 1
+        model = complete_model(0, variables=6)
+        truth = enumerate_model(model)
+        assert abs(dbcg.log_partition(model) - truth.log_z) < 1e-9
+        for method in ("dbcg", "annealed"):
+            result = dbcg.marginals(model, method=method, alpha=1, beta=2, sweeps=40, chains=256)
+            assert_marginals(result, truth, draws=256)
+    """
+    process = Python("-c", textwrap.dedent(code))
+    messages = process.streams()[1]
+    assert process.status == 0, messages
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
