@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
+from .effort import chain_sweeps
 from .plan import SamplingPlan
 from .state import State
 
 _PASSES, _FIRST_PASSES, _NEW_PASSES = 8, 4, 2  # kept at a time, made at first, and in a round
-_CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
 
@@ -23,7 +23,7 @@ def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
 def widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Bounds, Layout, bool]:
     """Also says whether the time cut the planning short."""
     clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
-    bounds = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
+    bounds = plan.bounds(wide_widths(plan), chains, chain_sweeps(state, plan) / chains, _PASSES)
     deadline = clock.spent() + 0.25 * (1 - clock.spent())
     layout = first_layout(plan, bounds, state.dependence, rng, deadline)
     if clock.past(deadline):
