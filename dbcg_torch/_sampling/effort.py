@@ -15,7 +15,7 @@ _NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
 _AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
-_STEP_COST = 1.2  # in sweeps
+_STEP_COST = 1.0  # in sweeps
 _WEIGHING_COST, _EXCHANGING_COST = 4, 7  # in cells, for each variable of each table
 
 
