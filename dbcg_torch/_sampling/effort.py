@@ -10,26 +10,16 @@ from .plan import SamplingPlan, group_count
 from .state import Annealing, State
 
 _LEAST_STEPS, _HOPELESS_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
-_CHAIN_SWEEPS, _FROZEN_CHAIN_SWEEPS = 2e5, 5e5
 _NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
 _AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
-_STEP_COST = 1.0  # in sweeps
 _WEIGHING_COST, _EXCHANGING_COST = 4, 7  # in cells, for each variable of each table
 
 
 def schedule(last: Annealing, mates: int) -> tuple[list[float], list[float]]:
     """Steps are worth less where the sweeps alone restore equilibrium; for clusters, far less."""
     return _path(last, lambda memory: (0.05 + memory) ** (2 if mates else 1))
-
-
-def chain_sweeps(state: State, plan: SamplingPlan) -> float:
-    """That the time should allow; blocks are as wide as that leaves room for. Where wide ones have
-    left the chains frozen, more chains serve better, unless it takes blocks to get past zeros.
-    """
-    frozen = _is_hopeless(state, plan) and not plan.moves(state.layout).constrained
-    return _FROZEN_CHAIN_SWEEPS if frozen else _CHAIN_SWEEPS
 
 
 def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
@@ -45,7 +35,10 @@ def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tu
     length = max(2 * length, _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1])
     variance = length**2 / (steps * chains / group_count(chains))
 
-    hopeless = _is_hopeless(state, plan)
+    assert state.tally is not None
+    hopeless = (
+        state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
+    )
     # The drift of frozen clusters falls with the number of chains, but not with that of steps.
     steps = _HOPELESS_STEPS if hopeless else _LEAST_STEPS
     chains, _ = _affordable(plan, moves, end, steps, _EXCHANGING_COST, least=64)
@@ -57,12 +50,6 @@ def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tu
     return chains, groups, chains if hopeless and not ample else chains // groups
 
 
-def _is_hopeless(state: State, plan: SamplingPlan) -> bool:
-    tally = state.tally
-    assert tally is not None
-    return tally.origin != "pilot" and plan.estimate(tally).implied_error > _HOPELESS
-
-
 def _affordable(
     plan: SamplingPlan, moves: Moves, end: float, steps: float, selecting: float, least: int
 ) -> tuple[int, float]:
@@ -71,7 +58,7 @@ def _affordable(
     share = max(end - clock.spent(), 1e-9)
     if not clock.seconds or moves.independent:
         return plan.chains(usual), share * (clock.sweeps or math.inf)
-    cells = _STEP_COST * moves.cells + selecting * len(moves.network.scopes.values)
+    cells = moves.cells + selecting * len(moves.network.scopes.values)
     budget = share * clock.seconds / plan.sweep_seconds(cells, 1)
     wanted = min(max(budget / steps, least), 64 * usual)
     octave = 2 ** int(math.log2(wanted))

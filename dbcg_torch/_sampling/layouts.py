@@ -1,15 +1,18 @@
 """What annealing collapses, and its wide passes of overlapping blocks."""
 
+import math
 import random
 from dataclasses import replace
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
-from .effort import chain_sweeps
 from .plan import SamplingPlan
 from .state import State
 
 _PASSES, _FIRST_PASSES, _NEW_PASSES = 8, 4, 2  # kept at a time, made at first, and in a round
+# That one second should allow; blocks are as wide as that leaves room for. More time goes to both
+# alike, since frozen regions need more chains and not wider blocks.
+_CHAIN_SWEEPS = 1.3e5
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
 _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
 
@@ -23,7 +26,8 @@ def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
 def widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Bounds, Layout, bool]:
     """Also says whether the time cut the planning short."""
     clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
-    bounds = plan.bounds(wide_widths(plan), chains, chain_sweeps(state, plan) / chains, _PASSES)
+    sweeps = _CHAIN_SWEEPS * math.sqrt(clock.seconds or 1) / chains
+    bounds = plan.bounds(wide_widths(plan), chains, sweeps, _PASSES)
     deadline = clock.spent() + 0.25 * (1 - clock.spent())
     layout = first_layout(plan, bounds, state.dependence, rng, deadline)
     if clock.past(deadline):
