@@ -34,7 +34,7 @@ def test_the_kernel_is_not_loaded_without_avx2(monkeypatch, capability):
     assert compiled.library.__wrapped__() is None
 
 
-def test_it_works_when_installed_without_a_compiler(tmp_path):
+def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
     package = Path(compiled.__file__).parents[1]
     shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("*.so"))
     code = f"""
@@ -50,9 +50,9 @@ def test_it_works_when_installed_without_a_compiler(tmp_path):
         model = complete_model(0, variables=6)
         truth = enumerate_model(model)
         assert abs(dbcg.log_partition(model) - truth.log_z) < 1e-9
+        options = dict(alpha=1, beta=2, sweeps=40, chains=256, seed={seed})
         for method in ("dbcg", "annealed"):
-            result = dbcg.marginals(model, method=method, alpha=1, beta=2, sweeps=40, chains=256)
-            assert_marginals(result, truth, draws=256)
+            assert_marginals(dbcg.marginals(model, method=method, **options), truth, draws=256)
     """
     process = Python("-c", textwrap.dedent(code))
     messages = process.streams()[1]

@@ -21,7 +21,7 @@ _GROWTH = 10  # from one run's budget to the next one's
 _SHARE_BY_MEMORY = (0.45, 0.8), (0.35, 0.9)  # of the budget left
 _MIXING_SHARE = 0.15
 # The share of a variable's variance between chains: near 1 or more if they are stuck. Below this
-# they forget in a dozen sweeps, and wide blocks, which cost ten times as much or more, cannot repay.
+# they forget in a dozen sweeps, and wide blocks, at ten times the cost or more, cannot repay.
 _MIXES_BELOW = 0.5
 
 
