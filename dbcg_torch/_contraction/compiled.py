@@ -34,7 +34,7 @@ class CompiledProgram:
     def __init__(self, stages: Sequence[Stage]) -> None:
         self._stages = stages  # keeps alive the arrays that the records point into
         named = [own for s in stages for own in (s.step_field("variable"), s.strides[:, 0])]
-        self._used = _each_once(np.concatenate([np.zeros(0, np.int64), *named]))
+        self._active = _each_once(np.concatenate([np.zeros(0, np.int64), *named]))
         self._records = _record(
             *(
                 field
@@ -47,8 +47,8 @@ class CompiledProgram:
         )
 
     def run(self, job: Job, schedule: Sequence[int]) -> None:
-        used = self._used[: len(job.states)]  # an exact pass has no states
-        _call("sweep", job, used, self._records, np.array(schedule, np.int32), len(schedule))
+        active = self._active[: len(job.states)]  # an exact pass has no states
+        _call("sweep", job, active, self._records, np.array(schedule, np.int32), len(schedule))
 
 
 class CompiledScorer:
@@ -56,11 +56,11 @@ class CompiledScorer:
         arrays = *table_strides(network, tables), network.starts[tables]
         self._arrays = [array.astype(np.int32) for array in arrays]
         self._record = _record(*self._arrays, len(tables))
-        self._used = _each_once(self._arrays[0][:, 0])
+        self._active = _each_once(self._arrays[0][:, 0])
 
     def __call__(self, values: Tensor, states: Tensor) -> Tensor:
         totals = values.new_zeros(states.shape[1], dtype=torch.float64)
-        _call("score", Job(values, states, totals=totals), self._used, self._record)
+        _call("score", Job(values, states, totals=totals), self._active, self._record)
         return totals
 
 
@@ -70,7 +70,7 @@ class CompiledExchanger:
         arrays = *table_strides(network, tables), network.starts, near.bounds, near.values
         self._arrays = [array.astype(np.int32) for array in arrays]
         self._record = _record(*self._arrays[:3], len(tables), *self._arrays[3:])
-        self._used = network.variables.astype(np.int32)
+        self._active = network.variables.astype(np.int32)
 
     def __call__(
         self,
@@ -84,7 +84,7 @@ class CompiledExchanger:
         _call(
             "exchange",
             job,
-            self._used,
+            self._active,
             self._record,
             pairs.contiguous(),
             len(pairs),
@@ -106,7 +106,7 @@ def _largest_matrix(stage: Stage) -> int:
     return int(cells[stage.step_field("matrix") >= 0].max(initial=0))
 
 
-def _call(name: str, job: Job, used: Array, *arguments: Any) -> None:
+def _call(name: str, job: Job, active: Array, *arguments: Any) -> None:
     """C checks nothing, so the layout is checked here."""
     tensors = job.states, job.values, job.fields, job.beliefs, job.totals
     dtypes = torch.int32, job.values.dtype, job.values.dtype, torch.float64, torch.float64
@@ -122,7 +122,9 @@ def _call(name: str, job: Job, used: Array, *arguments: Any) -> None:
     if job.generator is not None:
         seed = int(torch.randint(2**62, (), generator=job.generator, device="cpu"))
     shapes = *job.states.shape, *job.values.shape, *groups
-    record = _record(*tensors, used, len(used), *shapes, threads, job.chooses, job.maximise, seed)
+    record = _record(
+        *tensors, active, len(active), *shapes, threads, job.chooses, job.maximise, seed
+    )
     name = f"{name}{8 * job.values.itemsize}"
     # Sixteen lanes pay where each tile has one model and one group, and there are tiles to share.
     whole = chains >= 64 and chains // max(len(job.values), groups[0]) % 16 == 0

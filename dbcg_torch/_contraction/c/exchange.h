@@ -27,10 +27,10 @@ static void read_pairs(const Job *job, const int64_t *chains, int used, Pairs *p
         first->values[lane] = job->values + own[0] / (job->chains / job->models) * job->cells;
         first->one_model &= first->values[lane] == first->values[0];
     }
-    for (int64_t i = 0; i < job->used_count; i++) {
-        const int32_t v = job->used[i], *row = job->states + v * job->chains;
-        if (i + AHEAD < job->used_count) {
-            const int32_t *later = job->states + job->used[i + AHEAD] * job->chains;
+    for (int64_t i = 0; i < job->active_count; i++) {
+        const int32_t v = job->active[i], *row = job->states + v * job->chains;
+        if (i + AHEAD < job->active_count) {
+            const int32_t *later = job->states + job->active[i + AHEAD] * job->chains;
             __builtin_prefetch(later + one[0]), __builtin_prefetch(later + other[0]);
         }
         uint16_t differ = 0;
@@ -44,11 +44,11 @@ static void read_pairs(const Job *job, const int64_t *chains, int used, Pairs *p
 }
 
 static void write_pairs(const Job *job, const int64_t *chains, int used, const Pairs *pairs) {
-    for (int64_t i = 0; i < job->used_count; i++) {
-        const int32_t v = job->used[i];
+    for (int64_t i = 0; i < job->active_count; i++) {
+        const int32_t v = job->active[i];
         int32_t *row = job->states + v * job->chains;
-        if (i + AHEAD < job->used_count) {
-            const int32_t *later = job->states + job->used[i + AHEAD] * job->chains;
+        if (i + AHEAD < job->active_count) {
+            const int32_t *later = job->states + job->active[i + AHEAD] * job->chains;
             __builtin_prefetch(later + chains[0]), __builtin_prefetch(later + chains[1]);
         }
         for (int lane = 0; lane < used; lane++) {
@@ -100,10 +100,10 @@ static int grow(const Graph *graph, const Pairs *pairs, int lane, double *gain) 
 static void trade(const Job *job, const Graph *graph, const Pairs *pairs, int lane, uint64_t random,
                   double strength) {
     ints *first = pairs->first.states, *second = pairs->second.states;
-    for (int64_t i = 0; i < job->used_count; i++) {
-        if (!(pairs->waiting[job->used[i]] >> lane & 1)) continue;
+    for (int64_t i = 0; i < job->active_count; i++) {
+        if (!(pairs->waiting[job->active[i]] >> lane & 1)) continue;
         double gain;
-        pairs->cluster[0] = job->used[i];
+        pairs->cluster[0] = job->active[i];
         const int size = grow(graph, pairs, lane, &gain);
         random = mix(random + 0x9E3779B97F4A7C15u);
         const int copies = (random >> 11) * 0x1p-53 < strength * (gain < 0 ? -gain : gain);

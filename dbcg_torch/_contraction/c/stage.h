@@ -32,8 +32,8 @@ typedef struct {
     real *fields;       /* (field rows, chains): log values in, beliefs out */
     double *beliefs;    /* (groups, belief_cells), or null */
     double *totals;     /* (chains,): log Z or the score, or null */
-    int32_t *used;      /* the variables whose states matter; collapsed ones do not */
-    int64_t used_count, variables, chains, models, cells, groups, belief_cells;
+    int32_t *active;    /* the variables whose states matter; collapsed ones do not */
+    int64_t active_count, variables, chains, models, cells, groups, belief_cells;
     int64_t threads, draws, maximises;
     uint64_t seed;
 } Job;

@@ -50,9 +50,9 @@ static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, 
         tile->one_group = tile->sums[0] == tile->sums[LANES - 1];
         seed_streams(&tile->random, job->seed, first);
     }
-    for (int64_t i = 0; i < job->used_count; i++)
+    for (int64_t i = 0; i < job->active_count; i++)
         for (Tile *tile = tiles; tile < tiles + count; tile++) {
-            const int32_t v = job->used[i];
+            const int32_t v = job->active[i];
             const int32_t *row = job->states + v * job->chains + tile->first;
             if (tile->used == LANES && sizeof(whole) == 4)
                 memcpy(tile->states + v, row, sizeof(ints));
@@ -62,9 +62,9 @@ static int read_tiles(const Job *job, Tile *tiles, ints *states, int64_t first, 
 }
 
 static void write_tiles(const Job *job, const Tile *tiles, int count) {
-    for (int64_t i = 0; i < job->used_count; i++)
+    for (int64_t i = 0; i < job->active_count; i++)
         for (const Tile *tile = tiles; tile < tiles + count; tile++) {
-            const int32_t v = job->used[i];
+            const int32_t v = job->active[i];
             int32_t *row = job->states + v * job->chains + tile->first;
             if (tile->used == LANES && sizeof(whole) == 4)
                 memcpy(row, tile->states + v, sizeof(ints));
