@@ -29,6 +29,7 @@ from dbcg_torch._sampling.diagnostics import estimate
 from dbcg_torch._sampling.effort import population
 from dbcg_torch._sampling.moves import Randomness, _random_pairs
 from dbcg_torch._sampling.population import Bridge
+from dbcg_torch._sampling.runs import next_share
 from dbcg_torch._sampling.selection import energies_of, select
 from dbcg_torch._sampling.starts import uniform_states
 from dbcg_torch._sampling.state import Annealing
@@ -132,6 +133,15 @@ def test_slow_chains_are_selected_on_clusters(seed, memory, local):
     run = state.run._replace(spreads=[(0.0, 20.0, memory), (1.0, 20.0, memory)])
     moves = sampling.moves(state.layout)
     assert bool(population(replace(state, annealing=run), sampling, moves, 1.0)[2]) == local
+
+
+@pytest.mark.parametrize(("memory", "again"), [(0.1, False), (0.8, True)])
+def test_chains_that_agree_anneal_again_if_they_froze_on_the_way(seed, memory, again):
+    sampler = dbcg.Sampler(complete_model(0), sweeps=600, chains=256, seed=seed, **CHEAP)
+    while (state := sampler._run.round()).run.position < 1:
+        pass
+    run = state.run._replace(spreads=[(0.0, 1.0, 0.0), (0.5, 1.0, memory), (0.6, 1.0, memory)])
+    assert (next_share(replace(state, annealing=run), sampler._run.plan) is not None) == again
 
 
 def test_one_reading_of_no_memory_does_not_stop_selection(seed):

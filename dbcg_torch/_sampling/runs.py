@@ -23,6 +23,7 @@ _MIXING_SHARE = 0.15
 # The share of a variable's variance between chains: near 1 or more if they are stuck. Below this
 # they forget in a dozen sweeps, and wide blocks, at ten times the cost or more, cannot repay.
 _MIXES_BELOW = 0.5
+_FROZEN = 0.6  # memory, in a quarter of the steps
 
 
 def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
@@ -114,6 +115,10 @@ def _mixes(state: State, plan: SamplingPlan) -> bool:
     assert tally is not None
     if tally.independent:
         return True
+    # Chains that froze on the way may agree only because selection has lost the rarer modes.
+    memories = [memory for _, _, memory in state.run.spreads] or [0.0]
+    if tally.origin != "pilot" and np.quantile(memories, 0.75) > _FROZEN:
+        return False
     means = tally.segments[0].marginals
     if means.shape[1] < 2 or tally.log_z is None or not (tally.log_z > -1e29).all():
         return False
