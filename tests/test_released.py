@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
@@ -17,7 +18,8 @@ GARDEN = Path(__file__).parent.parent / "docs" / "garden.bif"
 NARROW = {"sweeps": 20, "alpha": 2, "beta": 1, "seed": 0}
 NAMES = """BudgetError ConvergenceWarning Error Factor FactorStack ImpossibleEvidenceError
 InputError Model Partition Plan Result Round Sampler from_pgmpy from_pyagrum inspect load
-load_evidence log_partition marginals nn plot sample save"""
+load_evidence log_partition marginals nn plot sample save BestState Node bayesian_network joint
+most_probable"""
 JSON_FIELDS = """method exact converged warning log_z log_z_standard_error seconds planning_seconds
 chains sweeps marginals standard_errors r_hat ess rounds"""
 
@@ -56,6 +58,8 @@ def test_models(tmp_path):
         {"Rain": torch.tensor([1, 1])},
         [{"Rain": "yes"}],
         torch.tensor([-1, 1, -1, -1]),
+        pd.DataFrame({"Rain": ["yes"], "Lawn": [None]}),
+        pd.Series({"Rain": "yes"}),
     ],
 )
 def test_forms_of_evidence(evidence):
@@ -70,21 +74,24 @@ def test_forms_of_evidence(evidence):
         {"time": 0.3, "sweeps": None, "tolerance": 0.5, "progress": True, "distributed": False},
         {"chains": 8, "gamma": 1, "scan": "random", "round_sweeps": 5, "round_growth": 2},
         {"device": "cpu", "memory": "1GB", "factor_marginals": True, "callback": id},
+        {"seed": None, "generator": torch.Generator(), "impossible": "raise"},
         {"method": "sbg", "partition": dbcg.Partition(collapsed=[], blocks=[[0, 1], [2, 3]])},
     ],
-    ids=str,
+    ids=" ".join,
 )
 def test_every_query_takes_every_option(options):
     model, options = complete_model(0, variables=4), {"method": "annealed"} | NARROW | options
     assert dbcg.marginals(model, None, **options)[0].shape == (2,)
     assert dbcg.log_partition(model=model, evidence=None, **options).shape == ()
     assert dbcg.sample(model=model, n=3, evidence=None, **options).shape == (3, 4)
+    assert dbcg.joint(model=model, variables=[1, 0], evidence=None, **options).shape == (2, 2)
     plan = dbcg.inspect(model=model, evidence=None, **options)
     assert isinstance(plan, dbcg.Plan) and isinstance(plan.partition, dbcg.Partition)
     assert plan.method == "exact" and plan.exact_seconds > 0 and plan.exact_bytes > 0
     barred = ("time", "tolerance", "callback", "device")
     layer = dbcg.nn.LogPartition(**{k: v for k, v in options.items() if k not in barred})
     assert layer(model=model, evidence=None).shape == () and not list(layer.parameters())
+    assert layer.exact == (layer.method == "exact") and layer.error >= 0
     assert [value.dtype for value in layer.state_dict().values()] == [torch.uint8]
 
 
@@ -130,9 +137,51 @@ def test_results_and_plots(tmp_path):
         dbcg.plot.convergence(results=[result], reference=exact, ax=None),
         dbcg.plot.partition(result=result, positions=None, rounds=[0]),
         dbcg.plot.dependence(result=result, ax=None),
+        dbcg.plot.marginals(result=result, row=0),
+        dbcg.plot.network(exact, variables=[0], row=0, ax=None),
     ]
     assert all(isinstance(figure, Figure) for figure in figures)
     plt.close("all")
+
+
+def test_networks_by_name(tmp_path):
+    ill = dbcg.Node(name="Ill", states=["no", "yes"], table=[0.75, 0.25])
+    test = dbcg.Node(name="Test", states=["neg", "pos"], table=torch.eye(2), parents=["Ill"])
+    assert (test.name, test.states, test.table.shape) == ("Test", ["neg", "pos"], (2, 2))
+    model = dbcg.bayesian_network(nodes=[ill, test]).to(torch.float64)
+    assert model.parents(variable="Test") == tuple(test.parents)
+    assert model.to_frame(states=torch.tensor([[1, 0]])).values.tolist() == [["yes", "neg"]]
+    for ending in ("bif", "net", "xmlbif", "bifxml", "xml", "bif.gz"):
+        dbcg.save(model, path := tmp_path / f"network.{ending}")
+        assert dbcg.load(path, keep_rows=True).parents("Test") == ("Ill",)
+    rows = pd.DataFrame({"Ill": ["no", "no"], "Test": ["neg", "pos"]}, index=["Ann", "Bo"])
+    result = dbcg.marginals(model, rows, impossible="mark")
+    assert result.impossible.tolist() == [False, True] and list(result.index) == ["Ann", "Bo"]
+    assert list(result.to_frame()) == ["batch", "variable", "state", "probability", "impossible"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"method": method} for method in ("auto", "exact", "annealed")),
+        {"time": 0.3, "sweeps": None, "progress": True, "distributed": False, "impossible": "mark"},
+        {"chains": 8, "gamma": 1, "scan": "random", "device": "cpu", "memory": "1GB"},
+        {"seed": None, "generator": torch.Generator()},
+    ],
+    ids=" ".join,
+)
+def test_the_most_probable_state(options, tmp_path):
+    model, options = dbcg.load(GARDEN), {"method": "annealed"} | NARROW | options
+    best = dbcg.most_probable(model=model, evidence={"Rain": "yes"}, **options)
+    assert isinstance(best, dbcg.BestState) and best["Rain"] == "yes" and best.model is model
+    assert best.states.shape == (4,) and best.log_score <= best.upper_bound and best.seconds > 0
+    assert best.exact and best.index is None and not best.impossible
+    for format in ("table", "json", "csv", "uai"):
+        best.save(path=tmp_path / format, format=format)
+    fields = {"states", "log_score", "exact", "upper_bound", "seconds"}
+    assert fields <= json.loads((tmp_path / "json").read_text()).keys()
+    assert (tmp_path / "csv").read_text().startswith("variable,state")
+    assert (tmp_path / "uai").read_text().startswith("MPE\n4 ")
 
 
 def test_the_sampler(tmp_path):
@@ -161,3 +210,16 @@ def test_the_command_line(command, tmp_path):
     assert list(result["marginals"]["Rain"]) == list(result["standard_errors"]["Rain"])
     assert [command(*words)[0] for words in (["marginals", "none"], ["marginals"])] == [1, 2]
     assert command("demo", "--help")[0] == command("--version")[0] == 0
+
+
+def test_the_command_line_on_batches_and_best_states(command, write):
+    cases = write("Rain\nyes\nno\n", "cases.csv")
+    shared = f"--evidence {cases} --keep-rows --impossible mark --query Lawn --format json"
+    status, output, _ = command("marginals", GARDEN, *shared.split())
+    assert status == 0 and {"batch", "impossible"} <= json.loads(output)[1].keys()
+    own = """--observe Season=dry --encoding utf-8 --method annealed --sweeps 20 --chains 16
+        --alpha 0 --beta 1 --gamma 2 --scan random --seed 0 --device cpu --memory 1GB"""
+    status, output, _ = command("most-probable", GARDEN, *shared.split(), *own.split())
+    assert status == 0 and list(json.loads(output)[0]["states"]) == ["Lawn"]
+    status, output, _ = command("check", "--help")
+    assert status == 0 and "--device" in output
