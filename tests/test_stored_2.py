@@ -12,7 +12,7 @@ import dbcg_torch as dbcg
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EVIDENCE, OPTIONS = {"b": 1}, {"alpha": 2, "beta": 1, "seed": 7, "chains": 32}
-FINISHED = ["dbcg", "annealed", "directed", "formula"]
+FINISHED = ["dbcg", "annealed", "directed", "formula", "short-proof"]
 
 
 @pytest.fixture

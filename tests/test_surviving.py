@@ -97,7 +97,7 @@ def with_code(_):
         (lambda data: data[:-50], {}, "damaged"),
         (lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:], {}, "damaged"),
         (lambda data: b"", {}, "not a checkpoint"),
-        (lambda data: data.replace(b"checkpoint 2", b"checkpoint 3", 1), {}, "later release"),
+        (lambda data: data.replace(b"checkpoint 3", b"checkpoint 4", 1), {}, "later release"),
         (with_code, {}, "other than plain data"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Checkpoints of format 1, as snapshots of today."""
+"""Checkpoints of formats 1 and 2, as snapshots of today."""
 
 import hashlib
 import math
@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, ranges
 from .._model.model import Model
-from .._planning.simplify import Simplified
+from .._model.network import Network
+from .._planning.formulas import Proved, prove
+from .._planning.simplify import Aliases, Simplified, live_states
 from .._sampling.plan import group_count
 
 
@@ -22,6 +24,20 @@ def format_1_fingerprint(model: Model, raw: Array) -> str:
     values = raw[:, ranges(network.starts, network.sizes)].T
     digest.update(np.where(values < IMPOSSIBLE, LOG_ZERO, values).tobytes())
     return digest.hexdigest()
+
+
+def format_2_proof(network: Network, support: Array | None, variables_left: int) -> Proved:
+    """Format 2 did not store what its solver had proved before it ran out of effort. Forced
+    variables are proved first and in order, so the number that was left tells how far it came.
+    """
+    assert support is not None
+    alive = live_states(network, support)
+    free = np.add.reduceat(alive.astype(np.int64), network.state_starts[:-1]) > 1
+    forced, proof = int(free.sum()) - variables_left, prove(network, support, alive)
+    if len(proof.dead) == forced:
+        return proof
+    dead = (proof if len(proof.dead) > forced else prove(network, support, alive, effort=8)).dead
+    return Proved(dead[:forced], Aliases(dead[:0], dead[:0], dead[:0], proof.aliases.zero))
 
 
 def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) -> dict[str, Any]:

@@ -27,9 +27,9 @@ class _Spent(Exception):
     """The effort allowed is used up."""
 
 
-def prove(network: Network, support: Array, alive: Array) -> Proved:
+def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> Proved:
     """Solutions found so far suggest each claim, and the solver proves it or gives another."""
-    pulses = iter(range(_MOST_PULSES))
+    pulses = iter(range(int(effort * _MOST_PULSES)))
 
     def pulse() -> None:
         if next(pulses, None) is None:
@@ -40,7 +40,7 @@ def prove(network: Network, support: Array, alive: Array) -> Proved:
         random.Random(0),
         network.state_starts,
     )
-    calls = iter(range(int(_MOST_WORK / (len(first) + constraints.clauses / 10))))
+    calls = iter(range(int(effort * _MOST_WORK / (len(first) + constraints.clauses / 10))))
     solutions: list[Array] = []
 
     def is_possible(*states: int) -> bool:

@@ -6,7 +6,7 @@ from .._arrays import IMPOSSIBLE, flags
 from .._cache import CACHE
 from .._contraction.simplified import Simplifier
 from .._planning.descent import find_descendants
-from .._planning.formulas import prove
+from .._planning.formulas import Proved, prove
 from .._planning.simplify import live_axes, simplify
 from .problem import Problem
 
@@ -25,24 +25,26 @@ def may_prove(problem: Problem) -> bool:
     return bool(constraints and ((joint == 0) | (joint < IMPOSSIBLE)).all())
 
 
-def use_constraints(problem: Problem) -> None:
+def use_constraints(problem: Problem, proof: Proved | None = None) -> None:
     """Fixes the variables that are forced, and replaces those that equal others."""
     network, structure, support = problem.network, problem.model._structure, problem.support
     if problem.proved or support is None:
         return
     pattern = np.packbits(support).tobytes()
-    dead, aliases = CACHE.get((structure, pattern), lambda: prove(network, support, problem.alive))
+    proof = proof or CACHE.get((structure, pattern), lambda: prove(network, support, problem.alive))
+    dead, aliases = proof
     if len(dead) or len(aliases.variables):
         alive = problem.alive & ~flags(len(problem.alive), dead)
         axes = problem.axes(alive)
-        key = structure, problem.device, "proved", pattern, np.packbits(axes).tobytes()
+        facts = (alive, axes, *aliases[:3])
+        key = structure, problem.device, pattern, *(fact.tobytes() for fact in facts)
         problem.simplifier = CACHE.get(
             key,
             lambda: Simplifier(
                 structure, simplify(network, alive, axes, aliases=aliases), problem.device
             ),
         )
-        problem.proved = True
+        problem.proved, problem.proof = True, proof
 
 
 def use_direction(problem: Problem) -> None:

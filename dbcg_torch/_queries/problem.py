@@ -20,6 +20,7 @@ from .._formats.atomic import check_writable
 from .._model.evidence import Evidence, float64_device, log_likelihoods
 from .._model.frames import row_labels
 from .._model.model import Model, broadcast
+from .._planning.formulas import Proved
 from .._planning.simplify import Contradiction, live_axes, live_states, simplify
 from .._sampling.clock import Clock
 from .._sampling.team import Team
@@ -63,6 +64,7 @@ class Problem:
         self.maximises, self.index = maximises, row_labels(model, evidence)
         self.descendants = integers([])  # of the simplified variables, children first
         self.proved = False  # whether its simplification holds proofs, which no plan should forgo
+        self.proof: Proved | None = None
         self.clock = Clock(settings.seconds, settings.sweeps)
         with self.clock.running():
             self.device = usable_device(

@@ -1,11 +1,14 @@
 """Saves a run after each round, and takes it up again."""
 
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError
-from .._legacy.checkpoints import format_1_fingerprint, upgraded_state
+from .._legacy.checkpoints import format_1_fingerprint, format_2_proof, upgraded_state
 from .._results.checkpoint import check_identity, identity, read_checkpoint, write_checkpoint
-from .._results.snapshots import Damage, restored, snapshot
+from .._results.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
 from .._sampling.plan import SamplingPlan
 from .._sampling.state import State
 from .._settings import PAPER_METHODS
@@ -22,7 +25,7 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
     content = {
         "identity": identity(plan.settings, problem.fingerprint(), team.size),
         "directed": bool(len(problem.descendants)),
-        "proved": problem.proved,
+        "proof": problem.proof and stored_proof(problem.proof),
         "seed": plan.seed,
         "seconds": clock.elapsed,
         "ranks": team.gather(snapshot(state, clock.swept)),
@@ -35,16 +38,24 @@ def simplify_further(problem: Problem) -> None:
     path = problem.settings.checkpoint
     if problem.settings.method in PAPER_METHODS:
         return
-    proves, directs = may_prove(problem), True
-    if path is not None and (found := problem.team.decide(lambda: read_checkpoint(path))):
-        proves, directs = (
-            isinstance(found[1], dict) and found[1].get(key) is True
-            for key in ("proved", "directed")
-        )
-    if proves:
-        use_constraints(problem)
-    if directs and not problem.proved:
-        use_direction(problem)
+    found = None if path is None else problem.team.decide(lambda: read_checkpoint(path))
+    if found is None:
+        if may_prove(problem):
+            use_constraints(problem)
+        if not problem.proved:
+            use_direction(problem)
+        return
+    version, content = found
+    with _reading(problem):
+        _check_identity(problem, version, content)
+        if version == 2 and content["proved"]:
+            left = len(content["ranks"][0]["states"])
+            use_constraints(problem, format_2_proof(problem.network, problem.support, left))
+        elif version > 2 and content["proof"]:
+            proof = restored_proof(content["proof"], problem.network, problem.support)
+            use_constraints(problem, proof)
+        elif version > 1 and content["directed"]:
+            use_direction(problem)
 
 
 def resume(problem: Problem, plan: SamplingPlan) -> State | None:
@@ -54,11 +65,8 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
     if (found := team.decide(lambda: read_checkpoint(path))) is None:
         return None
     version, content = found
-    fingerprint = (
-        problem.fingerprint() if version > 1 else format_1_fingerprint(problem.model, problem.raw())
-    )
-    try:
-        check_identity(path, content["identity"], identity(plan.settings, fingerprint, team.size))
+    with _reading(problem):
+        _check_identity(problem, version, content)
         saved: dict[str, Any] = content["ranks"][team.rank]
         if version == 1:
             saved = upgraded_state(saved, problem.model, problem.simplifier.plan)
@@ -66,6 +74,28 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
         seed, seconds, swept = int(content["seed"]), float(content["seconds"]), int(saved["swept"])
         if not (seed >= 0 and 0 <= seconds < 1e12 and swept >= 0):
             raise Damage("its clock is impossible")
+    plan.seed, plan.clock.swept = seed, swept
+    plan.clock.earlier_seconds += seconds
+    plan.clock.planning_seconds = state.records[-1].planning_seconds
+    return state
+
+
+def _check_identity(problem: Problem, version: int, content: dict[str, Any]) -> None:
+    settings = problem.settings
+    assert settings.checkpoint is not None
+    if settings.method == "auto":
+        settings = replace(settings, method="annealed")
+    fingerprint = (
+        problem.fingerprint() if version > 1 else format_1_fingerprint(problem.model, problem.raw())
+    )
+    expected = identity(settings, fingerprint, problem.team.size)
+    check_identity(problem.settings.checkpoint or "", content["identity"], expected)
+
+
+@contextlib.contextmanager
+def _reading(problem: Problem) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (
@@ -78,8 +108,4 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
         ArithmeticError,
     ) as error:
         cause = error if isinstance(error, Damage) else "its content is not that of a run"
-        raise InputError(f"checkpoint {path} is damaged: {cause}") from None
-    plan.seed, plan.clock.swept = seed, swept
-    plan.clock.earlier_seconds += seconds
-    plan.clock.planning_seconds = state.records[-1].planning_seconds
-    return state
+        raise InputError(f"checkpoint {problem.settings.checkpoint} is damaged: {cause}") from None

@@ -14,7 +14,7 @@ from .._formats.source import Path
 from .._settings import Settings
 
 _MAGIC = b"dbcg_torch checkpoint"
-_VERSION = 2
+_VERSION = 3
 
 
 def identity(settings: Settings, fingerprint: str, ranks: int) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def read_checkpoint(path: Path) -> tuple[int, Any] | None:
     if not header.startswith(_MAGIC):
         raise InputError(f"{name} is damaged, or not a checkpoint")
     version, _, digest = header[len(_MAGIC) :].strip().partition(b" ")
-    if version.isdigit() and version not in (b"1", b"2"):
+    if version.isdigit() and version not in (b"1", b"2", b"3"):
         raise InputError(
             f"checkpoint {name} has format {version[:9].decode()}, which needs a later release"
         )

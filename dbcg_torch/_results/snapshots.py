@@ -10,9 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Ragged, index_on
+from .._arrays import Array, Ragged, distinct, flags, index_on
+from .._model.network import Network
 from .._planning.dependence import Dependence
+from .._planning.formulas import Proved
 from .._planning.partition import Bounds, Layout
+from .._planning.simplify import Aliases, live_states
 from .._sampling.histograms import AllPairs, NearPairs
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
@@ -136,6 +139,24 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         records,
         int(saved["rounds"]),
     )
+
+
+def stored_proof(proof: Proved) -> list[Tensor]:
+    """Another solver might prove more or less, and so number the variables otherwise."""
+    return [torch.from_numpy(facts) for facts in (proof.dead, *proof.aliases[:3])]
+
+
+def restored_proof(saved: list[Tensor], network: Network, support: Array | None) -> Proved:
+    dead, variables, originals, flipped = (facts.numpy().astype(np.int64) for facts in saved)
+    _require(support is not None and dead.ndim == variables.ndim == 1, "proof")
+    assert support is not None
+    _require(variables.shape == originals.shape == flipped.shape and (dead >= 0).all(), "proof")
+    alive = live_states(network, support) & ~flags(network.state_starts[-1], dead)
+    left = np.add.reduceat(alive.astype(np.int64), network.state_starts[:-1])
+    tied = np.concatenate([variables, distinct(originals)])
+    _require(left.all() and (tied >= 0).all() and (left[tied] == 2).all(), "proof")
+    _require(len(distinct(tied)) == len(tied) and np.isin(flipped, (0, 1)).all(), "proof")
+    return Proved(dead, Aliases(variables, originals, flipped, int(support.argmin())))
 
 
 def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
