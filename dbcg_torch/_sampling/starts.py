@@ -32,7 +32,7 @@ def valid_states(
     pulse: Callable[[], None],
     most_solutions: int = MOST_SOLUTIONS,
 ) -> Tensor:
-    """Random states, (variables, models × chains); where there are zeros, SAT solutions near those.
+    """Random states, (variables, models × chains); where there are zeros, random SAT solutions.
 
     On a large model consecutive chains share a solution, but several differ.
     """
