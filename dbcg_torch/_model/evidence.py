@@ -7,15 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import index_on, owners, ranks
+from .._arrays import Array, index_on, owners, ranks
 from .._errors import InputError
 from .._transforms import first_flagged
-from .factors import as_floats, safe_log
 from .frames import frame_states, is_frame
 from .model import Model, broadcast
+from .names import quoted
+from .tensors import as_states, log_of_probabilities, with_gaps
 
 # A pandas frame or series is accepted too.
-Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | None
+Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | None
+
+_TRUE, _FALSE = {"1", "true", "t", "yes", "y", "on"}, {"0", "false", "f", "no", "n", "off"}
+_WAYS = (
+    "write an integer tensor for a batch of states, or floats for likelihoods; "
+    "1.0 for some states and 0.0 for the rest says 'one of these'"
+)
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -30,7 +37,7 @@ def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
     if evidence is None or isinstance(evidence, Mapping):
         return _from_mapping(model, evidence or {})
     if isinstance(evidence, Tensor | np.ndarray):
-        return _from_rows(model, torch.as_tensor(evidence, device=float64_device(model.device)))
+        return _from_rows(model, evidence)
     if isinstance(evidence, Sequence) and all(isinstance(row, Mapping) for row in evidence):
         rows = [_from_mapping(model, row) for row in evidence]
         if not rows or any(row.dim() > 1 for row in rows):
@@ -54,7 +61,7 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
             what = f"the evidence on variable {model.variables[variable]!r}"
             if variable in tensors:
                 raise InputError(f"{what} is given twice")
-            tensors[variable] = _from_tensor(value, model.cardinalities[variable], what)
+            tensors[variable] = _from_tensor(model, variable, value, what)
             batch = broadcast(tensors[variable].shape[:-1], batch, what)
         else:
             own, state = (
@@ -70,35 +77,52 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
     return total.expand(*batch, -1).index_add(-1, index_on(device, cells), parts)
 
 
-def _from_tensor(value: Any, cardinality: int, what: str) -> Tensor:
+def _from_tensor(model: Model, variable: int, value: Any, what: str) -> Tensor:
     """Floats are likelihoods, (*batch, states); integers are states, (*batch), or -1 for none."""
-    if isinstance(value, Tensor):
-        value = value.to(float64_device(value.device))
-    numbers = as_floats(value, what).double()
-    if (
-        value.is_floating_point()
-        if isinstance(value, Tensor)
-        else np.array(value).dtype.kind == "f"
-    ):
-        if numbers.shape[-1:] != (cardinality,):
-            raise InputError(f"{what} needs a likelihood for each of its {cardinality} states")
-        if first_flagged(~(numbers.isfinite() & (numbers >= 0))) is not None:
-            raise InputError(f"{what} has a negative, infinite or NaN likelihood")
-        return safe_log(numbers)
+    cardinality, (numbers, gaps) = model.cardinalities[variable], with_gaps(value, what)
+    numbers = numbers.to(float64_device(numbers.device))
+    gaps = None if gaps is None else gaps.to(numbers.device)
+    if numbers.is_floating_point() and value is not np.ma.masked:
+        return _from_likelihoods(numbers.double(), gaps, cardinality, what)
     if isinstance(value, list | tuple) and numbers.shape[-1:] == (cardinality,):
-        raise InputError(
-            f"{what} is ambiguous: write floats for likelihoods, or a tensor for a batch of states"
-        )
-    if first_flagged(((numbers < -1) | (numbers >= cardinality))[..., None]) is not None:
+        raise InputError(f"{what} is ambiguous: {_WAYS}")
+    if numbers.dtype == torch.bool:
+        _check_bools(model, variable)
+    states = numbers.long()[..., None]
+    states = states if gaps is None else states.masked_fill(gaps[..., None], -1)
+    if first_flagged((states < -1) | (states >= cardinality)) is not None:
         raise InputError(f"{what} must be states 0 to {cardinality - 1}, or -1 for unobserved")
-    return _observed(numbers[..., None], torch.arange(cardinality, device=numbers.device))
+    return _observed(states, torch.arange(cardinality, device=states.device))
 
 
-def _from_rows(model: Model, rows: Tensor) -> Tensor:
-    sizes, count = model._structure.network.cardinalities, len(model.cardinalities)
-    if rows.is_floating_point() or rows.shape[-1:] != (count,):
-        raise InputError(f"a tensor of evidence must be integers of shape (..., {count})")
-    rows, device = rows.long(), rows.device
+def _from_likelihoods(values: Tensor, gaps: Tensor | None, cardinality: int, what: str) -> Tensor:
+    if values.shape[-1:] != (cardinality,):
+        raise InputError(f"{what} needs a likelihood for each of its {cardinality} states")
+    if gaps is not None:
+        if (gaps.any(-1) != gaps.all(-1)).any():
+            raise InputError(f"{what} masks some states' likelihoods; mask all of a row, or none")
+        values = values.masked_fill(gaps, 1)
+    if first_flagged(~(values.isfinite() & (values >= 0))) is not None:
+        raise InputError(f"{what} has a negative, infinite or NaN likelihood")
+    return log_of_probabilities(values, what)
+
+
+def _check_bools(model: Model, variable: int) -> None:
+    """False and True stand for the first and second of two states, unless the names deny it."""
+    labels = model.states(model.variables[variable])
+    if len(labels) > 2 or labels[0].lower() in _TRUE or labels[-1].lower() in _FALSE:
+        raise InputError(
+            f"bools are ambiguous as evidence on variable {model.variables[variable]!r}, whose "
+            f"states are {quoted(labels)}: {_WAYS}"
+        )
+
+
+def _from_rows(model: Model, evidence: Tensor | Array) -> Tensor:
+    sizes, device = model._structure.network.cardinalities, float64_device(model.device)
+    rows = as_states(evidence, len(sizes), "a tensor of evidence").to(device)
+    if evidence.dtype == (torch.bool if isinstance(evidence, Tensor) else bool):
+        for number in np.flatnonzero(sizes > 1).tolist():
+            _check_bools(model, number)
     wrong = (rows < -1) | (rows >= index_on(device, sizes))
     if (variable := first_flagged(wrong)) is not None:
         raise InputError(

@@ -12,6 +12,7 @@ from .._arrays import Array
 from .._errors import InputError
 from .._stored import Stored
 from .._transforms import as_array, eager
+from .tensors import as_floats
 
 
 class Factor(Stored):
@@ -70,23 +71,3 @@ class FactorStack(Stored):
 
     def _restore(self, plain: dict[str, Any]) -> None:
         FactorStack.__init__(self, **plain)
-
-
-def as_floats(values: Any, what: str) -> Tensor:
-    """A floating tensor as it is; anything else that holds real numbers as a new one."""
-    if isinstance(values, Tensor) and values.is_floating_point():
-        return values
-    try:
-        if isinstance(values, Tensor) and not values.is_complex():
-            return values.to(torch.float64)
-        array = np.array(values)
-        if array.dtype.kind not in "biuf":
-            raise TypeError
-        return torch.from_numpy(array if array.dtype == np.float32 else array.astype(np.float64))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{what} must be a tensor or a regular array of real numbers") from None
-
-
-def safe_log(values: Tensor) -> Tensor:
-    """The inner `where` keeps the gradient at a zero from being NaN."""
-    return torch.where(values > 0, torch.where(values > 0, values, 1).log(), -torch.inf)

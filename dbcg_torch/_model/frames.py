@@ -75,10 +75,7 @@ def frame_states(model: "Model", frame: Any) -> Tensor:
 def states_frame(model: "Model", states: Tensor) -> "pandas.DataFrame":
     import pandas
 
-    count = len(model.cardinalities)
-    if states.is_floating_point() or states.shape[-1:] != (count,):
-        raise InputError(f"states must be integers of shape (..., {count})")
-    rows, columns = states.cpu().long().reshape(-1, count).numpy(), {}
+    rows, columns = states.cpu().reshape(-1, states.shape[-1]).numpy(), {}
     for name, codes in zip(model.variables, rows.T, strict=True):
         labels = model.states(name)
         if ((codes < -1) | (codes >= len(labels))).any():

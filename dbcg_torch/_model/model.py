@@ -20,6 +20,7 @@ from .families import cycle_among
 from .frames import states_frame
 from .names import Key, Names
 from .structure import structure_of
+from .tensors import as_states
 
 if TYPE_CHECKING:
     import pandas
@@ -78,7 +79,7 @@ class Model(Stored):
 
     def to_frame(self, states: Tensor) -> "pandas.DataFrame":
         """Joint states, such as samples, as a row of state names each. -1 becomes a gap."""
-        return states_frame(self, torch.as_tensor(states))
+        return states_frame(self, as_states(states, len(self.cardinalities), "states"))
 
     @eager
     def to(self, *arguments: Any, **keywords: Any) -> "Model":
@@ -94,11 +95,8 @@ class Model(Stored):
 
         The leading axes broadcast with `batch_shape`. The result is in float32 at least.
         """
-        states, structure = torch.as_tensor(states, device=self.device), self._structure
-        network, count = structure.network, len(self.cardinalities)
-        if states.is_floating_point() or states.shape[-1:] != (count,):
-            raise InputError(f"states must be integers of shape (..., {count})")
-        states = states.long()
+        states = as_states(states, len(self.cardinalities), "states").to(self.device)
+        structure, network = self._structure, self._structure.network
         outside = (states < 0) | (states >= index_on(self.device, network.cardinalities))
         if (variable := first_flagged(outside)) is not None:
             raise InputError(f"a state of variable {self.variables[variable]!r} is out of range")

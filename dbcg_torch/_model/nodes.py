@@ -12,10 +12,11 @@ from torch import Tensor
 from .._errors import InputError
 from .._stored import Stored
 from .._transforms import eager, is_transformed
-from .factors import Factor, as_floats, safe_log
+from .factors import Factor
 from .families import cycle_among
 from .model import Model, broadcast
 from .names import Names, quoted
+from .tensors import as_floats, log_of_probabilities
 
 _ROUNDING = 2e-4  # of a row typed to four places
 _ORDER = "it looks transposed: the parents' axes come first, in order, and the node's own is last"
@@ -59,7 +60,7 @@ def bayesian_network(nodes: Iterable[Node]) -> Model:
         if not is_transformed(table):
             _check_rows(what, table.detach(), [(names.labels[v], states[v]) for v in scope])
         batch = broadcast(table.shape[: -len(shape)], batch, what)
-        factors.append(Factor(scope, safe_log(table)))
+        factors.append(Factor(scope, log_of_probabilities(table, what)))
     model = Model(map(len, states), factors, variables=names.given, states=states)  # type: ignore[arg-type]
     return model._directed(range(len(nodes)))
 

@@ -1,0 +1,58 @@
+"""Users' arrays, lists and tensors as plain tensors."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.masked import MaskedTensor
+
+from .._errors import InputError
+from .._transforms import first_flagged, is_transformed
+
+
+def with_gaps(values: Any, what: str) -> tuple[Tensor, Tensor | None]:
+    """The values, and which of them are masked if they have a mask. Arrays are copied."""
+    if isinstance(values, MaskedTensor):
+        return values.to_tensor(0), ~values.get_mask()
+    if isinstance(values, Tensor) and not values.is_complex():
+        return values, None
+    try:
+        array = np.asarray(values.filled(0) if np.ma.isMaskedArray(values) else values)
+        dtype = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}[array.dtype.kind]
+    except (KeyError, TypeError, ValueError, RuntimeError):
+        raise InputError(f"{what} must be a tensor or a regular array of real numbers") from None
+    tensor = torch.from_numpy(np.array(array, np.float32 if array.dtype == np.float32 else dtype))
+    if not np.ma.isMaskedArray(values):
+        return tensor, None
+    return tensor, torch.from_numpy(np.ma.getmaskarray(values).copy())
+
+
+def as_floats(values: Any, what: str) -> Tensor:
+    """A floating tensor as it is; anything else that holds real numbers as a new one."""
+    tensor, gaps = with_gaps(values, what)
+    if gaps is not None and gaps.any():
+        raise InputError(f"{what} has masked entries; give each a value")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def as_states(values: Any, count: int, what: str) -> Tensor:
+    """State indices, (..., count), with -1 where they are masked."""
+    tensor, gaps = with_gaps(values, what)
+    if tensor.is_floating_point() or tensor.shape[-1:] != (count,):
+        raise InputError(f"{what} must be integers of shape (..., {count})")
+    return tensor.long() if gaps is None else tensor.long().masked_fill(gaps, -1)
+
+
+def log_of_probabilities(values: Tensor, what: str) -> Tensor:
+    """A derivative passes through the logarithm, so at an exact 0 it is lost. That is said."""
+    positive, tracked = values > 0, values.requires_grad or is_transformed(values)
+    if tracked and torch.is_grad_enabled() and first_flagged(~positive) is not None:
+        warnings.warn(
+            f"{what} has an entry of exactly 0, whose gradient is taken as 0. That is wrong if "
+            "the entry can grow; then keep it positive, as a softmax or clamp(min=1e-30) does",
+            stacklevel=4,
+        )
+    # The inner `where` keeps the gradient at a zero from being NaN.
+    return values.where(positive, 1).log().where(positive, -torch.inf)
