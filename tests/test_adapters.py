@@ -190,3 +190,22 @@ def test_other_pgmpy_models_are_refused_by_name():
     for other in (gaussian, models.MarkovChain(["a"], [2]), models.SEMGraph([("a", "b")])):
         with pytest.raises(dbcg.InputError, match=type(other).__name__):
             dbcg.from_pgmpy(other)
+
+
+def test_pgmpy_names_that_are_tuples_work_as_keys():
+    from pgmpy.factors.discrete import TabularCPD
+    from pgmpy.models import DiscreteBayesianNetwork
+
+    first, second, states = ("Z", 0), ("Z", 1), [(0, 1), (1, 0)]
+    network = DiscreteBayesianNetwork([(first, second)])
+    names = {"state_names": {first: states, second: states}}
+    network.add_cpds(
+        TabularCPD(first, 2, [[0.7], [0.3]], **names),
+        TabularCPD(second, 2, [[0.9, 0.2], [0.1, 0.8]], [first], [2], **names),
+    )
+    model = dbcg.from_pgmpy(network)
+    result = dbcg.marginals(model, {second: (1, 0)})
+    assert float(result[first][1]) == pytest.approx(24 / 31) and len(result.select(first)) == 1
+    assert dbcg.joint(model, second).tolist() == pytest.approx([0.69, 0.31])
+    assert dbcg.joint(model, (second, first)).shape == (2, 2)
+    assert model.parents(second) == (str(first),) and ("Z", 2) not in result

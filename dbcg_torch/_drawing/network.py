@@ -102,8 +102,7 @@ def _shown(model: Model, variables: Iterable[Key] | None) -> list[int]:
     small = variables is None and count <= _MOST_VARIABLES
     if small and _graph(model, list(range(count))).number_of_edges() <= _MOST_EDGES:
         return list(range(count))
-    keys = [variables] if isinstance(variables, str | int) else variables
-    asked = [0] if keys is None else [model._names.index(key) for key in keys]
+    asked = [0] if variables is None else model._names.indices(variables)
     if not asked:
         raise InputError("variables must name one variable or more")
     shown = dict.fromkeys(asked[:_MOST_VARIABLES])

@@ -57,6 +57,8 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
     batch = torch.Size()
     for key, value in evidence.items():
         variable = model._names.index(key)
+        if isinstance(value, tuple):
+            value = model._states_of(variable).name_of(value) or value
         if isinstance(value, Tensor | np.ndarray | list | tuple):
             what = f"the evidence on variable {model.variables[variable]!r}"
             if variable in tensors:

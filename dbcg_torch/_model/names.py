@@ -4,14 +4,14 @@ import difflib
 import functools
 import operator
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 
-Key = int | str
+Key = int | str | tuple[Any, ...]
 
 _LISTED = 12
 
@@ -21,7 +21,7 @@ class Names:
 
     A string is always a name and an int always an index. An int that spells the name of another
     entry could be meant either way, and is refused. Names that were given as numbers or bools keep
-    those `values`, by which a float or a bool finds them.
+    those `values`, by which a float or a bool finds them. A tuple finds the name that spells it.
     """
 
     def __init__(self, kind: str, count: int, labels: Sequence[Any] | None, owner: str) -> None:
@@ -46,6 +46,8 @@ class Names:
         return {label: index for index, label in enumerate(self.labels)}
 
     def index(self, key: Key) -> int:
+        if isinstance(key, tuple):
+            return self.index(self.name_of(key) or str(key))
         if isinstance(key, str):
             if key not in self._indices:
                 raise InputError(f"{self._owner} has no {self._kind} {key!r}; {self._hint(key)}")
@@ -72,6 +74,17 @@ class Names:
                 f"{self._owner} has no {self._kind} at index {index}; {self._hint(str(index))}"
             )
         return index
+
+    def indices(self, keys: Key | Iterable[Key]) -> list[int]:
+        """Of several keys, or of a single one."""
+        if isinstance(keys, str | int) or (isinstance(keys, tuple) and self.name_of(keys)):
+            return [self.index(keys)]
+        return [self.index(key) for key in keys]
+
+    def name_of(self, key: tuple[Any, ...]) -> str | None:
+        """The name that a tuple was given as, if any. pgmpy's dynamic nodes print unquoted."""
+        spellings = str(key), str(tuple(map(_plain, key))), f"({', '.join(map(str, key))})"
+        return next((name for name in spellings if name in self._indices), None)
 
     def spelt(self, value: Any) -> int:
         """As `index`, but never a position: a number or a bool stands for the name it spells."""

@@ -31,8 +31,7 @@ def joint(
     It is exact where that is affordable, and sampled otherwise, as `marginals` is.
     """
     settings, parts = Settings.parse(options), parts_of(model, evidence)
-    keys = [variables] if isinstance(variables, str | int) else variables
-    scope = [model._names.index(key) for key in keys]
+    scope = model._names.indices(variables)
     if not scope or len(set(scope)) < len(scope):
         raise InputError("joint needs one variable or more, and each only once")
     shape = [model.cardinalities[variable] for variable in scope]

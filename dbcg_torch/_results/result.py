@@ -168,8 +168,7 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     def select(self, variables: Iterable[Key]) -> "Result":
         """The same result, limited to some variables."""
-        keys = [variables] if isinstance(variables, str) else variables
-        chosen = tuple(dict.fromkeys(map(self.model._names.index, keys)))
+        chosen = tuple(dict.fromkeys(self.model._names.indices(variables)))
         marginals = ByVariable(self.model, self._marginals._flat, chosen, per_state=True)
         return replace(self, _marginals=marginals)
 
