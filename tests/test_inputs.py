@@ -166,3 +166,24 @@ def test_state_names_are_never_read_as_values(names):
 def test_a_bad_option_is_explained(options, cause):
     with pytest.raises(dbcg.InputError, match=cause):
         dbcg.marginals(noisy_copy(), **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "gibbs", "annealed"])
+@pytest.mark.parametrize(
+    ("scopes", "tables"),
+    [(torch.zeros(0, 2, dtype=int), torch.eye(3)), (torch.zeros(0, 2), torch.zeros(0, 3, 3))],
+)
+def test_a_stack_without_scopes_is_no_factor(method, scopes, tables):
+    scores, empty = (
+        torch.tensor([[1.0, 2, 5]]).log().requires_grad_(),
+        dbcg.FactorStack(scopes, tables),
+    )
+    model = dbcg.Model(
+        [3], [empty, dbcg.FactorStack([0], scores), dbcg.FactorStack([], torch.eye(3))]
+    )
+    result = dbcg.marginals(model, method=method, sweeps=5, factor_marginals=True)
+    assert result[0].tolist() == pytest.approx([1 / 8, 2 / 8, 5 / 8])
+    assert result.factor_marginals[0].shape == (0, 3, 3) and len(result.factor_marginals) == 3
+    loss = dbcg.nn.LogPartition(method=method)(model) - model.log_score([2])
+    assert torch.autograd.grad(loss, scores)[0][0].tolist() == pytest.approx([1 / 8, 2 / 8, -3 / 8])
+    assert dbcg.marginals(dbcg.Model([3], [empty]))[0].tolist() == pytest.approx([1 / 3] * 3)

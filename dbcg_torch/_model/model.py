@@ -238,6 +238,9 @@ class Model(Stored):
                 entry = structure.entries[number]
                 stack = () if isinstance(entry.scopes, tuple) else (entry.tables,)
                 found[number] = piece.reshape((*part.shape[:-1], *stack, *entry.shape))
+        for number in structure.members[0]:
+            batch, shape = parts[0].shape[:-1] if parts else (), structure.entries[number].shape
+            found[number] = self.factors[number].log_values.new_empty(*batch, 0, *shape)
         return tuple(found[number] for number in range(len(found)))
 
     def _check_values(self, parts: Sequence[Tensor]) -> None:

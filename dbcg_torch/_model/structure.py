@@ -37,7 +37,7 @@ class Entry(NamedTuple):
     scopes: tuple[int, ...] | _Scopes
     shape: tuple[int, ...]  # of one table
     stored: int  # tables; 1 if a stack shares one
-    part: int
+    part: int  # 0 for a stack without scopes, which has no cells
 
     @property
     def tables(self) -> int:
@@ -169,9 +169,12 @@ def structure_of(
         arity = len(scopes) if isinstance(scopes, tuple) else scopes.array.shape[1]
         leading, stored = given[: max(0, len(given) - arity)], 1
         shape = tuple(given[len(leading) :])
+        if isinstance(scopes, _Scopes) and not len(scopes.array):
+            entries.append(Entry(scopes, shape, stored=0, part=0))
+            continue
         if isinstance(scopes, _Scopes):
             leading, stored, count = leading[:-1], leading[-1:].numel(), len(scopes.array)
-            if not count or stored not in (1, count):
+            if stored not in (1, count):
                 raise InputError(f"factor {number} has {count} scopes but shape {tuple(given)}")
         entries.append(Entry(scopes, shape, stored, parts.setdefault(leading, len(parts) + 1)))
     key = cardinalities, tuple(entries)
