@@ -187,3 +187,22 @@ def test_a_stack_without_scopes_is_no_factor(method, scopes, tables):
     loss = dbcg.nn.LogPartition(method=method)(model) - model.log_score([2])
     assert torch.autograd.grad(loss, scores)[0][0].tolist() == pytest.approx([1 / 8, 2 / 8, -3 / 8])
     assert dbcg.marginals(dbcg.Model([3], [empty]))[0].tolist() == pytest.approx([1 / 3] * 3)
+
+
+def test_new_values_are_read_and_a_new_scope_or_shape_is_refused():
+    def model():
+        return dbcg.Model([2, 2], [dbcg.Factor([0], [0.0, 1]), dbcg.FactorStack([0], [0.0, 1])])
+
+    changed = model()
+    changed.factors[0].log_values, changed.factors[0].scope = torch.tensor([1.0, 0]), (0,)
+    assert dbcg.marginals(changed)[0].tolist() == pytest.approx([0.5, 0.5])
+    for number, field, value in (
+        (0, "log_values", torch.zeros(3, 2)),
+        (0, "log_values", [0.0, 1]),
+        (0, "scope", (1,)),
+        (1, "scopes", torch.tensor([[1]])),
+    ):
+        setattr((changed := model()).factors[number], field, value)
+        for query in (dbcg.log_partition, dbcg.nn.LogPartition(), lambda m: m.log_score([0, 0])):
+            with pytest.raises(dbcg.InputError, match=f"factor {number} .* build a new Model"):
+                query(changed)

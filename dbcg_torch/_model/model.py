@@ -25,6 +25,8 @@ from .tensors import as_states
 if TYPE_CHECKING:
     import pandas
 
+_REBUILD = "build a new Model from the factors"
+
 
 class Model(Stored):
     """The distribution proportional to exp(sum of the factors' log values).
@@ -95,6 +97,7 @@ class Model(Stored):
 
         The leading axes broadcast with `batch_shape`. The result is in float32 at least.
         """
+        parts = self._parts()
         states = as_states(states, len(self.cardinalities), "states").to(self.device)
         structure, network = self._structure, self._structure.network
         outside = (states < 0) | (states >= index_on(self.device, network.cardinalities))
@@ -102,7 +105,7 @@ class Model(Stored):
             raise InputError(f"a state of variable {self.variables[variable]!r} is out of range")
         shape = broadcast(states.shape[:-1], self.batch_shape, "the states")
         total = torch.zeros(shape, dtype=self._score_dtype, device=self.device)
-        for part, readers in zip(self._parts(), structure.readers, strict=True):
+        for part, readers in zip(parts, structure.readers, strict=True):
             rows = torch.arange(part.shape[:-1].numel(), device=self.device).view(part.shape[:-1])
             for starts, variables, strides in readers:
                 cells = index_on(self.device, starts)
@@ -157,6 +160,7 @@ class Model(Stored):
     def _set_factors(self, factors: Iterable[Factor | FactorStack]) -> None:
         self.factors = tuple(factors)
         self._structure, self._batches = structure_of(self.cardinalities, self.factors, self._name)
+        self._outlines = list(map(_outline, self.factors))
         self.batch_shape, device = torch.Size(), self.device
         for batch, members in zip(self._batches, self._structure.members[1:], strict=True):
             self.batch_shape = broadcast(batch, self.batch_shape, f"factor {members[0]}")
@@ -194,6 +198,7 @@ class Model(Stored):
 
     def _unshared(self) -> "Model":
         """The same model with a table of its own for each factor of each stack."""
+        self._check_unchanged()
         entries = self._structure.entries
         if all(entry.stored == entry.tables for entry in entries):
             return self
@@ -222,6 +227,7 @@ class Model(Stored):
 
     def _parts(self) -> list[Tensor]:
         """The present values of each part of the structure after the evidence, (*batch, cells)."""
+        self._check_unchanged()
         dtype, factors = self._score_dtype, self.factors
         with torch.autocast(self.device.type, enabled=False):
             return [
@@ -243,6 +249,22 @@ class Model(Stored):
             found[number] = self.factors[number].log_values.new_empty(*batch, 0, *shape)
         return tuple(found[number] for number in range(len(found)))
 
+    def _check_unchanged(self) -> None:
+        """Values may change after the model is built, but its structure was read only then."""
+        if len(self.factors) != len(self._outlines):
+            raise InputError("factors were added or removed after the model was built; " + _REBUILD)
+        for number, (factor, (scopes, shape)) in enumerate(
+            zip(self.factors, self._outlines, strict=True)
+        ):
+            present_scopes, present_shape = _outline(factor)
+            if present_shape != shape or (
+                present_scopes is not scopes and not np.array_equal(present_scopes, scopes)
+            ):
+                raise InputError(
+                    f"factor {number} was given another scope, shape or type of table after the "
+                    "model was built; " + _REBUILD
+                )
+
     def _check_values(self, parts: Sequence[Tensor]) -> None:
         """Runs before each inference too, since an optimiser may have changed the tensors."""
         structure = self._structure
@@ -262,6 +284,12 @@ class Model(Stored):
                 if wrong.any():
                     table = (structure.network.starts == first + starts[wrong.any(0)][0]).argmax()
                     raise InputError(f"{structure.describe(int(table), self._name)} {cause}")
+
+
+def _outline(factor: Factor | FactorStack) -> tuple[Any, torch.Size | None]:
+    table = factor.log_values
+    scopes = factor.scope if isinstance(factor, Factor) else factor.scopes
+    return scopes, table.shape if isinstance(table, Tensor) else None
 
 
 def broadcast(shape: Sequence[int], batch: Sequence[int], what: str) -> torch.Size:

@@ -35,11 +35,9 @@ def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
     """The log values of each part of the model's structure, (*batch, cells), evidence first."""
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file")
-    likelihoods = log_likelihoods(model, evidence)
+    tables, likelihoods = model._parts(), log_likelihoods(model, evidence)
     batch = broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
-    return [
-        part[(None,) * (len(batch) + 1 - part.dim())] for part in (likelihoods, *model._parts())
-    ]
+    return [part[(None,) * (len(batch) + 1 - part.dim())] for part in (likelihoods, *tables)]
 
 
 class Problem:
