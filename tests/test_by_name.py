@@ -264,3 +264,27 @@ def test_the_command_answers_each_row_of_a_csv(command, write, tmp_path):
         "marginals", path, "--evidence", write("Test\nneg\npso\n", "b.csv")
     )
     assert status == 1 and "b.csv, line 3" in message
+
+
+@pytest.mark.parametrize("name", ["rows.csv", "rows.txt"])
+@pytest.mark.parametrize(
+    "title",
+    ["Cases of May", "# from the clinic, Test\n# second\n", "Cases;;\n;;", "Cases,,Ill or not"],
+)
+def test_lines_above_a_csv_header_are_skipped(title, name, write):
+    rows = dbcg.load_evidence(write(f"{title}\nTest;Ill\npos;\nneg;no\n", name), clinic())
+    assert rows == [{"Test": "pos"}, {"Test": "neg", "Ill": "no"}]
+    with pytest.raises(dbcg.InputError, match="no variable 'Il'"):
+        dbcg.load_evidence(write(f"{title}\nTest;Il\npos;\n", name), clinic())
+
+
+def test_a_row_of_numbered_states_is_not_taken_for_the_header(write):
+    with pytest.raises(dbcg.InputError, match=r"line 1.*no variable 'x'"):
+        dbcg.load_evidence(write("x,y\n0,1\n1,1\n", "rows.csv"), dbcg.Model([2, 2], []))
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r\r\n"])
+def test_an_empty_cell_in_a_single_column_is_an_unobserved_row(end, write):
+    text = end.join(["Test", "", "pos", " ", "neg", "", ""])
+    rows = dbcg.load_evidence(write(text, "rows.csv"), clinic())
+    assert rows == [{}, {"Test": "pos"}, {}, {"Test": "neg"}]

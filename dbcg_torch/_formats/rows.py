@@ -6,6 +6,7 @@ import functools
 import io
 import re
 import unicodedata
+from typing import NamedTuple
 
 from .._errors import InputError
 from .._model.frames import LabelledRows
@@ -14,19 +15,25 @@ from .._model.names import Names
 from .source import Source
 
 _DELIMITERS = ",;\t|"
+_MOST_TITLES = 200  # lines above the header
 _GAPS = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n"}
 _PREAMBLE = re.compile(r'\s*(?:"?sep=(.)"?\n)?')  # by which Excel is told the delimiter
 
 
+class _Header(NamedTuple):
+    line: int  # from 0
+    delimiter: str
+    variables: list[str]  # the fields that name one
+
+
 def has_header(source: Source, model: Model) -> bool:
-    """Whether a file starts with a variable's name that a UAI evidence file could not."""
-    if source.text.lstrip().startswith(("{", "[", "#", "/", "c ")):
+    """Whether a file has a header with a variable's name that a UAI evidence file could not."""
+    if source.text.lstrip().startswith(("{", "[", "/", "c ")):
         return False
     if source.text.startswith(("sep=", '"sep=')):
         return True
-    fields = re.split(f"[{_DELIMITERS}]", source.text[:4096].lstrip().partition("\n")[0])
-    names = {field.strip('" ') for field in fields}
-    return any(not name.isdecimal() and name != "c" for name in names & set(model.variables))
+    names = _header(source, model).variables
+    return any(not name.isdecimal() and name != "c" for name in names)
 
 
 def read_rows(source: Source, model: Model) -> LabelledRows:
@@ -70,32 +77,55 @@ def read_rows(source: Source, model: Model) -> LabelledRows:
     return rows
 
 
-def _records(source: Source, model: Model) -> list[tuple[int, list[str]]]:
-    """Each with its line. The delimiter is the one that finds the most variables in the header."""
-    preamble, known = _PREAMBLE.match(source.text), set(model.variables)
+def _header(source: Source, model: Model) -> _Header:
+    """The first line in which at least half of the names are variables. Titles may precede it."""
+    known = {_folded(name) for name in model.variables}
+    preamble = _PREAMBLE.match(source.text)
     assert preamble is not None  # the pattern can be empty
-    skipped = source.text.rfind("\n", 0, preamble.end()) + 1
-    text, before = source.text[skipped:], source.text.count("\n", 0, skipped)
+    delimiters = preamble[1] if preamble[1] and preamble[1] in _DELIMITERS else _DELIMITERS
+    start = source.text.count("\n", 0, preamble.end())
+    lines = source.text.split("\n", start + _MOST_TITLES)[start : start + _MOST_TITLES]
 
-    def recognised(delimiter: str) -> tuple[int, int]:
-        fields = text.partition("\n")[0].split(delimiter)
-        return sum(field.strip('" ') in known for field in fields), len(fields)
+    def names_in(line: str, delimiter: str) -> list[str]:
+        return [*filter(_is_named, (field.strip('" \t') for field in line.split(delimiter)))]
 
-    delimiter = max(_DELIMITERS, key=recognised)
-    if preamble[1] and preamble[1] in _DELIMITERS:
-        delimiter = preamble[1]
-    lines = text.split("\n")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    def among_variables(names: list[str]) -> list[str]:
+        return [name for name in names if _folded(name.removeprefix("'")) in known]
+
+    passed: list[tuple[_Header, int]] = []
+    for number, line in enumerate(lines, start):
+        delimiter = max(
+            delimiters, key=lambda d: (len(among_variables(names_in(line, d))), line.count(d))
+        )
+        names = names_in(line, delimiter)
+        header = _Header(number, delimiter, among_variables(names))
+        if not names or (names[0].startswith("#") and names[0] not in header.variables):
+            continue
+        if 2 * len(header.variables) >= len(names):
+            # Numbers under a line of as many words are more likely states under a wrong header.
+            numbered = all(name.isdecimal() for name in names)
+            return next((h for h, count in passed if numbered and count == len(names)), header)
+        passed.append((header, len(names)))
+    # None qualifies, so the error will be about the line that comes closest.
+    headers = [header for header, _ in passed] or [_Header(start, ",", [])]
+    return max(headers, key=lambda header: len(header.variables))
+
+
+def _records(source: Source, model: Model) -> list[tuple[int, list[str]]]:
+    """The header and the rows under it, each with the number of its line."""
+    before, delimiter, _ = _header(source, model)
+    lines = source.text.split("\n")[before:]
+    text = io.StringIO("\n".join(lines))
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        # A line of spaces is nothing, but `""` is a row with a gap.
-        records = [
-            (before + reader.line_num, row)
-            for row in reader
-            if row[1:] or lines[reader.line_num - 1].strip()
-        ]
+        records = [(reader.line_num, row or [""]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{source.name}, line {before + reader.line_num}: {error}") from None
-    return records or [(1, [])]
+    # A blank line is nothing, except within a single column, where it is an empty cell.
+    filled = [n for n, (line, row) in enumerate(records) if row[1:] or lines[line - 1].strip()]
+    if filled and len(records[filled[0]][1]) == 1:
+        filled = [*range(filled[0], filled[-1] + 1)]
+    return [(before + records[n][0], records[n][1]) for n in filled] or [(1, [])]
 
 
 def _is_named(column: str) -> bool:
