@@ -1,4 +1,4 @@
-"""Living under `torch.compile` and `torch.func`."""
+"""Living under `torch.compile` and `torch.func`, and refusing to be recorded as a graph."""
 
 import functools
 import sys
@@ -10,8 +10,17 @@ from torch import Tensor
 from torch._C import _functorch
 
 from ._arrays import Array
+from ._errors import Error
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_UNSUPPORTED = (
+    "{} is not supported, since inference plans from the tables' values; torch.compile is supported"
+)
+# Torch 2.6 has no public test. There only `torch.export` sets this flag.
+_is_exporting = getattr(torch.compiler, "is_exporting", None) or (
+    lambda: torch.compiler._is_compiling_flag
+)
 
 
 def eager(function: F) -> F:
@@ -22,6 +31,8 @@ def eager(function: F) -> F:
     def call(*arguments: Any, **keywords: Any) -> Any:
         if "torch._dynamo" not in sys.modules:
             return function(*arguments, **keywords)
+        if _is_exporting():
+            raise Error(_UNSUPPORTED.format("torch.export"))
         if not disabled:
             disabled.append(torch.compiler.disable(function))
         return disabled[0](*arguments, **keywords)
@@ -30,6 +41,11 @@ def eager(function: F) -> F:
     wrapper = cast(F, call)
     wrapper.__code__ = wrapper.__code__.replace()
     return wrapper
+
+
+def refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise Error(_UNSUPPORTED.format("torch.jit.trace"))
 
 
 def is_transformed(tensor: Tensor) -> bool:

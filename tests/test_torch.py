@@ -127,3 +127,15 @@ def test_a_plan_made_in_inference_mode_serves_training(engine):
         dbcg.marginals(chain(scores, transitions))
     marginal = dbcg.marginals(chain(scores.requires_grad_(), transitions))[1][0]
     assert torch.autograd.grad(marginal, scores)[0].any()
+
+
+class Query(torch.nn.Module):
+    def forward(self, scores):
+        return ours(scores, torch.eye(2))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("record", [torch.jit.trace, torch.export.export])
+def test_recording_a_query_as_a_graph_is_refused_with_the_way_round(record):
+    with pytest.raises(dbcg.Error, match=r"not supported.*torch\.compile"):
+        record(Query(), (torch.zeros(3, 2),))

@@ -25,6 +25,7 @@ from .._planning.simplify import Contradiction, live_axes, live_states, simplify
 from .._sampling.clock import Clock
 from .._sampling.team import Team
 from .._settings import Settings
+from .._transforms import refuse_tracing
 from .conflicts import flat_part, impossible_evidence
 from .resources import default_memory, usable_device
 
@@ -35,6 +36,7 @@ def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
     """The log values of each part of the model's structure, (*batch, cells), evidence first."""
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file")
+    refuse_tracing()
     tables, likelihoods = model._parts(), log_likelihoods(model, evidence)
     batch = broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
     return [part[(None,) * (len(batch) + 1 - part.dim())] for part in (likelihoods, *tables)]
