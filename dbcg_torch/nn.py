@@ -1,6 +1,5 @@
 """Inference as a layer."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, Unpack
@@ -8,7 +7,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ._errors import ConvergenceWarning, InputError
+from ._errors import ConvergenceWarning, InputError, warn
 from ._model.evidence import Evidence
 from ._model.model import Model
 from ._queries.beliefs import BeliefQuery
@@ -58,12 +57,11 @@ class LogPartition(Stored, torch.nn.Module):
         self.method, self.exact, self.error = call.method, call.method == "exact", call.error
         if call.error > TOLERANCE and not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"the layer's sampled log Z may be off by {call.error:.2g} nats, so a loss with "
                 "it is rough; the gradient does not depend on it. More sweeps or chains help, and "
                 "the layer's `error` has each call's figure",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return log_z
 

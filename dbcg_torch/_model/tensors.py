@@ -1,6 +1,5 @@
 """Users' arrays, lists and tensors as plain tensors."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._transforms import first_flagged, is_transformed
 
 
@@ -49,10 +48,9 @@ def log_of_probabilities(values: Tensor, what: str) -> Tensor:
     """A derivative passes through the logarithm, so at an exact 0 it is lost. That is said."""
     positive, tracked = values > 0, values.requires_grad or is_transformed(values)
     if tracked and torch.is_grad_enabled() and first_flagged(~positive) is not None:
-        warnings.warn(
+        warn(
             f"{what} has an entry of exactly 0, whose gradient is taken as 0. That is wrong if "
-            "the entry can grow; then keep it positive, as a softmax or clamp(min=1e-30) does",
-            stacklevel=4,
+            "the entry can grow; then keep it positive, as a softmax or clamp(min=1e-30) does"
         )
     # The inner `where` keeps the gradient at a zero from being NaN.
     return values.where(positive, 1).log().where(positive, -torch.inf)

@@ -1,10 +1,9 @@
 """A sampler that can be stepped, continued and checkpointed."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Unpack
 
-from .._errors import ConvergenceWarning, InputError
+from .._errors import ConvergenceWarning, InputError, warn
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result, Round
@@ -150,4 +149,4 @@ def sampled_pieces(problem: Problem, interruptible: bool = True) -> Iterator[Run
 
 def warn_if_doubtful(problem: Problem, warning: str | None) -> None:
     if warning and problem.team.rank == 0:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=4)
+        warn(warning, ConvergenceWarning)
