@@ -89,6 +89,7 @@ class _Call(BeliefQuery):
     ) -> None:
         super().__init__(model, parts, settings, marginals=False)
         self._memory, self.method, self.error = memory, "exact", 0.0
+        self._whole_scopes = True  # later tables may vary along axes that these ignore
 
     def __call__(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
         problem = self.problem(parts)

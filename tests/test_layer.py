@@ -8,7 +8,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import complete_model
+from oracle import assert_frequencies, complete_model
 from test_scale import randn
 
 import dbcg_torch as dbcg
@@ -127,3 +127,28 @@ def test_damaged_fields_are_refused_or_harmless(state, field, version):
         (content if field in content else content["chains"])[field] = value
         torch.save(content, buffer := io.BytesIO())
         reload(torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8))
+
+
+def test_a_kept_plan_does_not_depend_on_axes_that_the_first_values_ignored():
+    layer = dbcg.nn.LogPartition()
+    for table in (torch.zeros(2, 2), torch.tensor([[0.0, 1], [2, 5]])):
+        value = layer(dbcg.Model([2, 2], [dbcg.Factor((0, 1), table)]))
+        assert layer.exact and float(value) == pytest.approx(float(table.logsumexp((0, 1))))
+
+
+@pytest.mark.parametrize("mask", [-torch.inf, -1e4, -1e20])
+def test_a_mask_that_arrives_in_a_dense_model_is_respected(monkeypatch, seed, mask):
+    monkeypatch.setattr("dbcg_torch._planning.coupling._LEAST_ROWS", 0)
+    edges = torch.cartesian_prod(torch.arange(12), 12 + torch.arange(12))
+    tables, layer = randn(seed, 144, 2, 2) / 5, sampled_with(chains=4096, seed=seed)
+    for masked in (0, mask):
+        tables[0, 0, 0] = masked
+        model = dbcg.Model(
+            [2] * 24, [dbcg.FactorStack(edges, own := tables.clone().requires_grad_())]
+        )
+        found, truth = (torch.autograd.grad(f(model), own)[0] for f in (layer, dbcg.log_partition))
+        assert_frequencies(found, truth.numpy(), 4096)
+
+
+def sampled_with(**options):
+    return dbcg.nn.LogPartition(method="annealed", **options)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE
 from .._contraction.simplified import Simplifier
 from .._errors import InputError
 from .._planning.simplify import Contradiction
@@ -42,13 +41,17 @@ class Memory:
         return value
 
     def route(self, problem: Problem) -> tuple[Solver | None, Simplifier]:
-        """An exact solver if there is one, and the simplification for chains."""
+        """An exact solver if there is one, and the simplification for chains.
+
+        What is kept is found by the pattern of zeros, so it must depend on no other values.
+        """
+        assert problem.whole_scopes
         structure, support = problem.model._structure, problem.support
         general = self.kept((structure, problem.device), lambda: problem.general)
         problem.general = general
         # Chains need pruning only where constraints would freeze them; evidence is just values.
         own = support is not None and not support[structure.joint_cells].all()
-        key = general, problem.models, problem.all_tables, problem.whole_scopes, problem.engine
+        key = general, problem.models, problem.all_tables, problem.engine
         pattern = None if support is None else np.packbits(support).tobytes()
         sampled = self._plans.get((*key, "sampled")) and not own
         solver = (
@@ -81,15 +84,12 @@ def follow(
     """log Z, its error and the beliefs on the simplified network, from the layer's chains."""
     dtype = problem.model._score_dtype
     pieces = piece_rows(problem, simplifier)
-    hard = any(float(part.min()) < IMPOSSIBLE for part in problem.parts[1:]) and _constrained(
-        problem
-    )
 
     def plan() -> Follower:
         first = problem.piece(pieces[0], None, simplifier)
         return Follower(sampling_plan(first, simplifier, dtype), problem.settings.sweeps or 1)
 
-    key = simplifier, pieces[0].stop, problem.all_tables, problem.engine, hard
+    key = simplifier, pieces[0].stop, problem.all_tables, problem.engine
     follower = memory.kept(key, plan)
     sizes = simplifier.network.cardinalities
     signature = hashlib.sha256(sizes.tobytes() + simplifier.variables.tobytes()).hexdigest()
@@ -112,12 +112,6 @@ def follow(
     memory.saved = {"signature": signature, "states": _joined(states, 1), "own": _joined(tables, 0)}
     memory.calls, memory.trusted = memory.calls + 1, True
     return _joined(log_z, 0), _joined(error, 0), _joined(beliefs, 0)
-
-
-def _constrained(problem: Problem) -> bool:
-    """Whether any model has a zero in a table over several variables."""
-    zeros = torch.cat([(part.amin(0) < IMPOSSIBLE).cpu() for part in problem.parts]).numpy()
-    return bool(zeros[problem.model._structure.joint_cells].any())
 
 
 def _last_chains(

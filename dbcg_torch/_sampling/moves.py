@@ -23,6 +23,7 @@ from .._settings import Settings
 _SPARSE_DEGREE = 40
 _NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32
 _FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
+_PRODUCT_RANGE = 1e9  # a product subtracts entries, which loses the small ones beside larger
 
 
 class Randomness(NamedTuple):
@@ -90,6 +91,10 @@ class Moves:
             self.log_offset = self._over_tables(peaks)
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())
+        self._allows_products = not self.constrained and spread < _PRODUCT_RANGE
+        if self._passes and self.has_products and not self._allows_products:
+            passes, self._passes, self._observer = list(self._passes), {}, None
+            self.set_passes(passes)
 
     def set_passes(self, passes: list[Blocks]) -> None:
         """Compiles those that are new."""
@@ -132,7 +137,8 @@ class Moves:
 
     @property
     def has_products(self) -> bool:
-        return any(stage.coupling for stage in self._sweepers[0].stages)
+        sweepers = filter(None, [*self._sweepers, self._observer])
+        return any(stage.coupling for sweeper in sweepers for stage in sweeper.stages)
 
     @property
     def independent(self) -> bool:
@@ -225,7 +231,7 @@ class Moves:
 
     def _compile(self, blocks: Blocks, watching: bool) -> Sweeper:
         watched = self._watched if watching else self._watched[:0]
-        stages = compile_pass(self.network, blocks, watched, products=not self.constrained)
+        stages = compile_pass(self.network, blocks, watched, products=self._allows_products)
         return Sweeper(self.network, stages, self.engine)
 
 
