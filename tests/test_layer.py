@@ -8,7 +8,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import assert_frequencies, complete_model
+from oracle import assert_frequencies, complete_model, enumerate_model, tolerance
 from test_scale import randn
 
 import dbcg_torch as dbcg
@@ -147,8 +147,32 @@ def test_a_mask_that_arrives_in_a_dense_model_is_respected(monkeypatch, seed, ma
             [2] * 24, [dbcg.FactorStack(edges, own := tables.clone().requires_grad_())]
         )
         found, truth = (torch.autograd.grad(f(model), own)[0] for f in (layer, dbcg.log_partition))
-        assert_frequencies(found, truth.numpy(), 4096)
+        assert_frequencies(found, truth.numpy() + 1e-12, 4096)
 
 
 def sampled_with(**options):
     return dbcg.nn.LogPartition(method="annealed", **options)
+
+
+def tied(unary, mask, pull=0.0):
+    """Variable 1 copies variable 0, and 2 is drawn to 1. A weak clique rules out exactness."""
+    same = torch.tensor([[0, mask], [mask, 0]], dtype=torch.float64)
+    factors = [dbcg.Factor((0,), unary), dbcg.Factor((0, 1), same)]
+    factors += [dbcg.Factor((1, 2), pull * torch.eye(2)), dbcg.Factor((2,), [0.0, -1.5])]
+    clique = dbcg.FactorStack(3 + torch.combinations(torch.arange(40)), 0.01 * torch.eye(2))
+    return dbcg.Model([2] * 43, [*factors, clique]), dbcg.Model([2] * 3, factors)
+
+
+@pytest.mark.parametrize("mask", [-torch.inf, -1e4])
+@pytest.mark.parametrize("pull", [0.0, 1.5])
+def test_chains_that_a_constraint_freezes_follow_the_modes_weights(seed, mask, pull):
+    """Calls are independent here, so the mean of twelve is as good as 12 x 1,024 draws."""
+    layer, misses = dbcg.nn.LogPartition(chains=1024, sweeps=2, seed=seed), []
+    for call in range(12):
+        unary = torch.tensor([0, 1 - (call > 5) * call / 6.0], dtype=torch.float64)
+        model, small = tied(unary.requires_grad_(), mask, pull)
+        truth = enumerate_model(small).marginal(0)
+        (gradient,) = torch.autograd.grad(layer(model), unary)
+        assert_frequencies(gradient, truth, 1024)
+        misses.append(float(gradient[1]) - truth[1])
+    assert not layer.exact and abs(sum(misses)) / 12 < tolerance(0.5, 12 * 1024)

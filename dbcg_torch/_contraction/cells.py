@@ -87,6 +87,11 @@ def expand_runs(values: Tensor, sizes: Array) -> Tensor:
     return values.gather(-1, index_on(values.device, owners(sizes)).expand(*values.shape[:-1], -1))
 
 
+def below_peaks(log_values: Tensor, sizes: Array) -> Tensor:
+    """Each table less its largest value."""
+    return log_values - expand_runs(reduce_runs(log_values, sizes, "amax"), sizes)
+
+
 def positive_range(log_values: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:
     """The smallest and largest log of each table's positive entries; 0 where it has none."""
     possible = log_values > IMPOSSIBLE

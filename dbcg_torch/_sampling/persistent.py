@@ -1,5 +1,6 @@
 """Chains that follow a model whose tables keep changing, as in training."""
 
+import math
 import random
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,13 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array
+from .._arrays import IMPOSSIBLE, Array, index_on
+from .._contraction.cells import below_peaks, expand_runs, reduce_runs
+from .._contraction.sweeper import Tables
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
 from .._settings import PAPER_METHODS
 from .moves import Moves, Randomness
 from .plan import SamplingPlan
-from .population import Bridge
+from .population import reweight
 from .reference import Independent
 from .starts import uniform_states, valid_states
 from .value import TOLERANCE, Value, by_round_trip, from_the_ends, log_reference
@@ -22,6 +25,8 @@ _CHAINS = 64
 _PASSES = 2
 _FIRST_STEPS, _FIRST_SECONDS = 200, 0.3
 _STALE = 0.002  # squared nats a variable; a larger change in their own tables ends the chains
+_CERTAIN = 1e-6  # a conditional probability below this is no chance to move
+_DEEPEST = 24.0  # nats below its peak, to which annealing lowers a table; weights do the rest
 _TRIPS = (16, 48, 192)  # steps; all but the first are on blocks
 _TRIP_SECONDS = 0.2  # for each model, and between these for a whole batch:
 _LEAST_SECONDS, _MOST_SECONDS = 0.5, 1.0
@@ -69,25 +74,25 @@ class Follower:
     def advance(
         self, values: Tensor, last: Chains | None, randomness: Randomness, first: bool
     ) -> Outcome:
-        """Half of the sweeps settle the chains, and half give the gradient."""
+        """Half of the sweeps settle the chains, and half give the gradient.
+
+        The value is estimated last and changes no chain, so it cannot bias the gradient.
+        """
         moves, settling = self._moves, self._sweeps // 2
         moves.load(values)
-        if last is None or self._is_stale(last):
-            longer = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(moves, len(values))))
-            states = self._restart(values, max(settling, longer * first, 1), randomness)
-        else:
-            states = last.states.clone()
+        thorough = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(moves, len(values))))
+        steps, continues = max(settling, thorough * first, 1), last and not self._is_stale(last)
+        if last and continues:
+            start, states = last.states, last.states.clone()
             moves.sweep(states, range(settling), randomness)
-        means, beliefs, seen = self._measure(states, randomness)
-        if moves.independent:
-            value = Value(moves.exact_log_z(), torch.zeros_like(moves.log_offset))
         else:
-            value = from_the_ends(moves, self._reference, means, seen, randomness)
-        if value.worst > TOLERANCE and (
-            better := self._round_trips(values, means, states, value, randomness)
-        ):
-            value, states = better
-            beliefs = self._measure(states, randomness)[1]
+            states = self._restart(values, steps, randomness)
+            start = states.clone()
+        means, beliefs, seen = self._measure(states, randomness)
+        if (continues or steps < thorough) and self._is_frozen(start, states, means):
+            states = self._restart(values, max(steps, thorough), randomness)
+            means, beliefs, seen = self._measure(states, randomness)
+        value = self._value(values, means, seen, randomness)
         network = self._plan.network
         cells = network.size if self._plan.all_tables else network.constant
         beliefs = moves.push_down(beliefs[:, None], cells)[:, 0]
@@ -103,33 +108,52 @@ class Follower:
             last.states
         )
 
+    def _is_frozen(self, before: Tensor, after: Tensor, means: Tensor) -> bool:
+        """Whether other variables hold some variable fast in every chain, as a constraint can.
+
+        Such chains keep the modes' weights of their first call, whatever the tables become.
+        """
+        moves = self._moves
+        if moves.independent:
+            return False
+        variables = moves.network.variables
+        sizes, rows = moves.network.cardinalities[variables], index_on(before.device, variables)
+        moved = (before != after).index_select(0, rows).unflatten(1, (len(means), -1)).any(2).T
+        if moved.all():
+            return False
+        # Where every conditional is certain, the beliefs are whole numbers of chains.
+        counts = means.mean(1) * self.chains
+        certain = (
+            reduce_runs((counts - counts.round()).abs(), sizes, "amax") < _CERTAIN * self.chains
+        )
+        unary = moves.tables.values[:, : moves.network.constant]
+        peaks = expand_runs(reduce_runs(unary, sizes, "amax"), sizes)
+        open_states = reduce_runs((unary > peaks + math.log(_CERTAIN)).float(), sizes, "sum")
+        return bool((~moved & certain & (open_states > 1)).any())
+
     def _own(self) -> Tensor:
         return self._moves.tables.values[:, : self._moves.network.constant].clamp(min=-30).float()
 
     def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:
-        """Anneals from the variables' own tables."""
+        """Anneals from the variables' own tables, by letting the others reach ever further below
+        their peaks. Weak tables are then complete before strong ones freeze the chains.
+        """
         moves, plan = self._moves, self._plan
-        bridge = Bridge(moves, moves.tables.values[:, : moves.network.constant])
+        tables, constant = moves.tables.values, moves.network.constant
+        below = below_peaks(tables, moves.network.stored_sizes)
+        deepest = min(-float(below[:, constant:].min()), _DEEPEST)
         states = uniform_states(plan.network, len(values) * self.chains, randomness.generator)
         for step in range(steps):
-            bridge.sweep(states, ((step + 1) / steps) ** (1 if steps < 20 else 2), step, randomness)
-        valid = self._valid(states, randomness)
-        return (
-            valid_states(plan.network, values, self.chains, randomness, plan.pulse)
-            if valid is None
-            else valid
-        )
-
-    def _valid(self, states: Tensor, randomness: Randomness) -> Tensor | None:
-        """Replaces the chains that break a constraint by others, if each model has any."""
-        moves = self._moves
-        if (
-            not moves.has_zeros
-            or (valid := moves.scores(states).view(-1, self.chains) > IMPOSSIBLE).all()
-        ):
+            depth = deepest * ((step + 1) / steps) ** (1 if steps < 20 else 2)
+            cut = Tables(below.clamp(min=-depth))
+            cut.values[:, :constant] = below[:, :constant]
+            moves.sweep(states, range(step, step + 1), randomness, tables=cut)
+        if deepest < _DEEPEST:
             return states
-        weights = torch.zeros_like(valid, dtype=torch.float64)
-        return Bridge(moves).harden(states, weights, randomness)[0] if valid.any(1).all() else None
+        rest = moves.scores(states, Tables(below - cut.values)).view(-1, self.chains)
+        if not (rest > IMPOSSIBLE).any(1).all():
+            return valid_states(plan.network, values, self.chains, randomness, plan.pulse)
+        return reweight(states, torch.zeros_like(rest), rest, randomness.generator, always=True)[0]
 
     def _measure(
         self, states: Tensor, randomness: Randomness
@@ -147,13 +171,19 @@ class Follower:
         draws = sweeps * self.chains
         return own / (draws / halves), beliefs.pooled(models).div_(draws), seen
 
-    def _round_trips(
-        self, values: Tensor, means: Tensor, like: Tensor, rough: Value, randomness: Randomness
-    ) -> tuple[Value, Tensor] | None:
-        """Ever longer ones, while they are affordable and may still reach the tolerance."""
-        moves, best = self._moves, None
-        if moves.has_products:  # each temperature would need matrices of its own
-            return None
+    def _value(
+        self, values: Tensor, means: Tensor, seen: list[Tensor], randomness: Randomness
+    ) -> Value:
+        """From the ends; then by ever longer round trips, while they are affordable and may still
+        reach the tolerance.
+        """
+        moves = self._moves
+        if moves.independent:
+            return Value(moves.exact_log_z(), torch.zeros_like(moves.log_offset))
+        rough = best = from_the_ends(moves, self._reference, means, seen, randomness)
+        # With products, each temperature would need matrices of its own.
+        if rough.worst <= TOLERANCE or moves.has_products:
+            return rough
         log_q = log_reference(moves, means.mean(1, keepdim=True))
         seconds = (
             min(max(_TRIP_SECONDS * len(values), _LEAST_SECONDS), _MOST_SECONDS) * self._sweeps / 10
@@ -161,14 +191,12 @@ class Follower:
         for steps in _TRIPS:
             if 2.25 * steps * self._step_seconds(moves, len(values)) > seconds:
                 break
-            if best:
+            if steps > _TRIPS[0]:
                 moves = self._on_blocks(values)
-            best = by_round_trip(moves, self._reference, log_q, like, steps, randomness)
-            if not TOLERANCE < best[0].worst < 8 * TOLERANCE:
+            best = by_round_trip(moves, self._reference, log_q, seen[-1], steps, randomness)
+            if not TOLERANCE < best.worst < 8 * TOLERANCE:
                 break
-        if best is None or (states := self._valid(best[1], randomness)) is None:
-            return None
-        return min(rough, best[0], key=lambda value: value.worst), states
+        return min(rough, best, key=lambda value: value.worst)
 
     def _on_blocks(self, values: Tensor) -> Moves:
         plan, reduction = self._plan, self._moves.reduction

@@ -77,8 +77,8 @@ def by_round_trip(
     like: Tensor,
     steps: int,
     randomness: Randomness,
-) -> tuple[Value, Tensor]:
-    """Anneals from q to the model and back. Also returns the chains as they were at the model.
+) -> Value:
+    """Anneals from q to the model and back.
 
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
@@ -97,7 +97,6 @@ def by_round_trip(
     work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, bridge.hardening())
     for number in range(steps // 4):
         bridge.sweep(states, 1.0, number, randomness)
-    arrived = states.clone()
     down = torch.stack([*map(energies, range(steps, 0, -1)), start]).flip(0)
     trapezoid = up.new_tensor(np.convolve(rises, [0.5, 0.5]))
     means, lag = ((trapezoid @ side).view(models, -1) for side in ((up + down) / 2, down - up))
@@ -105,4 +104,4 @@ def by_round_trip(
     # The way up is also an importance sampler, whose estimate is hardly ever too high.
     log_z = log_z.maximum(log_mean_weight(work.view(models, -1)))
     noise, lag = means.std(1, correction=0) / means.shape[1] ** 0.5, lag.mean(1).abs()
-    return Value(log_z + moves.log_offset, 3 * noise + lag**2 / (lag + 6)), arrived
+    return Value(log_z + moves.log_offset, 3 * noise + lag**2 / (lag + 6))
