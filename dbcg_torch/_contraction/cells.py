@@ -88,8 +88,9 @@ def expand_runs(values: Tensor, sizes: Array) -> Tensor:
 
 
 def below_peaks(log_values: Tensor, sizes: Array) -> Tensor:
-    """Each table less its largest value."""
-    return log_values - expand_runs(reduce_runs(log_values, sizes, "amax"), sizes)
+    """Each table less its largest value. A table of zeros stays as it is."""
+    peaks = reduce_runs(log_values, sizes, "amax")
+    return log_values - expand_runs(peaks.where(peaks > IMPOSSIBLE, 0), sizes)
 
 
 def positive_range(log_values: Tensor, sizes: Array) -> tuple[Tensor, Tensor]:

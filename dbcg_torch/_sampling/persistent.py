@@ -148,11 +148,11 @@ class Follower:
             cut = Tables(below.clamp(min=-depth))
             cut.values[:, :constant] = below[:, :constant]
             moves.sweep(states, range(step, step + 1), randomness, tables=cut)
-        if deepest < _DEEPEST:
+        if deepest < _DEEPEST and not moves.has_zeros:
             return states
-        rest = moves.scores(states, Tables(below - cut.values)).view(-1, self.chains)
-        if not (rest > IMPOSSIBLE).any(1).all():
+        if not (moves.scores(states).view(-1, self.chains) > IMPOSSIBLE).any(1).all():
             return valid_states(plan.network, values, self.chains, randomness, plan.pulse)
+        rest = moves.scores(states, Tables(below - cut.values)).view(-1, self.chains)
         return reweight(states, torch.zeros_like(rest), rest, randomness.generator, always=True)[0]
 
     def _measure(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, index_on
-from .._contraction.cells import expand_runs, positive_range
+from .._contraction.cells import below_peaks, expand_runs, positive_range
 from .._contraction.sweeper import Tables
 from .moves import Moves, Randomness
 
@@ -57,16 +57,18 @@ def reweight(
 class Bridge:
     """The straight path from independent variables to the model of `moves`, with its zeros
     softened. It starts from flat tables, or from the log values of `own` tables for the variables.
+
+    Entries that lie further than `depth` below their table's peak are softened as zeros are.
     """
 
-    def __init__(self, moves: Moves, own: Tensor | None = None) -> None:
+    def __init__(self, moves: Moves, own: Tensor | None = None, depth: float = -IMPOSSIBLE) -> None:
         self.moves, values, constant = moves, moves.tables.values, moves.network.constant
-        self._origin = torch.zeros_like(values)
-        self._target = values
-        if moves.has_zeros:
-            sizes = moves.network.stored_sizes
-            floor = expand_runs(positive_range(values, sizes)[0] - _PENALTY, sizes)
-            self._target = values.where(values > IMPOSSIBLE, floor)
+        self._origin, self._target = torch.zeros_like(values), values
+        sizes = moves.network.stored_sizes
+        if moves.has_zeros or depth < -IMPOSSIBLE:
+            kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
+            floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
+            self._target = values.maximum(floor)
         if own is not None:  # these hold the zeros of the variables' own tables all the way
             self._origin[:, :constant], self._target[:, :constant] = (
                 own,

@@ -5,6 +5,7 @@ the chains show. With U = score − log q, log Z is the integral of U's mean alo
 from q to the model.
 """
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO
-from .._contraction.cells import expand_runs, reduce_runs
+from .._contraction.cells import below_peaks, expand_runs, reduce_runs
 from .moves import Moves, Randomness
 from .population import Bridge, log_mean_weight
 from .reference import Independent
@@ -21,6 +21,7 @@ from .reference import Independent
 TOLERANCE = 2.0  # nats
 
 _FLOOR = 1e-3  # of a state's probability under the reference
+_MASK = 30.0  # nats below its table's peak, from which an entry is taken for a constraint
 _MANY_STATES = 2**23  # in one sample; so large a model gains nothing from a second
 
 
@@ -37,9 +38,11 @@ def log_reference(moves: Moves, means: Tensor) -> Tensor:
     """log q, (models × parts, cells), from mean beliefs, (models, parts, cells)."""
     network = moves.network
     sizes, values = network.cardinalities[network.variables], moves.tables.values
-    possible = values[:, None, : network.constant] > IMPOSSIBLE
-    q = ((means[..., : network.constant].to(values.dtype) + _FLOOR) * possible).flatten(0, 1)
-    return (q / expand_runs(reduce_runs(q, sizes, "sum"), sizes)).log().clamp(min=LOG_ZERO)
+    # A state that its own table masks gets a floor as far down, or draws from q would be wasted.
+    masks = (below_peaks(values[:, : network.constant], sizes) + _MASK).clamp(max=0)
+    shown = means[..., : network.constant].to(values.dtype).log()
+    log_q = shown.logaddexp(masks[:, None] + math.log(_FLOOR)).flatten(0, 1)
+    return log_q - expand_runs(reduce_runs(log_q.exp(), sizes, "sum").log(), sizes)
 
 
 def from_the_ends(
@@ -83,7 +86,7 @@ def by_round_trip(
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
     """
-    bridge, models = Bridge(moves, log_q), len(log_q)
+    bridge, models = Bridge(moves, log_q, _MASK), len(log_q)
     states = reference.draw(log_q, like, randomness.generator)
     temperatures = np.sin(np.linspace(0, np.pi / 2, steps + 1))  # dense where chains are slow
     rises = np.diff(temperatures)
@@ -97,11 +100,15 @@ def by_round_trip(
     work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, bridge.hardening())
     for number in range(steps // 4):
         bridge.sweep(states, 1.0, number, randomness)
+    hardening = log_mean_weight(moves.scores(states, bridge.hardening()).view(models, -1))
     down = torch.stack([*map(energies, range(steps, 0, -1)), start]).flip(0)
     trapezoid = up.new_tensor(np.convolve(rises, [0.5, 0.5]))
     means, lag = ((trapezoid @ side).view(models, -1) for side in ((up + down) / 2, down - up))
-    log_z = means.mean(1) + start.view(models, -1).var(1, correction=0) * rises[0] ** 2 / 12
+    curvature = start.view(models, -1).var(1, correction=0) * rises[0] ** 2 / 12
+    log_z = means.mean(1) + curvature + hardening
     # The way up is also an importance sampler, whose estimate is hardly ever too high.
     log_z = log_z.maximum(log_mean_weight(work.view(models, -1)))
     noise, lag = means.std(1, correction=0) / means.shape[1] ** 0.5, lag.mean(1).abs()
-    return Value(log_z + moves.log_offset, 3 * noise + lag**2 / (lag + 6))
+    # Both corrections are small where the path suits the model, and unreliable where it does not.
+    error = 3 * noise + lag**2 / (lag + 6) + curvature + hardening.abs()
+    return Value(log_z + moves.log_offset, error)

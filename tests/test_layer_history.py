@@ -1,0 +1,91 @@
+"""One layer through a random history of calls, each compared with enumeration."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import enumerate_model, tolerance
+
+import dbcg_torch as dbcg
+
+SIZES = 2, 3, 2, 2, 3
+SCOPES = (0,), (1,), (0, 1), (1, 2), (2, 3), (3, 0), (1, 3, 4), (4, 2)
+CHAINS = 4096
+CALLS = st.fixed_dictionaries(
+    {
+        "number": st.integers(0, 2**32),
+        "kind": st.sampled_from(["new", "zeros", "one axis", "same", "same"]),
+        "mask": st.sampled_from([None, None, -math.inf, -1e4, -1e9]),
+        "observed": st.sampled_from([0, 0, 1, 2]),
+        "batch": st.sampled_from([1, 1, 2, 3]),
+        "gradient": st.booleans(),
+    }
+)
+
+
+def next_tables(last, rng, kind, mask, batch):
+    """(batch, *states) each. No mask involves a state 0, so single sites connect all states."""
+    if kind == "same" and last and len(last[0]) == batch:
+        return last
+    tables = []
+    for scope in SCOPES:
+        shape = [batch, *(SIZES[v] for v in scope)]
+        varying = shape if kind != "one axis" else [*shape[:2], *[1] * (len(scope) - 1)]
+        table = np.broadcast_to(
+            0.6 * (kind != "zeros") * rng.standard_normal(varying), shape
+        ).copy()
+        corner = table[:, *[slice(1, None)] * len(scope)]
+        corner[rng.random(corner.shape) < 0.3 * (mask is not None)] = mask
+        tables.append(table)
+    return tables
+
+
+def history(layer, calls):
+    """For each call and model of its batch: the value, its gradients if any, and the truth."""
+    tables = None
+    for call in calls:
+        rng = np.random.default_rng(call["number"])
+        tables = next_tables(tables, rng, call["kind"], call["mask"], call["batch"])
+        evidence = dict.fromkeys(rng.choice(len(SIZES), call["observed"]).tolist(), 0)
+        tensors = [torch.tensor(table, requires_grad=True) for table in tables]
+        with torch.set_grad_enabled(call["gradient"]):
+            values = layer(dbcg.Model(SIZES, map(dbcg.Factor, SCOPES, tensors)), evidence)
+        gradients = torch.autograd.grad(values.sum(), tensors) if call["gradient"] else ()
+        for row, value in enumerate(values.tolist()):
+            single = dbcg.Model(SIZES, map(dbcg.Factor, SCOPES, (own[row] for own in tables)))
+            yield value, [own[row].numpy() for own in gradients], enumerate_model(single, evidence)
+
+
+@settings(max_examples=60)
+@given(st.lists(CALLS, min_size=2, max_size=10))
+def test_every_exact_call_is_right(calls):
+    layer = dbcg.nn.LogPartition()
+    for value, gradients, truth in history(layer, calls):
+        assert layer.exact and value == pytest.approx(truth.log_z, abs=1e-9)
+        for scope, gradient in zip(SCOPES, gradients, strict=False):
+            np.testing.assert_allclose(gradient, truth.marginal(*scope), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"method": "annealed"}, {"method": "sbcg", "alpha": 2}])
+@settings(max_examples=12)
+@given(calls=st.lists(CALLS, min_size=2, max_size=8))
+def test_every_sampled_call_is_within_its_error(seed, options, calls):
+    """`error` holds three standard errors, so twice that is as safe as the other tolerances."""
+    layer = dbcg.nn.LogPartition(chains=CHAINS, sweeps=20, beta=0, seed=seed, **options)
+    for value, gradients, truth in history(layer, calls):
+        assert abs(value - truth.log_z) <= 2 * layer.error + 1e-5 and layer.error < 2
+        for scope, gradient in zip(SCOPES, gradients, strict=False):
+            expected = truth.marginal(*scope)
+            np.testing.assert_array_less(abs(gradient - expected), tolerance(expected, CHAINS))
+
+
+@pytest.mark.parametrize("mask", [-40, -300, -1e4, -1e9, -1e20, torch.finfo(torch.float32).min])
+@pytest.mark.parametrize("method", ["annealed", "gibbs"])
+def test_a_finite_mask_is_a_constraint(seed, method, mask):
+    model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.tensor([[mask, 0.0], [0, 0]]))])
+    layer = dbcg.nn.LogPartition(method=method, chains=1024, seed=seed)
+    for _ in range(3):
+        assert abs(float(layer(model)) - math.log(3)) <= 2 * layer.error < 2
