@@ -1,5 +1,7 @@
 """The queries as torch operations."""
 
+import itertools
+
 import pytest
 import torch
 from oracle import complete_model
@@ -139,3 +141,35 @@ class Query(torch.nn.Module):
 def test_recording_a_query_as_a_graph_is_refused_with_the_way_round(record):
     with pytest.raises(dbcg.Error, match=r"not supported.*torch\.compile"):
         record(Query(), (torch.zeros(3, 2),))
+
+
+@pytest.mark.parametrize("depth", [20, 200, 400, 2000])
+@pytest.mark.parametrize(
+    ("states", "scopes"),
+    [(12, [(0, 1), (1, 2), (2, 3)]), (5, list(itertools.combinations(range(7), 2)))],
+    ids=["chain", "clique"],
+)
+def test_higher_derivatives_where_tables_span_hundreds_of_nats(seed, states, scopes, depth):
+    """The ends want different states, so some table must be paid for."""
+    count = 1 + scopes[-1][1]
+    ends, direction = randn(seed, count, states), randn(seed + 1, states, states)
+    ends[0, 1:] -= 9 * depth
+    ends[-1, :-1] -= 9 * depth
+
+    def contracted(table):
+        factors = dbcg.FactorStack(scopes, table), dbcg.FactorStack(range(count), ends)
+        return dbcg.log_partition(dbcg.Model([states] * count, factors), method="exact")
+
+    def enumerated(table):
+        joint = torch.cartesian_prod(*[torch.arange(states)] * count)
+        pairs = sum(table[joint[:, a], joint[:, b]] for a, b in scopes)
+        return (pairs + ends.gather(1, joint.T).sum(0)).logsumexp(0)
+
+    def derivatives(log_z):
+        table = (-depth * (1 - torch.eye(states).double())).requires_grad_()
+        value = log_z(table)
+        for _ in range(3):
+            yield (gradient := torch.autograd.grad(value, table, create_graph=True)[0])
+            value = (gradient * direction).sum()
+
+    torch.testing.assert_close([*derivatives(contracted)], [*derivatives(enumerated)])

@@ -11,6 +11,8 @@ from .._arrays import LOG_ZERO, Array
 from .cells import expand_runs, positive_range
 
 _RANGE = 690.0  # float64 holds e^-708 to e^709
+# Each derivative of the beliefs divides by the numbers once more, and that must fit as well.
+DIFFERENTIABLE_RANGE = 150.0
 
 
 class OutOfRange(Exception):
@@ -41,7 +43,7 @@ class Linear:
         low, high = positive_range(log_values.detach(), sizes)
         shift = (low + high) / 2
         spreads = (high - shift).amax(0).tolist()
-        if max(spreads) > _RANGE:
+        if max(spreads) > _range_for(log_values):
             raise OutOfRange
         parts = (log_values - expand_runs(shift, sizes)).exp().split(sizes.tolist(), 1)
         return [Table(v, s, -r, r) for v, s, r in zip(parts, shift.T, spreads, strict=True)]
@@ -76,7 +78,8 @@ class Linear:
 
     def _in_range(self, a: Table, b: Table, terms: int) -> tuple[Table, Table]:
         def fits(a: Table, b: Table) -> bool:
-            return a.low + b.low > -_RANGE and a.high + b.high + math.log(terms) < _RANGE
+            bound = _range_for(a.values, b.values)
+            return a.low + b.low > -bound and a.high + b.high + math.log(terms) < bound
 
         # The bounds grow looser with every product; measuring tightens them.
         if not fits(a, b):
@@ -84,6 +87,10 @@ class Linear:
         if not fits(a, b):
             raise OutOfRange
         return a, b
+
+
+def _range_for(*tensors: Tensor) -> float:
+    return DIFFERENTIABLE_RANGE if any(tensor.requires_grad for tensor in tensors) else _RANGE
 
 
 def _centred(table: Table) -> Table:

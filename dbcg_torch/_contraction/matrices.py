@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, index_on
+from .arithmetic import DIFFERENTIABLE_RANGE
 from .cells import add_at, add_columns
 
-_SAFE = math.exp(-640)  # terms below e^-708 are lost, and do not matter beside a sum of this size
+_SAFE = 640.0  # terms below e^-708 are lost, and do not matter beside a sum of e^-640
 
 
 class MatrixShape:
@@ -64,7 +65,8 @@ class Matrices:
         peak = sums.detach().amax(1, keepdim=True)
         vectors = (sums - peak).exp_()
         results = _times(self._chosen(which), vectors)
-        if float(results.detach().min()) < _SAFE:
+        least = math.exp(-DIFFERENTIABLE_RANGE if results.requires_grad else -_SAFE)
+        if float(results.detach().min()) < least:
             return self._terms(which, sums).logsumexp(2), Product(sums, None)
         messages = results.log().add_(peak).add_(self._peaks.index_select(0, which))
         return messages, Product(vectors, results)
