@@ -14,7 +14,7 @@ from oracle import assert_frequencies, complete_model, enumerate_model, random_m
 import dbcg_torch as dbcg
 from dbcg_torch._cli import checking
 from dbcg_torch._contraction import compiled, engine, exact
-from dbcg_torch._model.evidence import float64_device
+from dbcg_torch._model.tensors import float64_device
 from dbcg_torch._queries import resources
 
 CUDA = torch.device("cuda", 0)

@@ -173,3 +173,14 @@ def test_higher_derivatives_where_tables_span_hundreds_of_nats(seed, states, sco
             value = (gradient * direction).sum()
 
     torch.testing.assert_close([*derivatives(contracted)], [*derivatives(enumerated)])
+
+
+@pytest.mark.parametrize("tags", [2, 9])
+@pytest.mark.parametrize("length", [2, 3, 60])
+def test_the_loss_of_a_well_fitted_model_is_never_negative(engine, seed, length, tags):
+    labels = randn(seed, 500, length, tags).argmax(-1)
+    scores = 9 * randn(seed + 1, 500, length, tags) + 150 * torch.eye(tags)[labels]
+    model = chain(scores.float(), randn(seed + 2, tags, tags).float())
+    for log_partition in (dbcg.log_partition, dbcg.nn.LogPartition()):
+        loss = log_partition(model) - model.log_score(labels)
+        assert loss.min() >= 0 and loss.max() < 1e-2

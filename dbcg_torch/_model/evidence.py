@@ -13,7 +13,7 @@ from .._transforms import first_flagged
 from .frames import frame_states, is_frame
 from .model import Model, broadcast
 from .names import quoted
-from .tensors import as_states, log_of_probabilities, with_gaps
+from .tensors import as_states, float64_device, log_of_probabilities, with_gaps
 
 # A pandas frame or series is accepted too.
 Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | None
@@ -23,11 +23,6 @@ _WAYS = (
     "write an integer tensor for a batch of states, or floats for likelihoods; "
     "1.0 for some states and 0.0 for the rest says 'one of these'"
 )
-
-
-def float64_device(device: torch.device) -> torch.device:
-    """Where a model on `device` is computed. Apple's MPS has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
 
 
 def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:

@@ -20,7 +20,7 @@ from .families import cycle_among
 from .frames import states_frame
 from .names import Key, Names
 from .structure import structure_of
-from .tensors import as_states
+from .tensors import as_states, float64_device
 
 if TYPE_CHECKING:
     import pandas
@@ -104,7 +104,9 @@ class Model(Stored):
         if (variable := first_flagged(outside)) is not None:
             raise InputError(f"a state of variable {self.variables[variable]!r} is out of range")
         shape = broadcast(states.shape[:-1], self.batch_shape, "the states")
-        total = torch.zeros(shape, dtype=self._score_dtype, device=self.device)
+        # In float32 the sum could round to more than log Z.
+        exact = torch.float64 if float64_device(self.device) == self.device else self._score_dtype
+        total = torch.zeros(shape, dtype=exact, device=self.device)
         for part, readers in zip(parts, structure.readers, strict=True):
             rows = torch.arange(part.shape[:-1].numel(), device=self.device).view(part.shape[:-1])
             for starts, variables, strides in readers:
@@ -114,8 +116,8 @@ class Model(Stored):
                     cells = torch.addcmul(cells, seen, index_on(self.device, stride))
                 cells = cells + rows[..., None] * part.shape[-1]
                 picked = part.flatten().index_select(0, cells.flatten()).view(cells.shape)
-                total = total + picked.sum(-1)
-        return total
+                total = total + picked.sum(-1, dtype=exact)
+        return total.to(self._score_dtype)
 
     def __repr__(self) -> str:
         sizes = (

@@ -11,6 +11,11 @@ from .._errors import InputError, warn
 from .._transforms import first_flagged, is_transformed
 
 
+def float64_device(device: torch.device) -> torch.device:
+    """Where a model on `device` is computed. Apple's MPS has no float64."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 def with_gaps(values: Any, what: str) -> tuple[Tensor, Tensor | None]:
     """The values, and which of them are masked if they have a mask. Arrays are copied."""
     if isinstance(values, MaskedTensor):

@@ -17,6 +17,7 @@ from .gradient import BeliefsOf, is_tracked
 from .problem import Problem
 
 _AUTOGRAD_MEMORY = 4  # times more
+_ROUNDING = 2.0**-40  # breaks ties upwards on the way to float32, so log Z stays above any score
 
 
 class BeliefQuery:
@@ -56,6 +57,8 @@ class BeliefQuery:
 
         def query(exact: Exact, values: Tensor, pulse: Pulse) -> tuple[Tensor, ...]:
             log_z, beliefs = exact.beliefs(values, pulse)
+            if self.model._score_dtype != log_z.dtype:
+                log_z = log_z + _ROUNDING * log_z.abs()
             return log_z, *self.by_part(simplifier, beliefs)
 
         def again(raw: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import Error
-from .._model.evidence import float64_device
+from .._model.tensors import float64_device
 from .._transforms import is_transformed
 
 BeliefsOf = Callable[[Tensor], Tensor]  # (models, cells) to the same, differentiably

@@ -17,9 +17,10 @@ from .._contraction.simplified import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._formats.atomic import check_writable
-from .._model.evidence import Evidence, float64_device, log_likelihoods
+from .._model.evidence import Evidence, log_likelihoods
 from .._model.frames import row_labels
 from .._model.model import Model, broadcast
+from .._model.tensors import float64_device
 from .._planning.formulas import Proved
 from .._planning.simplify import Contradiction, live_axes, live_states, simplify
 from .._sampling.clock import Clock
