@@ -65,7 +65,7 @@ def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
     chains = tally.group_chains * found.weights.shape[1]
     numbers = (
         beliefs,
-        found.standard_errors,
+        verdict.standard_errors,
         found.r_hat,
         found.ess,
         verdict.log_z,

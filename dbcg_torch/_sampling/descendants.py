@@ -22,7 +22,8 @@ class Descendants:
                 engine.program(descent.generations),
             )
             self._rows = index_on(engine.device, descent.variables)
-            self.ancestors_values, self._values = self._mapper.push(values), values.float()
+            self.ancestors_values, self._values = self._mapper.push(values), values
+            self._rounded_values = values.float()
 
     def draw(
         self,
@@ -34,11 +35,20 @@ class Descendants:
         """All variables' states from the ancestors'. Adds their conditionals to `beliefs`."""
         if not self.cells:
             return states
-        whole = states.new_zeros(len(self.descent.whole.cardinalities), states.shape[1])
-        whole.index_copy_(0, self._rows, states)
-        schedule = [*range(len(self.descent.generations))] * times
-        self._program.run(Job(self._values, whole, generator, beliefs=beliefs), schedule)
+        whole, schedule = self._placed(states), [*range(len(self.descent.generations))] * times
+        self._program.run(Job(self._rounded_values, whole, generator, beliefs=beliefs), schedule)
         return whole
+
+    def log_weights(self, states: Tensor, generator: torch.Generator) -> Tensor:
+        """Of one forward draw from each chain: the log of the product of its rows' sums.
+
+        It is 0 if all rows sum to exactly 1, but files round them.
+        """
+        totals = self.ancestors_values.new_zeros(states.shape[1])
+        if self.cells:
+            job = Job(self._values, self._placed(states), generator, totals=totals)
+            self._program.run(job, range(len(self.descent.generations)))
+        return totals
 
     def joined(self, ancestors: Tensor, own: Tensor) -> Tensor:
         """Beliefs over the first cells of the whole network, from the two kinds, (..., cells)."""
@@ -49,3 +59,7 @@ class Descendants:
         )
         parts = [self._mapper.pull(some)[:, : own.shape[-1]].clone() for some in rows.split(4)]
         return own + torch.cat(parts).view_as(own)
+
+    def _placed(self, states: Tensor) -> Tensor:
+        whole = states.new_zeros(len(self.descent.whole.cardinalities), states.shape[1])
+        return whole.index_copy_(0, self._rows, states)

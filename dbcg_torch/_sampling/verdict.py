@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .diagnostics import Doubt, Estimate, pooled_log_z, rounding_error
 from .frozen import find_frozen
+from .histograms import thinned
 from .plan import SamplingPlan
+from .population import log_mean_weight
 from .state import State
 from .tally import Tally
 
@@ -17,6 +19,8 @@ _MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
 _LEAST_GROUPS = 4
 _LEAST_SWEEPS = 8
 _LEAST_POPULATION_SHARE = 0.35
+_MOST_ROW_SPREAD = 0.02  # nats; it moves a marginal by a Hellinger distance of 0.007 at most
+_WEIGHED_CHAINS = 256
 _LONGER = "more time or sweeps"
 
 
@@ -24,6 +28,7 @@ class Verdict(NamedTuple):
     doubt: Doubt | None
     log_z: Tensor | None
     log_z_error: Tensor | None
+    standard_errors: Tensor  # (models, states)
 
 
 def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
@@ -49,11 +54,31 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
                 if doubt
                 else Doubt(cheap, "more time")
             )
+    errors = found.standard_errors
+    if plan.descendants.cells:
+        correction, spread = _row_sums(plan, state)
+        # Weights of that spread can move a probability p by up to spread × √(p (1 − p)).
+        variances = (found.marginals * (1 - found.marginals)).clamp(min=0)
+        errors = errors.hypot(spread[:, None] * variances.sqrt())
+        if log_z is not None and error is not None:
+            log_z, error = log_z + correction, error.hypot(spread)
+        if not doubt and (worst := float(spread.max())) > _MOST_ROW_SPREAD:
+            reason = f"rows that sum to nearly 1 were taken as 1, which adds up to {worst:.2g} nats"
+            doubt = Doubt(reason, "normalising the rows, or method 'dbcg'")
     if not doubt and tolerance and found.largest_error > tolerance:
         doubt = Doubt(
             f"a standard error of {found.largest_error:.2g} is above the tolerance", _LONGER
         )
-    return Verdict(doubt, log_z, error)
+    return Verdict(doubt, log_z, error, errors)
+
+
+def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
+    """What forward draws leave out of log Z, and how much that varies between them, (models,)."""
+    generator = plan.randomness(state.rounds).generator
+    states = thinned(state.states, _WEIGHED_CHAINS, plan.models)
+    log_weights = plan.descendants.log_weights(states, generator).view(plan.models, -1)
+    log_weights = plan.team.concatenate(log_weights, 1)
+    return log_mean_weight(log_weights), log_weights.std(1, correction=0)
 
 
 def _checked_log_z(
