@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,32 +81,40 @@ def test_draws_along_matrix_steps(engine, seed):
     assert_frequencies(truth.frequencies(draws), truth.probabilities, len(draws))
 
 
-def padded_loss(layer, scores, transitions, labels, mask):
-    """As `docs/training.md` writes sequences of different lengths."""
-    tags = scores.shape[-1]
-    pad = torch.nn.functional.pad
-    scores = torch.where(mask[..., None], pad(scores, (0, 1), value=-math.inf), pad(scores, (0, 1)))
-    model = chain(scores, pad(transitions, (0, 1, 0, 1)))
-    evidence = torch.where(mask, -1, tags)
-    return (layer(model, evidence) - model.log_score(labels.where(mask, tags))).sum()
+def padded(layer, emissions, transitions, labels, mask):
+    """The loss and the paths, by the code in `docs/training.md`."""
+    text = (Path(__file__).parent.parent / "docs" / "training.md").read_text()
+    names = {"torch": torch, "dbcg": dbcg, "log_partition": layer} | locals()
+    exec(re.search(r"```python\n(def padded_chain.*?)```", text, re.S)[1], names)
+    return names["loss"].sum(), names["decoded"]
 
 
-def test_padded_sequences_give_pytorch_crfs_masked_loss_on_one_plan(engine, plans, seed):
+def test_padded_sequences_give_pytorch_crfs_loss_and_paths_on_one_plan(engine, plans, seed):
     crf = pytest.importorskip("torchcrf").CRF(9, batch_first=True).double()
     crf.start_transitions.data.zero_(), crf.end_transitions.data.zero_()
     crf.transitions.data = randn(seed, 9, 9)
     layer, generator = dbcg.nn.LogPartition(), torch.Generator().manual_seed(seed)
     for step in range(3):
-        scores, labels = (
-            randn(seed + step, 4, 12, 9),
-            torch.randint(9, (4, 12), generator=generator),
-        )
-        mask = torch.arange(12) < torch.randint(1, 13, (4, 1), generator=generator)
-        inputs = scores.requires_grad_(), crf.transitions
-        losses = padded_loss(layer, *inputs, labels, mask), -crf(scores, labels, mask)
+        scores = randn(seed + step, 20, 12, 9).requires_grad_()
+        labels = torch.randint(9, (20, 12), generator=generator)
+        mask = torch.arange(12) < torch.randint(1, 13, (20, 1), generator=generator)
+        spoilt = scores.where(mask[..., None], torch.nan), labels.where(mask, -100)
+        loss, paths = padded(layer, spoilt[0], crf.transitions, spoilt[1], mask)
+        losses, inputs = (loss, -crf(scores, labels, mask)), (scores, crf.transitions)
         torch.testing.assert_close(*losses)
-        torch.testing.assert_close(*(torch.autograd.grad(loss, inputs) for loss in losses))
-    assert len(plans) == 1 and layer.exact
+        torch.testing.assert_close(*(torch.autograd.grad(own, inputs) for own in losses))
+        assert [path[path >= 0].tolist() for path in paths] == crf.decode(scores, mask)
+    assert len(plans) == 2 and layer.exact  # one for the loss, and one for the paths
+
+
+@pytest.mark.parametrize(
+    ("mask", "expected"), [([1, 0, 1], 0.8201), ([0, 1, 1], 0.8201), ([1], math.log(2))]
+)
+def test_the_places_that_a_mask_keeps_form_one_chain(mask, expected):
+    mask = torch.tensor([mask]).bool()
+    emissions, labels = torch.zeros(*mask.shape, 2), torch.zeros(mask.shape, dtype=int)
+    loss, paths = padded(dbcg.log_partition, emissions, 2 * torch.eye(2), labels, mask)
+    assert float(loss) == pytest.approx(expected, abs=1e-4) and torch.equal(paths >= 0, mask)
 
 
 def test_a_plan_serves_new_evidence_and_values_and_is_never_stale(plans, seed):
