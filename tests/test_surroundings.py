@@ -59,8 +59,11 @@ def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
     assert process.status == 0, messages
 
 
+OLD_OPENMP = "sample(); import dbcg_torch._forking as own; own._pausing_calls = lambda: [None]"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-@pytest.mark.parametrize("parent", ["sample()", "torch.rand(2000, 2000).exp()"])
+@pytest.mark.parametrize("parent", ["sample()", "torch.rand(2000, 2000).exp()", OLD_OPENMP])
 def test_a_forked_child_does_not_hang(parent):
     code = f"""
         import multiprocessing, torch
