@@ -188,3 +188,18 @@ def test_the_check_command_passes_and_can_fail(command, monkeypatch, device):
     monkeypatch.setattr(checking, "most_probable", lambda *_, **__: 1 / 0)
     status, output, _ = command("check")
     assert status == 1 and "FAILED (ZeroDivisionError" in output
+
+
+@pytest.mark.parametrize(
+    ("rank", "cards", "current", "expected"),
+    [("0", 4, [0, 2], [0, 2]), ("3", 4, [0, 1], [3, 1]), ("3", 1, [0], [0])],
+)
+def test_a_bare_cuda_is_the_present_device_or_the_ranks(
+    monkeypatch, rank, cards, current, expected
+):
+    monkeypatch.setenv("LOCAL_RANK", rank)
+    monkeypatch.setattr(resources, "_probed", lambda device: device)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: cards)
+    monkeypatch.setattr(torch.cuda, "current_device", iter(current).__next__)
+    assert [resources.usable_device("cuda").index for _ in current] == expected

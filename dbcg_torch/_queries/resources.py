@@ -14,12 +14,22 @@ from .._errors import InputError
 _UNKNOWN_MEMORY = 8e9
 
 
-@functools.cache
 def usable_device(name: str | torch.device) -> torch.device:
+    """Checked, and with its index. A bare "cuda" is resolved anew in each call."""
+    if str(name) == "cuda" and torch.cuda.is_available():
+        name = torch.device("cuda", torch.cuda.current_device() or _index_of_local_rank())
+    return _probed(name)
+
+
+def _index_of_local_rank() -> int:
+    """Schedulers often show each rank its own GPU alone, as number 0."""
+    return int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+
+
+@functools.cache
+def _probed(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
-        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         probe = torch.ones(1, dtype=torch.float64, device=device)
         probe.item()
     except Exception as error:  # each backend has its own kind
