@@ -93,11 +93,17 @@ def test_a_sweep_is_one_launch_for_each_group_of_blocks(monkeypatch, device):
     assert len(launches) == len(state.layout.passes[0]) < 6
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("fault", ["raises", "disagrees"])
-def test_a_faulty_kernel_gives_way_with_one_warning(fault, monkeypatch):
+def test_a_faulty_kernel_gives_way_with_one_warning(fault, dtype, monkeypatch):
     gpu = pytest.importorskip("dbcg_torch._contraction.gpu", exc_type=ImportError)
     monkeypatch.setenv("DBCG_ENGINE", "triton")
-    monkeypatch.setattr(gpu.TritonProgram, "run", lambda *_: 1 / (fault != "raises"))
+    run = gpu.TritonProgram.run
+
+    def faulty(self, job, schedule):
+        return 1 / (fault != "raises") if job.values.dtype == dtype else run(self, job, schedule)
+
+    monkeypatch.setattr(gpu.TritonProgram, "run", faulty)
     monkeypatch.setattr(engine, "_triton", engine.functools.cache(engine._triton.__wrapped__))
     with pytest.warns(match="ZeroDivisionError" if fault == "raises" else "beliefs differ") as seen:
         names = [engine.Engine.choose(torch.device("cpu")).name for _ in range(2)]

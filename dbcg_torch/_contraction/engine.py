@@ -4,7 +4,6 @@ import functools
 import importlib
 import importlib.util
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -12,7 +11,7 @@ from types import ModuleType
 import torch
 
 from .._arrays import Array
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._model.network import Network
 from .._planning.costs import Costs
 from .._planning.stage import Stage
@@ -65,6 +64,11 @@ class Engine:
             return compiled.CompiledExchanger(network)
         return TorchExchanger(network, self.device)
 
+    def wait(self) -> None:
+        """Until the device has done what is queued."""
+        if self.device.type != "cpu":
+            torch.get_device_module(self.device).synchronize(self.device)
+
     def costs(self, repeatable: bool) -> Costs:
         """A `repeatable` run must get the same plan however many threads it has."""
         if self.device.type == "cpu":
@@ -89,12 +93,13 @@ def _triton(device: torch.device) -> bool:
     """Whether the Triton engine works on this device. If not, one warning says why."""
     try:
         gpu = Engine._gpu()
-        cause = disagreement(gpu.TritonProgram, gpu.TritonScorer, device)
+        causes = (
+            disagreement(gpu.TritonProgram, gpu.TritonScorer, device, dtype)
+            for dtype in (torch.float32, torch.float64)
+        )
+        cause = next(filter(None, causes), None)
     except Exception as error:  # importing, compiling and launching each fail in their own ways
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:200]}"
     if cause:
-        warnings.warn(
-            f"the Triton engine does not work on {device} ({cause}), so the torch engine runs",
-            stacklevel=2,
-        )
+        warn(f"the Triton engine does not work on {device} ({cause}), so the torch engine runs")
     return cause is None

@@ -18,6 +18,7 @@ def disagreement(
     program: Callable[[Sequence[Stage], torch.device], Program],
     scorer: Callable[[Network, Array, torch.device], Scorer],
     device: torch.device,
+    dtype: torch.dtype,
 ) -> str | None:
     """What the engine gets wrong, if anything."""
     sizes, scopes = integers([2, 3, 2]), Ragged.of([(0,), (0, 1), (1, 2)])
@@ -26,7 +27,7 @@ def disagreement(
     stage = compile_stage(
         network, integers([0, 1]), conditioned=True, watched=tables >= 0, products=False
     )
-    values = (1.7 * torch.arange(2 * network.size, device=device)).sin().float().view(2, -1)
+    values = (1.7 * torch.arange(2 * network.size, device=device)).sin().to(dtype).view(2, -1)
     values[:, 3] = LOG_ZERO  # variable 0 in state 0 with variable 1 in state 1
     start = (torch.arange(3 * _CHAINS, device=device) % 2).int().view(3, _CHAINS)
     found = []
@@ -43,8 +44,8 @@ def disagreement(
         )
     for name, own in found[0].items():
         if not torch.allclose(own, found[1][name], atol=1e-3):
-            return f"its {name} differ from the torch engine's"
+            return f"its {name} differ from the torch engine's in {dtype}"
     program([stage], device).run(Job(values, start, torch.Generator(device).manual_seed(0)), [0])
     if ((start[0] == 0) & (start[1] == 1)).any() or len(start[1].unique()) < 2:
-        return "its draws are impossible or all alike"
+        return f"its draws are impossible or all alike in {dtype}"
     return None

@@ -66,12 +66,12 @@ class Problem:
         self.descendants = integers([])  # of the simplified variables, children first
         self.proved = False  # whether its simplification holds proofs, which no plan should forgo
         self.proof: Proved | None = None
-        self.clock = Clock(settings.seconds, settings.sweeps)
+        self.device = usable_device(
+            float64_device(model.device) if settings.device is None else settings.device
+        )
+        self.engine = Engine.choose(self.device)  # compiles at first use, which is not timed
+        self.clock = Clock(settings.seconds, settings.sweeps, self.engine.wait)
         with self.clock.running():
-            self.device = usable_device(
-                float64_device(model.device) if settings.device is None else settings.device
-            )
-            self.engine = Engine.choose(self.device)
             self.batch_shape = torch.Size(np.broadcast_shapes(*(part.shape[:-1] for part in parts)))
             self.models, self.first_row = self.batch_shape.numel(), None
             self.parts = [flat_part(part.detach(), self.batch_shape) for part in parts]
@@ -103,7 +103,7 @@ class Problem:
         piece.parts = self.rows(rows)
         piece.models, piece.first_row = len(range(self.models)[rows]), rows.start
         piece.batch_shape, piece.seed = torch.Size([piece.models]), self.seed ^ rows.start
-        piece.clock = Clock(seconds, self.clock.sweeps)
+        piece.clock = Clock(seconds, self.clock.sweeps, self.clock.wait)
         piece.clock.interrupted = self.clock.interrupted
         return piece
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .._settings import Settings
 
@@ -14,10 +14,13 @@ _RESERVE = 0.02  # of the time, for putting the result together
 
 
 class Clock:
-    """Only time inside `running()` counts, so a notebook can pause between rounds."""
+    """Only time inside `running()` counts, so a notebook can pause between rounds.
 
-    def __init__(self, seconds: float | None, sweeps: int | None) -> None:
-        self.seconds, self.sweeps = seconds, sweeps
+    A GPU queues its work, so a clock with a time budget calls `wait` before it is read.
+    """
+
+    def __init__(self, seconds: float | None, sweeps: int | None, wait: Callable[[], None]) -> None:
+        self.seconds, self.sweeps, self.wait = seconds, sweeps, wait
         self.swept = 0
         self.earlier_seconds = self.planning_seconds = 0.0
         self.pace = 0.0  # seconds a sweep, as last measured
@@ -47,7 +50,11 @@ class Clock:
 
     @property
     def elapsed(self) -> float:
-        return self.earlier_seconds + (0 if self._since is None else time.monotonic() - self._since)
+        if self._since is None:
+            return self.earlier_seconds
+        if self.seconds:
+            self.wait()
+        return self.earlier_seconds + time.monotonic() - self._since
 
     @property
     def left_seconds(self) -> float:
@@ -95,7 +102,7 @@ class Clock:
 
     def aside(self, sweeps: int, share: float) -> "Span":
         """So many sweeps that do not count, or fewer if they take that share of the time."""
-        own = Clock(self.seconds and share * self.seconds, sweeps)
+        own = Clock(self.seconds and share * self.seconds, sweeps, self.wait)
         own.interrupted, own._since = self.interrupted, time.monotonic()
         return Span(own, sweeps, own.seconds or math.inf)
 
