@@ -209,3 +209,27 @@ def test_a_bare_cuda_is_the_present_device_or_the_ranks(
     monkeypatch.setattr(torch.cuda, "device_count", lambda: cards)
     monkeypatch.setattr(torch.cuda, "current_device", iter(current).__next__)
     assert [resources.usable_device("cuda").index for _ in current] == expected
+
+
+def test_products_in_sweeps_ignore_a_reduced_precision(monkeypatch, device):
+    """The stand-in rounds float32 products as a card with TF32 would, whatever runs this."""
+    bmm, edges = torch.bmm, torch.cartesian_prod(torch.arange(64), 64 + torch.arange(40))
+    tables = torch.randn(len(edges), 2, 2, generator=torch.Generator().manual_seed(0))
+    model = dbcg.Model([2] * 104, [dbcg.FactorStack(edges, tables)]).to(device)
+
+    def first_sweep():
+        result = dbcg.marginals(model, method="gibbs", sweeps=1, chains=1, seed=0)
+        return torch.stack(list(result.values()))
+
+    def rounded(left, right):
+        seen.append(left.dtype)
+        return bmm(left.bfloat16().float() if left.dtype == torch.float32 else left, right)
+
+    expected, seen = first_sweep(), []
+    monkeypatch.setattr(torch, "bmm", rounded)
+    torch.set_float32_matmul_precision("high")
+    try:
+        torch.testing.assert_close(first_sweep(), expected, atol=1e-4, rtol=0)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen

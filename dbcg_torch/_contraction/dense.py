@@ -68,7 +68,7 @@ class Dense:
 
     def fields(self, weights: Tensor, code: Tensor) -> Tensor:
         """(free code, chains). Row 0 is what they add whatever the free variables' states."""
-        product = torch.bmm(weights, _grouped(code, len(weights)))
+        product = _product(weights, _grouped(code, len(weights)))
         return product.transpose(0, 1).reshape(-1, code.shape[1]).contiguous()
 
     def scores(self, weights: Tensor, states: Tensor) -> Tensor:
@@ -81,13 +81,28 @@ class Dense:
         free, given = (
             torch.cat([_grouped(t, len(total)) for t in side], 2) for side in (beliefs, codes)
         )
-        moments = torch.bmm(free, given.mT)
+        moments = _product(free, given.mT)
         joint = self._given.joint(self._free.joint(moments, 1), 2).clamp_(min=0).flatten(1)
         cells = self._cells.view(-1)
         if self._reported is not None:
             joint, cells = joint.index_select(1, self._reported), cells[self._reported]
         for own, row in zip(joint.double(), total, strict=True):
             add_at(row, 0, cells, own)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """A user's choice of TF32 or bfloat16 for products would bias the chains."""
+    if left.dtype == torch.float32 and _is_precision_reduced(left.device):
+        return torch.bmm(left.double(), right.double()).float()
+    return torch.bmm(left, right)
+
+
+def _is_precision_reduced(device: torch.device) -> bool:
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    try:
+        return backend.matmul.fp32_precision not in ("ieee", "none")
+    except AttributeError:  # before torch 2.9
+        return torch.get_float32_matmul_precision() != "highest"
 
 
 def _with_constant(indicators: Tensor, dtype: torch.dtype) -> Tensor:
