@@ -31,15 +31,16 @@ def python(code, **environment):
 def test_the_kernel_is_not_loaded_without_avx2(monkeypatch, capability):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
-    assert compiled.library.__wrapped__() is None
+    assert compiled.kernel.__wrapped__() == (None, "this processor lacks AVX2")
 
 
 def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
     package = Path(compiled.__file__).parents[1]
     shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("*.so"))
     code = f"""
-        import sys
+        import sys, warnings
 
+        warnings.simplefilter("always")
         sys.path[:0] = {str(tmp_path)!r}, {str(Path(__file__).parent)!r}
         import dbcg_torch as dbcg
         from dbcg_torch._contraction.compiled import library
@@ -56,7 +57,7 @@ def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
     """
     process = Python("-c", textwrap.dedent(code))
     messages = process.streams()[1]
-    assert process.status == 0, messages
+    assert process.status == 0 and messages.count("it was not built") == 1, messages
 
 
 OLD_OPENMP = "sample(); import dbcg_torch._forking as own; own._pausing_calls = lambda: [None]"

@@ -4,8 +4,9 @@ import ctypes
 import functools
 import importlib.util
 import platform
+import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,16 +19,29 @@ from .cells import table_strides
 from .job import Job
 
 
+class Kernel(NamedTuple):
+    library: ctypes.CDLL | None
+    cause: str = ""  # why there is none
+
+
 @functools.cache
-def library() -> ctypes.CDLL | None:
+def kernel() -> Kernel:
     spec = importlib.util.find_spec("._kernel", __package__)
+    if spec is None and sys.platform == "win32":
+        return Kernel(None, "it cannot be built on Windows; WSL has it")
+    if spec is None:
+        return Kernel(None, "it was not built; install the package again with GCC or Clang present")
     has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
-    if spec is None or (platform.machine() == "x86_64" and not has_avx2):
-        return None
+    if platform.machine() == "x86_64" and not has_avx2:
+        return Kernel(None, "this processor lacks AVX2")
     try:
-        return ctypes.CDLL(spec.origin)
-    except OSError:
-        return None
+        return Kernel(ctypes.CDLL(spec.origin))
+    except OSError as error:
+        return Kernel(None, f"it does not load ({error})")
+
+
+def library() -> ctypes.CDLL | None:
+    return kernel().library
 
 
 class CompiledProgram:

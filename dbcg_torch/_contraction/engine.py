@@ -45,6 +45,12 @@ class Engine:
         usable = wanted != "torch" and device.type == "cpu" and compiled.library() is not None
         return cls("compiled" if usable else "torch", device)
 
+    def warn_if_slow(self) -> None:
+        """Once, and only those who did not ask for the torch engine."""
+        asked = os.environ.get("DBCG_ENGINE") == "torch"
+        if self == Engine("torch", torch.device("cpu")) and not asked and not compiled.library():
+            _warn_of_no_kernel()
+
     def program(self, stages: Sequence[Stage]) -> Program:
         if self.name == "compiled":
             return compiled.CompiledProgram(stages)
@@ -86,6 +92,11 @@ class Engine:
     def _gpu() -> ModuleType:
         """Imported late, since Triton is optional and slow to import."""
         return importlib.import_module(".gpu", __package__)
+
+
+@functools.cache
+def _warn_of_no_kernel() -> None:
+    warn(f"sampling is many times slower without the C kernel, and {compiled.kernel().cause}")
 
 
 @functools.cache

@@ -18,6 +18,7 @@ _COMFORTABLE_BYTES = 1e9
 def sampling_plan(
     problem: Problem, simplifier: Simplifier, dtype: torch.dtype = torch.float64
 ) -> SamplingPlan:
+    problem.engine.warn_if_slow()
     settings = problem.settings
     if settings.method == "auto":
         settings = replace(settings, method="annealed")
