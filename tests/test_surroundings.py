@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import textwrap
 from pathlib import Path
 
@@ -82,3 +83,15 @@ def test_a_forked_child_does_not_hang(parent):
             print(pool.apply_async(sample).get(60), sample())
     """
     assert python(code, OMP_NUM_THREADS="2") == "20 20"
+
+
+def test_the_source_archive_holds_all_that_the_tests_read(tmp_path):
+    root = Path(__file__).parent.parent
+    ignored = shutil.ignore_patterns(".git", ".venv", ".*cache", "*.egg-info", "__pycache__")
+    shutil.copytree(root, copy := tmp_path / "copy", ignore=ignored)
+    build = "from setuptools import build_meta; print(build_meta.build_sdist('..'))"
+    name = subprocess.check_output([sys.executable, "-c", build], cwd=copy, text=True).split()[-1]
+    with tarfile.open(tmp_path / name) as archive:
+        held = {Path(*Path(member).parts[1:]) for member in archive.getnames()}
+    needed = [*copy.glob("tests/**/*.*"), *copy.glob("docs/*"), *copy.glob("dbcg_torch/**/*.[ch]")]
+    assert needed and {path.relative_to(copy) for path in needed} <= held
