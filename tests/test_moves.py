@@ -151,7 +151,7 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
         # Loading looks at the values, which a fake tensor does not have.
         moves._reduced = Reduced(moves._reducer, values.to(cuda))
         moves.tables = Tables(loaded.tables.values.to(cuda))
-        moves.constrained = moves.has_zeros = True
+        moves.has_zeros, moves._allows_products = True, False
         moves.set_passes(passes)
         randomness = Randomness(random.Random(0), torch.Generator())
         states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), moves.new_beliefs(2)
