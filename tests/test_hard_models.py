@@ -243,7 +243,7 @@ def test_rows_that_sum_to_less_than_one_are_not_drawn_forwards(seed):
 
 
 @pytest.mark.parametrize("excess", [[9e-5, 9e-5], [9e-5, -6e-5]])
-def test_rows_that_sum_to_nearly_one_count_in_log_z(engine, seed, excess):
+def test_rows_that_sum_to_nearly_one_count_in_log_z(seed, excess):
     rows = (torch.tensor([[0.9, 0.1], [0.2, 0.8]]) * (1 + torch.tensor(excess)[:, None])).double()
     steps = dbcg.FactorStack(torch.arange(1000).unfold(0, 2, 1), rows.log())
     model = dbcg.Model([2] * 1000, [dbcg.Factor((0,), [-math.log(2)] * 2), steps])

@@ -13,6 +13,7 @@ from oracle import (
     enumerate_model,
     from_tables,
     random_model,
+    tolerance,
     two_modes,
 )
 
@@ -42,6 +43,18 @@ def test_a_model_that_no_block_covers_is_sampled_right_on_both_engines(engine, s
     result = dbcg.marginals(model, method=method, sweeps=40, chains=8192, seed=seed, **NARROW)
     assert len(result.rounds[-1].partition.blocks) > 2
     assert_marginals(result, enumerate_model(model), result.chains)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_sampler_and_the_layer_are_right_to_a_hundredth(seed, method):
+    model, chains = random_model(seed, variables=8, factors=18, strength=0.4), 2**17
+    truth, options = enumerate_model(model), {"method": method, "chains": chains, "seed": seed}
+    assert tolerance(0.5, chains) < 0.01
+    assert_marginals(dbcg.marginals(model, sweeps=40, **options, **NARROW), truth, chains)
+    tables = [factor.log_values.requires_grad_() for factor in model.factors]
+    log_z = dbcg.nn.LogPartition(sweeps=20, **options, **NARROW)(model)
+    for factor, gradient in zip(model.factors, torch.autograd.grad(log_z, tables), strict=True):
+        assert_frequencies(gradient, truth.marginal(*factor.scope), chains)
 
 
 def test_ranges_beyond_float32_are_sampled_right(seed):
@@ -77,6 +90,25 @@ def test_error_bars_are_neither_too_narrow_nor_inflated(seed, method):
         scores.append((result[0][0] - truth.marginal(0)[0]) / result.standard_errors[0][0])
     # The root mean square of 60 Student scores is 1.07 ± 0.12.
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.9
+
+
+def test_error_bars_hold_on_a_model_with_three_modes(seed):
+    agree = dbcg.FactorStack(torch.combinations(torch.arange(7)), 1.6 * torch.eye(3).double())
+    fields = dbcg.FactorStack(range(7), torch.tensor([0, 0.1, 0.2]).double())
+    model, scores = dbcg.Model([3] * 7, [agree, fields]), []
+    states = torch.cartesian_prod(*[torch.arange(3)] * 7)
+    log_z = model.log_score(states).logsumexp(0)
+    truth = (model.log_score(states) - log_z).exp()[states[:, 0] == 2].sum()
+    for run in range(40):
+        options = {"sweeps": 120, "chains": 2048, "alpha": 0, "beta": 0, "seed": 100 * seed + run}
+        result = dbcg.marginals(model, method="annealed", **options)
+        assert result.standard_errors[0][2] < 0.05
+        misses = result[0][2] - truth, result.log_z - log_z
+        errors = result.standard_errors[0][2], result.log_z_standard_error
+        scores.append(np.divide(misses, errors))
+    # The root mean square of 40 Student scores is 1.07 ± 0.14. Bars may err on the wide side.
+    spreads = np.sqrt(np.mean(np.square(scores), 0))
+    assert (spreads > 1 / 3).all() and (spreads < 2).all()
 
 
 def test_a_run_that_mixes_is_marked_converged(seed):
