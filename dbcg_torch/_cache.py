@@ -16,6 +16,7 @@ from torch import Tensor
 T = TypeVar("T")
 
 MOST_BYTES = 256e6
+_PACKAGE = __package__.partition(".")[0]
 _MOST_ENTRIES = 256
 _SAMPLE = 16  # of a long list's items, from which its size is guessed
 
@@ -63,7 +64,7 @@ def _footprint(value: Any, seen: set[int]) -> float:
         return len(value)
     if isinstance(value, dict):
         value = list(value.values())
-    elif type(value).__module__.startswith(__package__) and hasattr(value, "__dict__"):
+    elif type(value).__module__.startswith(_PACKAGE) and hasattr(value, "__dict__"):
         value = list(vars(value).values())
     if not isinstance(value, list | tuple):
         return 16

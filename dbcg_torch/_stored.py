@@ -1,10 +1,11 @@
 """Public classes pickle as versioned plain data, under their public names."""
 
-import importlib
 from typing import Any
 
 from ._errors import InputError
+from ._legacy.pickles import upgraded
 
+_PACKAGE = __package__.partition(".")[0]
 _VERSION = 2  # the first had no number, and held private classes
 
 
@@ -15,8 +16,8 @@ class Stored:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if cls.__module__.startswith(f"{__package__}._"):
-            cls.__module__ = __package__
+        if cls.__module__.startswith(f"{_PACKAGE}._"):
+            cls.__module__ = _PACKAGE
 
     def _plain(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -29,8 +30,7 @@ class Stored:
 
     def __setstate__(self, state: Any) -> None:
         if not isinstance(state, dict) or "version" not in state:
-            # By name, since it reads every layer and none may import it.
-            state = importlib.import_module("._legacy.pickles", __package__).upgraded(self, state)
+            state = upgraded(self, state)
         elif state["version"] != _VERSION:
             kind = type(self).__name__
             raise InputError(

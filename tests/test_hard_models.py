@@ -25,9 +25,10 @@ from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.counting import count_models
 from dbcg_torch._queries import further
 from dbcg_torch._queries.problem import Problem, parts_of
+from dbcg_torch._randomness import Randomness
 from dbcg_torch._sampling.diagnostics import estimate
 from dbcg_torch._sampling.effort import population
-from dbcg_torch._sampling.moves import Randomness, _random_pairs
+from dbcg_torch._sampling.moves import _random_pairs
 from dbcg_torch._sampling.population import Bridge
 from dbcg_torch._sampling.runs import next_share
 from dbcg_torch._sampling.selection import energies_of, select

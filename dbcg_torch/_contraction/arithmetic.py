@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from .._arrays import LOG_ZERO, Array
-from .cells import expand_runs, positive_range
+from .cells import DIFFERENTIABLE_RANGE, expand_runs, positive_range
 
 _RANGE = 690.0  # float64 holds e^-708 to e^709
-# Each derivative of the beliefs divides by the numbers once more, and that must fit as well.
-DIFFERENTIABLE_RANGE = 150.0
 
 
 class OutOfRange(Exception):

@@ -12,6 +12,10 @@ from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, owners,
 from .._model.network import Network
 from .._planning.merging import CellMap
 
+# In nats, for numbers in linear space. Each derivative of the beliefs divides by them once more,
+# and that must fit in float64 as well.
+DIFFERENTIABLE_RANGE = 150.0
+
 
 def add_at(total: Tensor, axis: int, index: Tensor, terms: Tensor) -> Tensor:
     """`index_add_`, but in a fixed order on every device, so that seeded runs repeat."""

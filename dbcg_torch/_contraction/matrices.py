@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, index_on
-from .arithmetic import DIFFERENTIABLE_RANGE
-from .cells import add_at, add_columns
+from .cells import DIFFERENTIABLE_RANGE, add_at, add_columns
 
 _SAFE = 640.0  # terms below e^-708 are lost, and do not matter beside a sum of e^-640
 

@@ -8,26 +8,21 @@ from typing import Any
 
 _PACKAGE = __package__.partition(".")[0]
 _GONE = {
-    f"{_PACKAGE}.{name}"
-    for name in (
-        "_inference",
-        *(f"_inference.{own}" for own in ("answers", "inspection", "problem", "result")),
-        "_planning.network",
-    )
+    f"{_PACKAGE}.{folder}.{name}".rstrip(".")
+    for folder, names in {
+        "_inference": ("", "answers", "inspection", "problem", "result"),
+        "_planning": ("dependence", "network", "search", "simplify", "stage", "tree"),
+    }.items()
+    for name in names
 }
-_PRIVATE = (
-    "ByVariable",
-    "CellMap",
-    "Network",
-    "Problem",
-    "_dependence_matrix",
-    "_exact_draws",
-    "_traced_draws",
-)
+_PUBLIC = ("Plan", "Result", "Round")
 
 
 class Remains:
     """An object of a private class, as its attributes alone."""
+
+    def __new__(cls, *_: Any) -> "Remains":
+        return super().__new__(cls)
 
 
 class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -37,9 +32,13 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         )
 
     def exec_module(self, module: ModuleType) -> None:
-        package = sys.modules[_PACKAGE]
-        vars(module).update({name: getattr(package, name) for name in ("Plan", "Result", "Round")})
-        vars(module).update(dict.fromkeys(_PRIVATE, Remains))
+        vars(module)["__getattr__"] = _stand_in_for
+
+
+def _stand_in_for(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(sys.modules[_PACKAGE], name) if name in _PUBLIC else Remains
 
 
 def stand_in() -> None:

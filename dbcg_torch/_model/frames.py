@@ -1,20 +1,16 @@
-"""pandas frames of state names, in and out. Only those who use one need pandas."""
+"""Evidence in pandas frames of state names. Only those who use one need pandas."""
 
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .model import Model
 from .names import Names
-
-if TYPE_CHECKING:
-    import pandas
-
-    from .model import Model
 
 
 class LabelledRows(list[dict[str, Any]]):
@@ -28,7 +24,7 @@ def is_frame(evidence: object) -> bool:
     return loaded is not None and isinstance(evidence, loaded.DataFrame | loaded.Series)
 
 
-def row_labels(model: "Model", evidence: Any) -> Any:
+def row_labels(model: Model, evidence: Any) -> Any:
     """What names the rows of a batch of evidence, if anything does."""
     if isinstance(evidence, LabelledRows):
         return evidence.labels
@@ -45,7 +41,7 @@ def labels_of(labels: Sequence[Any] | None, batch: torch.Size) -> list[Any] | No
     return [label_of(labels, row) for row in range(batch.numel())] if batch else None
 
 
-def frame_states(model: "Model", frame: Any) -> Tensor:
+def frame_states(model: Model, frame: Any) -> Tensor:
     """(rows, variables) state indices, with -1 for a gap. A series that is one row has no rows."""
     single = _is_row(model, frame)
     if frame.ndim == 1:
@@ -72,20 +68,7 @@ def frame_states(model: "Model", frame: Any) -> Tensor:
     return torch.from_numpy(states[0] if single else states)
 
 
-def states_frame(model: "Model", states: Tensor) -> "pandas.DataFrame":
-    import pandas
-
-    rows, columns = states.cpu().reshape(-1, states.shape[-1]).numpy(), {}
-    for name, codes in zip(model.variables, rows.T, strict=True):
-        labels = model.states(name)
-        if ((codes < -1) | (codes >= len(labels))).any():
-            raise InputError(f"a state of variable {name!r} is out of range")
-        columns[name] = pandas.Categorical.from_codes(codes, labels)
-    axes = [range(size) for size in states.shape[:-1]]
-    return pandas.DataFrame(columns, pandas.MultiIndex.from_product(axes) if axes[1:] else None)
-
-
-def _is_row(model: "Model", frame: Any) -> bool:
+def _is_row(model: Model, frame: Any) -> bool:
     """A series is one row, unless it is a column: named as a variable, and not indexed by them."""
     if frame.ndim > 1:
         return False

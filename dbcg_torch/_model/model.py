@@ -17,7 +17,6 @@ from .._stored import Stored
 from .._transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
 from .families import cycle_among
-from .frames import states_frame
 from .names import Key, Names
 from .structure import structure_of
 from .tensors import as_states, float64_device
@@ -81,7 +80,17 @@ class Model(Stored):
 
     def to_frame(self, states: Tensor) -> "pandas.DataFrame":
         """Joint states, such as samples, as a row of state names each. -1 becomes a gap."""
-        return states_frame(self, as_states(states, len(self.cardinalities), "states"))
+        import pandas
+
+        states = as_states(states, len(self.cardinalities), "states")
+        rows, columns = states.cpu().reshape(-1, states.shape[-1]).numpy(), {}
+        for name, codes in zip(self.variables, rows.T, strict=True):
+            labels = self.states(name)
+            if ((codes < -1) | (codes >= len(labels))).any():
+                raise InputError(f"a state of variable {name!r} is out of range")
+            columns[name] = pandas.Categorical.from_codes(codes, labels)
+        axes = [range(size) for size in states.shape[:-1]]
+        return pandas.DataFrame(columns, pandas.MultiIndex.from_product(axes) if axes[1:] else None)
 
     @eager
     def to(self, *arguments: Any, **keywords: Any) -> "Model":

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._contraction.simplified import Simplifier
 from .._errors import InputError
 from .._planning.simplify import Contradiction
+from .._randomness import Randomness
 from .._results.snapshots import Damage, checked_states
-from .._sampling.moves import Randomness
 from .._sampling.persistent import Chains, Follower
 from .exactly import Solver, choose_exact
 from .problem import Problem

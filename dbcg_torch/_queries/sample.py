@@ -13,9 +13,8 @@ from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._randomness import Randomness, resample
 from .._results.marking import marked
-from .._sampling.moves import Randomness
-from .._sampling.population import resample
 from .._settings import Options, Settings
 from .._transforms import eager
 from .conflicts import possible_parts

@@ -12,12 +12,12 @@ import torch
 
 from .._arrays import IMPOSSIBLE
 from .._planning.counting import count_models
+from .._randomness import Randomness
 from .clock import Span
 from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
 from .histograms import thinned
 from .layouts import with_new_passes
-from .moves import Randomness
 from .plan import SamplingPlan
 from .population import Bridge, log_mean_weight, memory_of
 from .rounds import may_plan, measure_dependence, run_sweeps

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
+from .._randomness import Randomness
 from .clock import Span
 from .frozen import unvisited_states
-from .moves import Randomness
 from .plan import SamplingPlan, group_count
 from .rounds import may_plan, measure_dependence, run_sweeps
 from .starts import valid_states

@@ -2,8 +2,6 @@
 
 import functools
 import math
-import random
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,24 +16,13 @@ from .._contraction.reduced import Reduced, Reducer
 from .._contraction.sweeper import Beliefs, Sweeper, Tables
 from .._planning.partition import Blocks, compile_pass
 from .._planning.stage import Reduction, plan_reduction
+from .._randomness import Randomness
 from .._settings import Settings
 
 _SPARSE_DEGREE = 40
 _NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32
 _FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
 _PRODUCT_RANGE = 1e9  # a product subtracts entries, which loses the small ones beside larger
-
-
-class Randomness(NamedTuple):
-    """Private streams, so that the global generators stay untouched."""
-
-    rng: random.Random
-    generator: torch.Generator
-
-    @classmethod
-    def derived(cls, device: torch.device, *keys: int) -> "Randomness":
-        first, second = np.random.SeedSequence(keys).generate_state(2, np.uint64).tolist()
-        return cls(random.Random(first), torch.Generator(device).manual_seed(second))
 
 
 class Moves:

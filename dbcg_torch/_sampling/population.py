@@ -13,21 +13,12 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, LOG_ZERO, index_on
 from .._contraction.cells import below_peaks, expand_runs, positive_range
 from .._contraction.sweeper import Tables
-from .moves import Moves, Randomness
+from .._randomness import Randomness, resample
+from .moves import Moves
 
 _PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero
 _WATCHED = 32  # chains, enough to hold one in a rare mode
 _RESAMPLE_BELOW = 0.6  # effective share of a population
-
-
-def resample(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-    """`count` indices for each row. Systematic: one offset a row, which adds the least noise."""
-    own = {"dtype": torch.float64, "device": weights.device}
-    offset = 0.5 if generator is None else torch.rand(len(weights), 1, generator=generator, **own)  # type: ignore[call-overload]
-    # Whole numbers, since a GPU adds a long run of floats in no fixed order.
-    cumulative = (weights * 2.0**50).long().cumsum(1).double()
-    marks = (torch.arange(count, device=weights.device) + offset) / count * cumulative[:, -1:]
-    return torch.searchsorted(cumulative, marks, right=True).clamp(max=weights.shape[1] - 1)
 
 
 def log_mean_weight(log_weights: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
+from .._randomness import Randomness
 from .clock import Span
-from .moves import Moves, Randomness
+from .moves import Moves
 from .plan import SamplingPlan
 from .state import Record, State
 from .tally import Segment, Tally, appended

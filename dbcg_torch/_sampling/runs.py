@@ -6,9 +6,9 @@ import numpy as np
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
+from .._randomness import Randomness
 from .effort import population, schedule
 from .layouts import first_layout, widened
-from .moves import Randomness
 from .plan import SamplingPlan, group_count
 from .population import Bridge
 from .starts import uniform_states, valid_states

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .moves import Randomness
+from .._randomness import Randomness
 from .population import Bridge, reweight
 from .state import Annealing
 
