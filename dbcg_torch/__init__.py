@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._errors import BudgetError, ConvergenceWarning, Error, ImpossibleEvidenceError, InputError
-from ._forking import survive_forks as _survive_forks
-from ._legacy.modules import stand_in as _stand_in
+from ._pickling.moved_modules import stand_in as _stand_in
+from ._runtime.forks import survive_forks as _survive_forks
 from ._settings import Partition
 
 if TYPE_CHECKING:

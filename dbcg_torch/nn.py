@@ -10,15 +10,15 @@ from torch import Tensor
 from ._errors import ConvergenceWarning, InputError, warn
 from ._model.evidence import Evidence
 from ._model.model import Model
+from ._pickling.stored import Stored
 from ._queries.beliefs import BeliefQuery
 from ._queries.following import Memory, follow
 from ._queries.gradient import differentiably
 from ._queries.problem import parts_of
-from ._results.layer_state import as_bytes, from_bytes
+from ._runtime.transforms import eager
 from ._sampling.value import TOLERANCE
 from ._settings import Options, Settings
-from ._stored import Stored
-from ._transforms import eager
+from ._storage.layer_bytes import as_bytes, from_bytes
 
 __all__ = ["LogPartition"]
 

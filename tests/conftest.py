@@ -8,9 +8,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from dbcg_torch._cache import CACHE
 from dbcg_torch._cli import main
 from dbcg_torch._contraction import compiled
+from dbcg_torch._runtime.cache import CACHE
 
 DEVICE = os.environ.get("DBCG_TEST_DEVICE", "cpu")
 if DEVICE == "cpu":

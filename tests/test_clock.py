@@ -5,7 +5,7 @@ from oracle import complete_model
 
 import dbcg_torch as dbcg
 from dbcg_torch._contraction import engine, sweeper
-from dbcg_torch._sampling import clock
+from dbcg_torch._runtime import clock
 
 LAUNCH_SECONDS = 0.01
 

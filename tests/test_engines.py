@@ -15,7 +15,7 @@ import dbcg_torch as dbcg
 from dbcg_torch._cli import checking
 from dbcg_torch._contraction import compiled, engine, exact
 from dbcg_torch._model.tensors import float64_device
-from dbcg_torch._queries import resources
+from dbcg_torch._runtime import devices
 
 CUDA = torch.device("cuda", 0)
 
@@ -147,7 +147,7 @@ def test_cached_memory_counts_as_free(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2**30, 2**34))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2**33)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**30)
-    assert resources.default_memory(CUDA) == 2**32
+    assert devices.default_memory(CUDA) == 2**32
 
 
 @pytest.mark.parametrize("room", [0, 2])
@@ -204,11 +204,11 @@ def test_a_bare_cuda_is_the_present_device_or_the_ranks(
     monkeypatch, rank, cards, current, expected
 ):
     monkeypatch.setenv("LOCAL_RANK", rank)
-    monkeypatch.setattr(resources, "_probed", lambda device: device)
+    monkeypatch.setattr(devices, "_probed", lambda device: device)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: cards)
     monkeypatch.setattr(torch.cuda, "current_device", iter(current).__next__)
-    assert [resources.usable_device("cuda").index for _ in current] == expected
+    assert [devices.usable_device("cuda").index for _ in current] == expected
 
 
 def test_products_in_sweeps_ignore_a_reduced_precision(monkeypatch, device):

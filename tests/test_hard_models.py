@@ -25,7 +25,7 @@ from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.counting import count_models
 from dbcg_torch._queries import further
 from dbcg_torch._queries.problem import Problem, parts_of
-from dbcg_torch._randomness import Randomness
+from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.diagnostics import estimate
 from dbcg_torch._sampling.effort import population
 from dbcg_torch._sampling.moves import _random_pairs

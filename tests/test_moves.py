@@ -20,7 +20,7 @@ from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition import Bounds, Partitioner
 from dbcg_torch._planning.stage import plan_reduction
 from dbcg_torch._queries.problem import Problem, parts_of
-from dbcg_torch._randomness import Randomness
+from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.histograms import AllPairs
 from dbcg_torch._sampling.moves import Moves
 from dbcg_torch._sampling.population import Bridge, log_mean_weight, reweight

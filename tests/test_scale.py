@@ -17,10 +17,10 @@ from oracle import (
 )
 
 import dbcg_torch as dbcg
-from dbcg_torch import _cache
 from dbcg_torch._examples import grid_edges, spin_glass
 from dbcg_torch._planning import coupling
 from dbcg_torch._queries import exactly, problem
+from dbcg_torch._runtime import cache
 
 pytestmark = pytest.mark.filterwarnings("ignore:where received a uint8")
 
@@ -138,10 +138,10 @@ def test_a_table_that_stops_ignoring_a_variable_is_noticed():
 
 
 def test_the_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(_cache, "MOST_BYTES", 1e6)
+    monkeypatch.setattr(cache, "MOST_BYTES", 1e6)
     for length in range(100, 130):
         dbcg.marginals(chain(torch.zeros(length, 2), torch.eye(2)))
-    assert 0 < _cache.CACHE.bytes <= 1e6 and len(_cache.CACHE._entries) < 30
+    assert 0 < cache.CACHE.bytes <= 1e6 and len(cache.CACHE._entries) < 30
 
 
 def test_a_shared_table_is_stored_once():
@@ -203,6 +203,6 @@ def test_an_impossible_row_is_named_in_any_piece():
 
 @pytest.mark.parametrize("method", ["dbcg", "annealed"])
 def test_a_plan_that_the_time_cut_short_is_in_the_verdict(monkeypatch, method):
-    monkeypatch.setattr("dbcg_torch._sampling.clock.Clock.past", lambda *_: True)
+    monkeypatch.setattr("dbcg_torch._runtime.clock.Clock.past", lambda *_: True)
     result = dbcg.marginals(spin_glass(8, 5.0), method=method, sweeps=30, seed=0)
     assert "cheap plan" in result.warning and len(result.rounds[-1].partition.blocks) == 64

@@ -61,7 +61,9 @@ def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
     assert process.status == 0 and messages.count("it was not built") == 1, messages
 
 
-OLD_OPENMP = "sample(); import dbcg_torch._forking as own; own._pausing_calls = lambda: [None]"
+OLD_OPENMP = (
+    "sample(); import dbcg_torch._runtime.forks as own; own._pausing_calls = lambda: [None]"
+)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

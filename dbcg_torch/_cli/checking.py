@@ -26,8 +26,8 @@ from .._model.model import Model
 from .._planning.costs import LOOP_SLOWDOWN
 from .._queries.marginals import marginals
 from .._queries.most_probable import most_probable
-from .._queries.resources import usable_device
 from .._queries.sampler import Sampler
+from .._runtime.devices import usable_device
 
 _CHAINS, _SWEEPS = 4096, 12
 _TIMED_CHAINS, _TIMED_SECONDS = (64, 512, 4096), 0.5

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._arrays import Array, index_on, owners, ranks
 from .._errors import InputError
-from .._transforms import first_flagged
+from .._runtime.transforms import first_flagged
 from .frames import frame_states, is_frame
 from .model import Model, broadcast
 from .names import quoted

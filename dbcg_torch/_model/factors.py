@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._errors import InputError
-from .._stored import Stored
-from .._transforms import as_array, eager
+from .._pickling.stored import Stored
+from .._runtime.transforms import as_array, eager
 from .tensors import as_floats
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, index_on
 from .._display import html_table
 from .._errors import InputError
-from .._stored import Stored
-from .._transforms import eager, first_flagged, is_transformed
+from .._pickling.stored import Stored
+from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
 from .families import cycle_among
 from .names import Key, Names

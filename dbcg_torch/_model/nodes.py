@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._stored import Stored
-from .._transforms import eager, is_transformed
+from .._pickling.stored import Stored
+from .._runtime.transforms import eager, is_transformed
 from .factors import Factor
 from .families import cycle_among
 from .model import Model, broadcast

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from .._arrays import Array, Ragged, boundaries, distinct, flags, integers, ranges
-from .._cache import CACHE
 from .._errors import InputError
+from .._runtime.cache import CACHE
 from .factors import Factor, FactorStack
 from .network import Network
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.masked import MaskedTensor
 
 from .._errors import InputError, warn
-from .._transforms import first_flagged, is_transformed
+from .._runtime.transforms import first_flagged, is_transformed
 
 
 def float64_device(device: torch.device) -> torch.device:

@@ -13,9 +13,9 @@ from .._contraction.cells import expand_runs, reduce_runs
 from .._model.model import Model
 from .._planning.dependence import Dependence
 from .._planning.partition import Layout
-from .._randomness import resample
 from .._results.draws import ExactDraws
 from .._results.result import ByVariable, Result, Round
+from .._runtime.randomness import resample
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import mean_sweeps
 from .._sampling.state import Record, State

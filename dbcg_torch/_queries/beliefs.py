@@ -10,8 +10,8 @@ from .._contraction.pairwise import Pulse
 from .._contraction.simplified import Simplifier
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._runtime.transforms import is_transformed
 from .._settings import Settings
-from .._transforms import is_transformed
 from .exactly import Solver, run_exact
 from .gradient import BeliefsOf, is_tracked
 from .problem import Problem

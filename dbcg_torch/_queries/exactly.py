@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cache import CACHE
 from .._contraction.exact import Exact
 from .._contraction.pairwise import Pulse
 from .._contraction.simplified import Simplifier
@@ -20,6 +19,7 @@ from .._planning.costs import PLAN_SECONDS_PER_TABLE
 from .._planning.reuse import Outline, outline, pruning_repays
 from .._planning.search import Allowance, ExactCost, plan_exact
 from .._planning.simplify import Contradiction
+from .._runtime.cache import CACHE
 from .._sampling.plan import least_cells
 from .._settings import DEFAULT_SECONDS
 from .further import may_prove, use_constraints

@@ -12,9 +12,9 @@ from torch import Tensor
 from .._contraction.simplified import Simplifier
 from .._errors import InputError
 from .._planning.simplify import Contradiction
-from .._randomness import Randomness
-from .._results.snapshots import Damage, checked_states
+from .._runtime.randomness import Randomness
 from .._sampling.persistent import Chains, Follower
+from .._storage.snapshots import Damage, checked_states
 from .exactly import Solver, choose_exact
 from .problem import Problem
 from .sampling import piece_rows, sampling_plan

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._arrays import IMPOSSIBLE, flags
-from .._cache import CACHE
 from .._contraction.simplified import Simplifier
 from .._planning.descent import find_descendants
 from .._planning.formulas import Proved, prove
 from .._planning.simplify import live_axes, simplify
+from .._runtime.cache import CACHE
 from .problem import Problem
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver

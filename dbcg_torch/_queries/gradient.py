@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._errors import Error
 from .._model.tensors import float64_device
-from .._transforms import is_transformed
+from .._runtime.transforms import is_transformed
 
 BeliefsOf = Callable[[Tensor], Tensor]  # (models, cells) to the same, differentiably
 

@@ -8,11 +8,11 @@ from .._arrays import IMPOSSIBLE
 from .._display import byte_size, html_table, text_table
 from .._model.evidence import Evidence
 from .._model.model import Model
+from .._pickling.stored import Stored
 from .._planning.dependence import Dependence
 from .._planning.partition import pass_cells
 from .._sampling.dynamic import partition
 from .._settings import DEFAULT_SECONDS, PAPER_METHODS, Options, Partition, Settings
-from .._stored import Stored
 from .answers import public_partition
 from .exactly import describe, find_solver, is_affordable
 from .problem import Problem, parts_of

@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Iterator
 
-from .._sampling.clock import Clock
+from .._runtime.clock import Clock
 from .._sampling.plan import SamplingPlan
 
 

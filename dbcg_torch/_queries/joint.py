@@ -13,11 +13,11 @@ from .._model.evidence import Evidence
 from .._model.factors import Factor
 from .._model.model import Model
 from .._model.names import Key
+from .._runtime.devices import default_memory, usable_device
+from .._runtime.transforms import eager
 from .._settings import Options, Settings
-from .._transforms import eager
 from .marginals import marginals
 from .problem import parts_of
-from .resources import default_memory, usable_device
 
 _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them
 

@@ -11,8 +11,8 @@ from .._errors import BudgetError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.marking import marked
+from .._runtime.transforms import eager
 from .._settings import PAPER_METHODS, Options, Settings
-from .._transforms import eager
 from .answers import Answer
 from .beliefs import BeliefQuery
 from .conflicts import possible_parts

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result
+from .._runtime.transforms import eager
 from .._settings import Options, Settings
-from .._transforms import eager
 from .answers import exact_result, sampled_result
 from .beliefs import BeliefQuery
 from .conflicts import possible_parts

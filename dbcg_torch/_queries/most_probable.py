@@ -16,9 +16,9 @@ from .._planning.dominance import undominated
 from .._planning.simplify import simplify
 from .._results.best import BestState
 from .._results.marking import marked
+from .._runtime.transforms import eager
 from .._sampling.search import search
 from .._settings import PAPER_METHODS, Options, Settings
-from .._transforms import eager
 from .conflicts import possible_parts
 from .exactly import choose_exact, is_quick, run_exact
 from .interrupts import catching_interrupts, progress_bar

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
-from .._cache import CACHE
 from .._contraction.engine import Engine
 from .._contraction.simplified import Simplifier
 from .._display import byte_size
@@ -23,12 +22,13 @@ from .._model.model import Model, broadcast
 from .._model.tensors import float64_device
 from .._planning.formulas import Proved
 from .._planning.simplify import Contradiction, live_axes, live_states, simplify
-from .._sampling.clock import Clock
-from .._sampling.team import Team
+from .._runtime.cache import CACHE
+from .._runtime.clock import Clock
+from .._runtime.devices import default_memory, usable_device
+from .._runtime.ranks import Team
+from .._runtime.transforms import refuse_tracing
 from .._settings import Settings
-from .._transforms import refuse_tracing
 from .conflicts import flat_part, impossible_evidence
-from .resources import default_memory, usable_device
 
 _MOST_COMPARED = 2**24  # cells
 

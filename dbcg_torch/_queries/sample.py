@@ -13,10 +13,10 @@ from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
-from .._randomness import Randomness, resample
 from .._results.marking import marked
+from .._runtime.randomness import Randomness, resample
+from .._runtime.transforms import eager
 from .._settings import Options, Settings
-from .._transforms import eager
 from .conflicts import possible_parts
 from .exactly import choose_exact, run_exact
 from .problem import Problem, parts_of

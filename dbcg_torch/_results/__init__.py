@@ -1,1 +1,1 @@
-"""What users get back, and checkpoints."""
+"""What users get back."""

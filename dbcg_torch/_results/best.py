@@ -16,7 +16,7 @@ from .._formats.reports import as_csv, as_json, as_text, format_for
 from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key
-from .._stored import Stored
+from .._pickling.stored import Stored
 from .result import variable_of
 
 

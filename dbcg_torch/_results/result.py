@@ -20,9 +20,9 @@ from .._formats.reports import Report, format_for, render, table_rows
 from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key
+from .._pickling.stored import Stored
 from .._planning.dependence import Dependence
 from .._settings import Partition
-from .._stored import Stored
 from .draws import ExactDraws
 from .marking import marked
 

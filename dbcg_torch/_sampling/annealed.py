@@ -12,8 +12,8 @@ import torch
 
 from .._arrays import IMPOSSIBLE
 from .._planning.counting import count_models
-from .._randomness import Randomness
-from .clock import Span
+from .._runtime.clock import Span
+from .._runtime.randomness import Randomness
 from .diagnostics import pooled_log_z
 from .frozen import unvisited_states
 from .histograms import thinned

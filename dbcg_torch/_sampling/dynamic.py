@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
-from .._randomness import Randomness
-from .clock import Span
+from .._runtime.clock import Span
+from .._runtime.randomness import Randomness
 from .frozen import unvisited_states
 from .plan import SamplingPlan, group_count
 from .rounds import may_plan, measure_dependence, run_sweeps

@@ -16,7 +16,7 @@ from .._contraction.reduced import Reduced, Reducer
 from .._contraction.sweeper import Beliefs, Sweeper, Tables
 from .._planning.partition import Blocks, compile_pass
 from .._planning.stage import Reduction, plan_reduction
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .._settings import Settings
 
 _SPARSE_DEGREE = 40

@@ -13,7 +13,7 @@ from .._contraction.cells import below_peaks, expand_runs, reduce_runs
 from .._contraction.sweeper import Tables
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .._settings import PAPER_METHODS
 from .moves import Moves
 from .plan import SamplingPlan

@@ -17,15 +17,15 @@ from .._planning.costs import Costs
 from .._planning.elimination import Steps
 from .._planning.partition import Bounds, Layout, Partitioner, pass_cells
 from .._planning.stage import Reduction, plan_reduction
-from .._randomness import Randomness
+from .._runtime.clock import Clock
+from .._runtime.randomness import Randomness
+from .._runtime.ranks import Team
 from .._settings import Settings
-from .clock import Clock
 from .descendants import Descendants
 from .diagnostics import Estimate, estimate
 from .histograms import AllPairs, NearPairs
 from .moves import Moves
 from .tally import Tally
-from .team import Team
 
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together

@@ -11,7 +11,7 @@ from .._contraction.cells import Mapper
 from .._contraction.exact import Exact
 from .._planning.search import Allowance, plan_exact
 from .._planning.simplify import live_axes, simplify
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .plan import SamplingPlan
 
 _MERGING_SHARE = 0.012  # of the time, for one exact merge

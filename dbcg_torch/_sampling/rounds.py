@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
-from .._randomness import Randomness
-from .clock import Span
+from .._runtime.clock import Span
+from .._runtime.randomness import Randomness
 from .moves import Moves
 from .plan import SamplingPlan
 from .state import Record, State

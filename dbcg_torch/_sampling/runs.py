@@ -6,7 +6,7 @@ import numpy as np
 
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .effort import population, schedule
 from .layouts import first_layout, widened
 from .plan import SamplingPlan, group_count

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._contraction.cells import positive_range
 from .._planning.dependence import Dependence
 from .._planning.partition import Bounds, Layout
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .layouts import more_passes, wide_widths
 from .plan import SamplingPlan
 from .population import Bridge, memory_of

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .population import Bridge, reweight
 from .state import Annealing
 

@@ -10,7 +10,7 @@ from .._arrays import IMPOSSIBLE, Array, index_on
 from .._model.network import Network
 from .._planning.satisfy import Constraints
 from .._planning.simplify import Contradiction
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 
 MOST_SOLUTIONS = 256
 _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for

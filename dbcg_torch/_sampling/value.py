@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._contraction.cells import below_peaks, expand_runs, reduce_runs
-from .._randomness import Randomness
+from .._runtime.randomness import Randomness
 from .moves import Moves
 from .population import Bridge, log_mean_weight
 from .reference import Independent

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ._errors import InputError
-from ._legacy.pickles import upgraded
+from .._errors import InputError
+from .version_1 import upgraded
 
 _PACKAGE = __package__.partition(".")[0]
 _VERSION = 2  # the first had no number, and held private classes

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import ranks
-from .._randomness import resample
+from .._runtime.randomness import resample
 from .._settings import Settings
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
-from ._arrays import Array
-from ._errors import Error
+from .._arrays import Array
+from .._errors import Error
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -1,1 +1,0 @@
-"""Opens what earlier releases stored. Nothing else knows their layouts."""

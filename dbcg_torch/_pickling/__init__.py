@@ -1,0 +1,1 @@
+"""How public classes pickle, and how the pickles of earlier releases open."""

@@ -1,0 +1,1 @@
+"""What a call runs on: the clock, ranks, devices, random streams and the cache of plans."""

@@ -1,0 +1,1 @@
+"""Checkpoints and the layer's state, with their earlier formats."""
