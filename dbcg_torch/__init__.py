@@ -10,8 +10,8 @@ from ._settings import Partition
 
 if TYPE_CHECKING:
     from . import nn, plot
-    from ._formats.adapters import from_pgmpy, from_pyagrum
     from ._formats.files import load, load_evidence, save
+    from ._formats.models.adapters import from_pgmpy, from_pyagrum
     from ._model.factors import Factor, FactorStack
     from ._model.model import Model
     from ._model.nodes import Node, bayesian_network
@@ -60,7 +60,7 @@ __all__ = [
 
 # Imported on first use, so that `dbcg --help` does not wait for torch.
 _HOMES = {
-    "._formats.adapters": ("from_pgmpy", "from_pyagrum"),
+    "._formats.models.adapters": ("from_pgmpy", "from_pyagrum"),
     "._formats.files": ("load", "load_evidence", "save"),
     "._queries.inspect": ("Plan", "inspect"),
     "._queries.log_partition": ("log_partition",),

@@ -9,7 +9,7 @@ import dbcg_torch as dbcg
 from dbcg_torch._cli.commands import read_reference
 from dbcg_torch._examples import mean_hellinger
 from dbcg_torch._formats.solutions import read_log_z
-from dbcg_torch._formats.source import read_source
+from dbcg_torch._formats.text.source import read_source
 
 NETWORKS = [
     "alarm",

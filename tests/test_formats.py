@@ -12,7 +12,7 @@ from samples import BIF, DRY, FORMATS, NET, OLD_XMLBIF, UAI, XDSL, XMLBIF
 
 import dbcg_torch as dbcg
 from dbcg_torch._formats.solutions import read_log_z, read_marginals
-from dbcg_torch._formats.source import Source
+from dbcg_torch._formats.text.source import Source
 
 KEYWORDS = (
     r"\b(network|variable|type|discrete|probability|table|default|node|states|potential|data)\b"

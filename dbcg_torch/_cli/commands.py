@@ -11,12 +11,12 @@ import torch
 
 from .._errors import InputError
 from .._examples import mean_hellinger
-from .._formats.atomic import check_writable, write_atomically
 from .._formats.evidence import Observations
 from .._formats.files import load, load_evidence
 from .._formats.reports import format_for
 from .._formats.solutions import read_marginals
-from .._formats.source import read_source
+from .._formats.text.atomic import check_writable, write_atomically
+from .._formats.text.source import read_source
 from .._model.model import Model
 from .._queries.inspect import inspect
 from .._queries.marginals import marginals

@@ -6,8 +6,8 @@ from typing import Any
 from .._errors import InputError
 from .._model.evidence import log_likelihoods
 from .._model.model import Model
-from .source import Source
-from .words import Words
+from .text.source import Source
+from .text.words import Words
 
 Observations = dict[str, Any]
 

@@ -8,17 +8,17 @@ import re
 from collections.abc import Iterator
 
 from .._model.model import Model
-from .atomic import write_atomically
-from .bif import read_bif
 from .evidence import Observations, read_evidence
-from .hugin import read_hugin
+from .models.bif import read_bif
+from .models.hugin import read_hugin
+from .models.uai import read_uai, write_uai
+from .models.writers import DIALECTS, write_network
+from .models.xdsl import read_xdsl
+from .models.xmlbif import read_xmlbif
 from .rows import has_header, read_rows
-from .source import Path, read_source, shown
-from .uai import read_uai, write_uai
-from .writers import DIALECTS, write_network
-from .xdsl import read_xdsl
-from .xml import parse_xml
-from .xmlbif import read_xmlbif
+from .text.atomic import write_atomically
+from .text.source import Path, read_source, shown
+from .text.xml import parse_xml
 
 _FIRST_WORD = re.compile(r"(?:\s|[#%].*|//.*|/\*(?s:.*?)\*/|[cC](?![^\s]).*)*+(<|\w+|\S*)")
 

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._model.model import Model
 from .._settings import FORMATS
 from .solutions import write_log_z, write_marginals
-from .source import Path
+from .text.source import Path
 
 _BY_ENDING = {
     ".json": "json",

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._model.frames import LabelledRows
 from .._model.model import Model
 from .._model.names import Names
-from .source import Source
+from .text.source import Source
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLES = 200  # lines above the header

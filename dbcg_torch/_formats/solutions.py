@@ -9,8 +9,8 @@ from .._arrays import Array
 from .._errors import InputError
 from .._model.model import Model
 from .evidence import read_json
-from .source import BadEntry, Source, log_entries, shown
-from .words import Words
+from .text.source import BadEntry, Source, log_entries, shown
+from .text.words import Words
 
 
 def read_marginals(source: Source, model: Model) -> Array:

@@ -15,7 +15,7 @@ from .._contraction.engine import Engine
 from .._contraction.simplified import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError, InputError
-from .._formats.atomic import check_writable
+from .._formats.text.atomic import check_writable
 from .._model.evidence import Evidence, log_likelihoods
 from .._model.frames import row_labels
 from .._model.model import Model, broadcast

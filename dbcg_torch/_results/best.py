@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._display import html_table, text_table
 from .._errors import InputError
-from .._formats.atomic import write_atomically
 from .._formats.reports import as_csv, as_json, as_text, format_for
+from .._formats.text.atomic import write_atomically
 from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key

@@ -15,8 +15,8 @@ from torch import Tensor
 from .._arrays import Array, ranges
 from .._display import html_table, text_table
 from .._errors import InputError
-from .._formats.atomic import write_atomically
 from .._formats.reports import Report, format_for, render, table_rows
+from .._formats.text.atomic import write_atomically
 from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from .._errors import InputError
-from .._formats.atomic import write_atomically
-from .._formats.source import Path
+from .._formats.text.atomic import write_atomically
+from .._formats.text.source import Path
 from .._settings import Settings
 
 _MAGIC = b"dbcg_torch checkpoint"

@@ -8,9 +8,9 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from .._arrays import Array
-from .._errors import InputError
-from .._model.model import Model
+from ..._arrays import Array
+from ..._errors import InputError
+from ..._model.model import Model
 
 _WORD = r"[A-Za-z_][A-Za-z0-9_]*"
 _XML_TEXT = r"[^\s\x00-\x1f\ud800-\udfff\ufffe\uffff]+( [^\s\x00-\x1f\ud800-\udfff\ufffe\uffff]+)*"

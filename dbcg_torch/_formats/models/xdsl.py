@@ -6,12 +6,12 @@ instead, and signs its files.
 
 import numpy as np
 
-from .._arrays import Array
-from .._model.model import Model
-from .._model.names import quoted
+from ..._arrays import Array
+from ..._model.model import Model
+from ..._model.names import quoted
+from ..text.source import Source
+from ..text.xml import Element
 from .bayes import NetworkBuilder
-from .source import Source
-from .xml import Element
 
 
 def read_xdsl(source: Source, root: Element) -> Model:

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._model.model import Model
+from ..._model.model import Model
+from ..text.scanner import Scanner, unquoted
+from ..text.source import Source, shown
 from .bayes import NetworkBuilder
-from .scanner import Scanner, unquoted
-from .source import Source, shown
 
 _UNSUPPORTED = ("continuous", "decision", "utility", "function", "instance", "temporal")
 _READ = ("states", "subtype", "state_values", "data", "model_data")

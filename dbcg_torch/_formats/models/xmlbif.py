@@ -1,9 +1,9 @@
 """XMLBIF, versions 0.2 and 0.3."""
 
-from .._model.model import Model
+from ..._model.model import Model
+from ..text.source import Source
+from ..text.xml import Element
 from .bayes import NetworkBuilder, row_error
-from .source import Source
-from .xml import Element
 
 
 def read_xmlbif(source: Source, root: Element) -> Model:

@@ -7,13 +7,13 @@ from decimal import Decimal
 import numpy as np
 import torch
 
-from .._arrays import IMPOSSIBLE, Array, boundaries
-from .._errors import InputError
-from .._model.factors import Factor
-from .._model.model import Model
-from .._model.structure import MAX_STATES
-from .source import MAX_CELLS, BadEntry, Source, log_entries, read_logs
-from .words import Words
+from ..._arrays import IMPOSSIBLE, Array, boundaries
+from ..._errors import InputError
+from ..._model.factors import Factor
+from ..._model.model import Model
+from ..._model.structure import MAX_STATES
+from ..text.source import MAX_CELLS, BadEntry, Source, log_entries, read_logs
+from ..text.words import Words
 
 _MAX_SCOPE = 10_000
 

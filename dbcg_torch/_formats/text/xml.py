@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from .._arrays import boundaries
+from ..._arrays import boundaries
 from .source import Source
 
 _MAX_DEPTH = 32

@@ -5,12 +5,12 @@ from collections import Counter
 
 import numpy as np
 
-from .._arrays import Array
-from .._model.factors import Factor
-from .._model.families import cycle_among
-from .._model.model import Model
-from .._model.names import quoted
-from .source import MAX_CELLS, BadEntry, Source, log_entries
+from ..._arrays import Array
+from ..._model.factors import Factor
+from ..._model.families import cycle_among
+from ..._model.model import Model
+from ..._model.names import quoted
+from ..text.source import MAX_CELLS, BadEntry, Source, log_entries
 
 _MAX_PARENTS = 10_000
 _ROUNDING = 1e-6  # of writers that subtract in float32

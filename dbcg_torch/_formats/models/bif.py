@@ -5,11 +5,11 @@ from itertools import groupby
 
 import numpy as np
 
-from .._model.model import Model
-from .._model.names import quoted
+from ..._model.model import Model
+from ..._model.names import quoted
+from ..text.scanner import Scanner, unquoted
+from ..text.source import Source, shown
 from .bayes import NetworkBuilder
-from .scanner import Scanner, unquoted
-from .source import Source, shown
 
 _COMMENT = r"//.*|/\*(?s:.*?)(?:\*/|\Z)|(?<!\S)#[ \t].*"
 # Free text, which may hold lone quotes and what looks like a comment.

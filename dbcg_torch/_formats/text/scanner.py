@@ -2,7 +2,7 @@
 
 import re
 
-from .._errors import InputError
+from ..._errors import InputError
 from .source import Source, shown
 
 _STRING = r'"(?:[^"\\]|\\.)*+"'

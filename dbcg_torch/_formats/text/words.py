@@ -3,7 +3,7 @@
 import re
 from itertools import islice
 
-from .._errors import InputError
+from ..._errors import InputError
 from .source import Source, shown
 
 _COMMENT = re.compile(r"#.*|//.*|/\*(?s:.*?)(?:\*/|\Z)|^[ \t]*[cC](?:[ \t].*)?$", re.MULTILINE)

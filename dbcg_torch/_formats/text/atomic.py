@@ -5,7 +5,7 @@ import secrets
 import shutil
 from pathlib import Path as FilePath
 
-from .._errors import InputError
+from ..._errors import InputError
 from .source import Path
 
 

@@ -12,9 +12,9 @@ from decimal import Decimal, DecimalException
 
 import numpy as np
 
-from .._arrays import Array
-from .._display import byte_size
-from .._errors import InputError
+from ..._arrays import Array
+from ..._display import byte_size
+from ..._errors import InputError
 
 Path = str | os.PathLike[str]
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._errors import InputError
-from .._model.factors import Factor
-from .._model.model import Model
-from .source import MAX_CELLS
+from ..._arrays import Array
+from ..._errors import InputError
+from ..._model.factors import Factor
+from ..._model.model import Model
+from ..text.source import MAX_CELLS
 
 
 def from_pgmpy(network: Any) -> Model:

@@ -1,0 +1,1 @@
+"""One module for each model format, and adapters from other libraries."""
