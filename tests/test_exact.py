@@ -17,9 +17,9 @@ from oracle import (
 import dbcg_torch as dbcg
 from dbcg_torch._contraction import reorder
 from dbcg_torch._examples import spin_glass
-from dbcg_torch._planning import search
 from dbcg_torch._planning.costs import Costs
-from dbcg_torch._planning.tree import Tree
+from dbcg_torch._planning.exact import search
+from dbcg_torch._planning.exact.tree import Tree
 
 
 @pytest.fixture(params=["kernel", "levels", "products", "sliced"])

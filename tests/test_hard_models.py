@@ -22,7 +22,7 @@ from test_moves import CHAINS, CPU, plan, ready
 import dbcg_torch as dbcg
 from dbcg_torch._contraction.engine import Engine
 from dbcg_torch._examples import spin_glass
-from dbcg_torch._planning.counting import count_models
+from dbcg_torch._planning.logic.counting import count_models
 from dbcg_torch._queries import further
 from dbcg_torch._queries.problem import Problem, parts_of
 from dbcg_torch._runtime.randomness import Randomness

@@ -138,7 +138,7 @@ def test_a_kept_plan_does_not_depend_on_axes_that_the_first_values_ignored():
 
 @pytest.mark.parametrize("mask", [-torch.inf, -1e4, -1e20])
 def test_a_mask_that_arrives_in_a_dense_model_is_respected(monkeypatch, seed, mask):
-    monkeypatch.setattr("dbcg_torch._planning.coupling._LEAST_ROWS", 0)
+    monkeypatch.setattr("dbcg_torch._planning.stages.coupling._LEAST_ROWS", 0)
     edges = torch.cartesian_prod(torch.arange(12), 12 + torch.arange(12))
     tables, layer = randn(seed, 144, 2, 2) / 5, sampled_with(chains=4096, seed=seed)
     for masked in (0, mask):

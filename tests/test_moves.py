@@ -15,10 +15,10 @@ from dbcg_torch._arrays import Ragged
 from dbcg_torch._contraction.engine import Engine
 from dbcg_torch._contraction.reduced import Reduced
 from dbcg_torch._contraction.sweeper import Tables
-from dbcg_torch._planning.dependence import Dependence
 from dbcg_torch._planning.elimination import never
-from dbcg_torch._planning.partition import Bounds, Partitioner
-from dbcg_torch._planning.stage import plan_reduction
+from dbcg_torch._planning.partition.dependence import Dependence
+from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
+from dbcg_torch._planning.stages.stage import plan_reduction
 from dbcg_torch._queries.problem import Problem, parts_of
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.histograms import AllPairs

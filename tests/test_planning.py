@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 
 from dbcg_torch._arrays import Ragged, boundaries, integers
 from dbcg_torch._model.network import Network, products
-from dbcg_torch._planning.blocks import colour, greedy_block
-from dbcg_torch._planning.collapse import greedy_collapse
-from dbcg_torch._planning.dependence import Dependence
 from dbcg_torch._planning.elimination import Limit, never
 from dbcg_torch._planning.loops.filling import FillGraph
-from dbcg_torch._planning.overlap import overlapping_pass
-from dbcg_torch._planning.partition import Bounds, Partitioner
+from dbcg_torch._planning.partition.blocks import colour, greedy_block
+from dbcg_torch._planning.partition.collapse import greedy_collapse
+from dbcg_torch._planning.partition.dependence import Dependence
+from dbcg_torch._planning.partition.overlap import overlapping_pass
+from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.paths import MinFill
-from dbcg_torch._planning.stage import plan_reduction
+from dbcg_torch._planning.stages.stage import plan_reduction
 from dbcg_torch._sampling.histograms import AllPairs, NearPairs
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dbcg_torch._planning.sat import SatSolver
+from dbcg_torch._planning.logic.sat import SatSolver
 
 LITERALS = st.integers(1, 6).flatmap(lambda variable: st.sampled_from([variable, -variable]))
 CONJUNCTIONS = st.lists(LITERALS, min_size=1, max_size=3)

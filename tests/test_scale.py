@@ -18,7 +18,7 @@ from oracle import (
 
 import dbcg_torch as dbcg
 from dbcg_torch._examples import grid_edges, spin_glass
-from dbcg_torch._planning import coupling
+from dbcg_torch._planning.stages import coupling
 from dbcg_torch._queries import exactly, problem
 from dbcg_torch._runtime import cache
 

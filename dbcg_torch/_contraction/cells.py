@@ -10,7 +10,7 @@ from torch.nn.functional import embedding_bag
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, owners, ranges
 from .._model.network import Network
-from .._planning.merging import CellMap
+from .._planning.cell_maps import CellMap
 
 # In nats, for numbers in linear space. Each derivative of the beliefs divides by them once more,
 # and that must fit in float64 as well.

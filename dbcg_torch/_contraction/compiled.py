@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._model.network import Network
-from .._planning.stage import Stage
+from .._planning.stages.stage import Stage
 from .cells import table_strides
 from .job import Job
 

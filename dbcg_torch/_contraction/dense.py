@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, index_on, owners, ranks
-from .._planning.coupling import Coupling
+from .._planning.stages.coupling import Coupling
 from .cells import add_at
 
 

@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._errors import InputError, warn
 from .._model.network import Network
 from .._planning.costs import Costs
-from .._planning.stage import Stage
+from .._planning.stages.stage import Stage
 from . import compiled
 from .clusters import TorchExchanger
 from .job import Exchanger, Program, Scorer

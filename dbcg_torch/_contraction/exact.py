@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE
-from .._planning.search import ExactPlan
-from .._planning.simplify import Contradiction
+from .._planning.exact.search import ExactPlan
+from .._planning.simplification.simplify import Contradiction
 from .cells import Mapper
 from .engine import Engine
 from .job import Job, Program

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._model.network import Network
-from .._planning.stage import LEAF_FIELDS, Stage
+from .._planning.stages.stage import LEAF_FIELDS, Stage
 from . import gpu_kernels
 from .cells import table_strides
 from .job import Job

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .._arrays import Array, boundaries, index_on, owners, ranges, ranks
-from .._planning.stage import Stage
+from .._planning.stages.stage import Stage
 from .cells import add_at
 from .matrices import Matrices, MatrixShape
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._arrays import Array, index_on, owners, ranges
 from .._model.network import Network
-from .._planning.stage import Stage
+from .._planning.stages.stage import Stage
 from .cells import Locator, Offsets, add_at
 from .job import Job, origins
 from .levels import Levels, Pass

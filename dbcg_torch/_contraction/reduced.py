@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import index_on, owners, ranges
-from .._planning.stage import Reduction
+from .._planning.stages.stage import Reduction
 from .cells import Mapper, add_columns
 from .levels import Levels, Pass
 

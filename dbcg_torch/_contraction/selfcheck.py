@@ -7,7 +7,7 @@ import torch
 
 from .._arrays import LOG_ZERO, Array, Ragged, boundaries, integers
 from .._model.network import Network, products
-from .._planning.stage import Stage, compile_stage
+from .._planning.stages.stage import Stage, compile_stage
 from .job import Job, Program, Scorer
 from .portable import TorchProgram, TorchScorer
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._arrays import Ragged, flags, index_on, owners, ranks
 from .._model.structure import Structure
-from .._planning.simplify import Simplified
+from .._planning.simplification.simplify import Simplified
 from .cells import Mapper
 
 

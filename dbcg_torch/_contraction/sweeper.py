@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model.network import Network
-from .._planning.stage import Stage
+from .._planning.stages.stage import Stage
 from .dense import Dense
 from .engine import Engine
 from .job import Job, Scorer

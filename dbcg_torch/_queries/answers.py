@@ -11,8 +11,8 @@ from torch import Tensor
 from .._arrays import Array, Ragged
 from .._contraction.cells import expand_runs, reduce_runs
 from .._model.model import Model
-from .._planning.dependence import Dependence
-from .._planning.partition import Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Layout
 from .._results.draws import ExactDraws
 from .._results.result import ByVariable, Result, Round
 from .._runtime.randomness import resample

@@ -14,7 +14,7 @@ from .._arrays import IMPOSSIBLE, Array, owners
 from .._errors import BudgetError, ImpossibleEvidenceError
 from .._model.frames import label_of
 from .._model.model import Model
-from .._planning.satisfy import Constraints
+from .._planning.logic.constraints import Constraints
 from .._settings import Settings
 
 _PATIENCE = 2.0  # seconds

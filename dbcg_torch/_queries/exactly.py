@@ -16,9 +16,9 @@ from .._contraction.simplified import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError
 from .._planning.costs import PLAN_SECONDS_PER_TABLE
-from .._planning.reuse import Outline, outline, pruning_repays
-from .._planning.search import Allowance, ExactCost, plan_exact
-from .._planning.simplify import Contradiction
+from .._planning.exact.reuse import Outline, outline, pruning_repays
+from .._planning.exact.search import Allowance, ExactCost, plan_exact
+from .._planning.simplification.simplify import Contradiction
 from .._runtime.cache import CACHE
 from .._sampling.plan import least_cells
 from .._settings import DEFAULT_SECONDS

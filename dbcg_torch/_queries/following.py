@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._contraction.simplified import Simplifier
 from .._errors import InputError
-from .._planning.simplify import Contradiction
+from .._planning.simplification.simplify import Contradiction
 from .._runtime.randomness import Randomness
 from .._sampling.persistent import Chains, Follower
 from .._storage.snapshots import Damage, checked_states

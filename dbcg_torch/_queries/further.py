@@ -4,9 +4,9 @@ import numpy as np
 
 from .._arrays import IMPOSSIBLE, flags
 from .._contraction.simplified import Simplifier
-from .._planning.descent import find_descendants
-from .._planning.formulas import Proved, prove
-from .._planning.simplify import live_axes, simplify
+from .._planning.logic.proofs import Proved, prove
+from .._planning.simplification.descendants import find_descendants
+from .._planning.simplification.simplify import live_axes, simplify
 from .._runtime.cache import CACHE
 from .problem import Problem
 

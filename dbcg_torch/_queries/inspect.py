@@ -9,8 +9,8 @@ from .._display import byte_size, html_table, text_table
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._pickling.stored import Stored
-from .._planning.dependence import Dependence
-from .._planning.partition import pass_cells
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import pass_cells
 from .._sampling.dynamic import partition
 from .._settings import DEFAULT_SECONDS, PAPER_METHODS, Options, Partition, Settings
 from .answers import public_partition

@@ -12,8 +12,8 @@ from .._contraction.simplified import Simplifier
 from .._errors import InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
-from .._planning.dominance import undominated
-from .._planning.simplify import simplify
+from .._planning.simplification.dominance import undominated
+from .._planning.simplification.simplify import simplify
 from .._results.best import BestState
 from .._results.marking import marked
 from .._runtime.transforms import eager

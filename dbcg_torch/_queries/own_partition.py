@@ -11,7 +11,7 @@ from .._model.model import Model
 from .._model.names import quoted
 from .._model.network import Network
 from .._planning.elimination import Elimination, Limit, Steps, induced
-from .._planning.partition import Layout
+from .._planning.partition.partitioner import Layout
 from .._settings import Partition
 
 

@@ -20,8 +20,8 @@ from .._model.evidence import Evidence, log_likelihoods
 from .._model.frames import row_labels
 from .._model.model import Model, broadcast
 from .._model.tensors import float64_device
-from .._planning.formulas import Proved
-from .._planning.simplify import Contradiction, live_axes, live_states, simplify
+from .._planning.logic.proofs import Proved
+from .._planning.simplification.simplify import Contradiction, live_axes, live_states, simplify
 from .._runtime.cache import CACHE
 from .._runtime.clock import Clock
 from .._runtime.devices import default_memory, usable_device

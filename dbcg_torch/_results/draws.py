@@ -12,8 +12,8 @@ from .._contraction.exact import Exact
 from .._contraction.simplified import Simplifier
 from .._errors import BudgetError
 from .._model.model import Model
-from .._planning.search import Allowance, plan_exact
-from .._planning.simplify import live_axes, live_states, simplify
+from .._planning.exact.search import Allowance, plan_exact
+from .._planning.simplification.simplify import live_axes, live_states, simplify
 
 _CHAINS, _DRAWS = 4, 250
 _SECONDS, _SEARCHING, _MEMORY = 600.0, 20.0, 4e9

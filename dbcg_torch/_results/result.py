@@ -21,7 +21,7 @@ from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key
 from .._pickling.stored import Stored
-from .._planning.dependence import Dependence
+from .._planning.partition.dependence import Dependence
 from .._settings import Partition
 from .draws import ExactDraws
 from .marking import marked

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 
 from .._arrays import IMPOSSIBLE
-from .._planning.counting import count_models
+from .._planning.logic.counting import count_models
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .diagnostics import pooled_log_z

@@ -7,7 +7,7 @@ from .._arrays import index_on
 from .._contraction.cells import Mapper
 from .._contraction.engine import Engine
 from .._contraction.job import Job
-from .._planning.descent import Descent
+from .._planning.simplification.descendants import Descent
 
 
 class Descendants:

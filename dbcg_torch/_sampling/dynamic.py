@@ -3,8 +3,8 @@
 import random
 from dataclasses import replace
 
-from .._planning.dependence import Dependence
-from .._planning.partition import Bounds, Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .frozen import unvisited_states

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, index_on, ranges
-from .._planning.satisfy import Constraints
+from .._planning.logic.constraints import Constraints
 from .diagnostics import Doubt
 from .plan import SamplingPlan
 

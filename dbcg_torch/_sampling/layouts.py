@@ -4,8 +4,8 @@ import math
 import random
 from dataclasses import replace
 
-from .._planning.dependence import Dependence
-from .._planning.partition import Bounds, Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
 from .plan import SamplingPlan
 from .state import State
 

@@ -14,8 +14,8 @@ from .._contraction.job import Exchanger
 from .._contraction.portable import add_histogram
 from .._contraction.reduced import Reduced, Reducer
 from .._contraction.sweeper import Beliefs, Sweeper, Tables
-from .._planning.partition import Blocks, compile_pass
-from .._planning.stage import Reduction, plan_reduction
+from .._planning.partition.partitioner import Blocks, compile_pass
+from .._planning.stages.stage import Reduction, plan_reduction
 from .._runtime.randomness import Randomness
 from .._settings import Settings
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, Array, index_on
 from .._contraction.cells import below_peaks, expand_runs, reduce_runs
 from .._contraction.sweeper import Tables
-from .._planning.dependence import Dependence
-from .._planning.partition import Bounds, Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
 from .._runtime.randomness import Randomness
 from .._settings import PAPER_METHODS
 from .moves import Moves

@@ -15,8 +15,8 @@ from .._model.network import Network
 from .._planning import costs
 from .._planning.costs import Costs
 from .._planning.elimination import Steps
-from .._planning.partition import Bounds, Layout, Partitioner, pass_cells
-from .._planning.stage import Reduction, plan_reduction
+from .._planning.partition.partitioner import Bounds, Layout, Partitioner, pass_cells
+from .._planning.stages.stage import Reduction, plan_reduction
 from .._runtime.clock import Clock
 from .._runtime.randomness import Randomness
 from .._runtime.ranks import Team

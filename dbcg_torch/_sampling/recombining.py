@@ -9,8 +9,8 @@ from torch import Tensor
 from .._arrays import flags
 from .._contraction.cells import Mapper
 from .._contraction.exact import Exact
-from .._planning.search import Allowance, plan_exact
-from .._planning.simplify import live_axes, simplify
+from .._planning.exact.search import Allowance, plan_exact
+from .._planning.simplification.simplify import live_axes, simplify
 from .._runtime.randomness import Randomness
 from .plan import SamplingPlan
 

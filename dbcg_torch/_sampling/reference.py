@@ -8,7 +8,7 @@ from .._arrays import Ragged
 from .._contraction.engine import Engine
 from .._contraction.job import Job
 from .._model.network import Network
-from .._planning.stage import compile_stage
+from .._planning.stages.stage import compile_stage
 
 
 class Independent:

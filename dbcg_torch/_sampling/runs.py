@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._planning.dependence import Dependence
-from .._planning.partition import Bounds, Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
 from .._runtime.randomness import Randomness
 from .effort import population, schedule
 from .layouts import first_layout, widened

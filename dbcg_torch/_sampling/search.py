@@ -9,8 +9,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._contraction.cells import positive_range
-from .._planning.dependence import Dependence
-from .._planning.partition import Bounds, Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
 from .._runtime.randomness import Randomness
 from .layouts import more_passes, wide_widths
 from .plan import SamplingPlan

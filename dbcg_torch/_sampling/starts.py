@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, Array, index_on
 from .._model.network import Network
-from .._planning.satisfy import Constraints
-from .._planning.simplify import Contradiction
+from .._planning.logic.constraints import Constraints
+from .._planning.simplification.simplify import Contradiction
 from .._runtime.randomness import Randomness
 
 MOST_SOLUTIONS = 256

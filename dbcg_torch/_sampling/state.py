@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._planning.dependence import Dependence
-from .._planning.partition import Bounds, Layout
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
 from .tally import Tally
 
 _FORGETFUL = 0.3  # with less memory than this, sweeps alone keep the chains near equilibrium

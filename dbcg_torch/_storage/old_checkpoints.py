@@ -11,8 +11,8 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, ranges
 from .._model.model import Model
 from .._model.network import Network
-from .._planning.formulas import Proved, prove
-from .._planning.simplify import Aliases, Simplified, live_states
+from .._planning.logic.proofs import Proved, prove
+from .._planning.simplification.simplify import Aliases, Simplified, live_states
 from .._sampling.plan import group_count
 
 

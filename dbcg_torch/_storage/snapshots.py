@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .._arrays import Array, Ragged, distinct, flags, index_on
 from .._model.network import Network
-from .._planning.dependence import Dependence
-from .._planning.formulas import Proved
-from .._planning.partition import Bounds, Layout
-from .._planning.simplify import Aliases, live_states
+from .._planning.logic.proofs import Proved
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import Bounds, Layout
+from .._planning.simplification.simplify import Aliases, live_states
 from .._sampling.histograms import AllPairs, NearPairs
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, flags
+from ..._arrays import Array, Ragged, boundaries, flags
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, distinct, flags, integers
-from .._model.network import Network
-from .merging import Views
+from ..._arrays import Array, Ragged, boundaries, distinct, flags, integers
+from ..._model.network import Network
+from ..cell_maps import Views
 
 _LEAST_PARTNERS = 12
 _LEAST_ROWS = 4096  # of leaves; fewer are read sooner than torch issues a product

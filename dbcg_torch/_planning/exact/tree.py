@@ -8,10 +8,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._arrays import Ragged, boundaries, integers
-from .._model.network import Network, products
-from .costs import Costs
-from .paths import Path
+from ..._arrays import Ragged, boundaries, integers
+from ..._model.network import Network, products
+from ..costs import Costs
+from ..paths import Path
 
 Scope = tuple[int, ...]
 

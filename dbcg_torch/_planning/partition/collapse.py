@@ -5,10 +5,10 @@ import random
 
 import numpy as np
 
-from .._arrays import Array
-from .._model.network import Network
+from ..._arrays import Array
+from ..._model.network import Network
+from ..elimination import Elimination, Hurry, Limit, never, randoms
 from .dependence import Dependence
-from .elimination import Elimination, Hurry, Limit, never, randoms
 
 _EXACTLY_GREEDY = 1000  # variables; with more left, ψ is renewed after each sixteenth of them
 

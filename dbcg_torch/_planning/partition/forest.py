@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from .._arrays import Array, Ragged
-from .elimination import Elimination, Limit
+from ..._arrays import Array, Ragged
+from ..elimination import Elimination, Limit
 
 Graph = dict[int, set[int]]
 

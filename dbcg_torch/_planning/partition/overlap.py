@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Ragged, flags
-from .._model.network import Network
+from ..._arrays import Array, Ragged, flags
+from ..._model.network import Network
+from ..elimination import Elimination, Hurry, Limit, Steps, induced
 from .blocks import MAX_BLOCK
 from .dependence import Dependence
-from .elimination import Elimination, Hurry, Limit, Steps, induced
 
 _NOISE = 0.3  # on the log of each variable's priority
 _PATCH = 256  # variables in a block of a large model; it mixes as well, and stays in the cache

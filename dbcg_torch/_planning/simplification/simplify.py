@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, ranks
-from .._model.network import Network
-from .loops.tables import CellWalker
-from .merging import CellMap, Views, merge_nested
+from ..._arrays import Array, Ragged, boundaries, ranks
+from ..._model.network import Network
+from ..cell_maps import CellMap, Views, merge_nested
+from ..loops.tables import CellWalker
 
 
 class Contradiction(Exception):

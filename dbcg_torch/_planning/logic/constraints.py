@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, owners, ranges, ranks
-from .._model.network import Network
-from .elimination import randoms
+from ..._arrays import Array, Ragged, boundaries, owners, ranges, ranks
+from ..._model.network import Network
+from ..elimination import randoms
 from .sat import SatSolver
 
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import IMPOSSIBLE, Array, Ragged, flags, integers
-from .._model.network import Network
-from .satisfy import forbidden_states
+from ..._arrays import IMPOSSIBLE, Array, Ragged, flags, integers
+from ..._model.network import Network
+from .constraints import forbidden_states
 
 _MOST_LOG_SOLUTIONS = 50.0
 

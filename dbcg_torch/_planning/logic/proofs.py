@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, integers
-from .._model.network import Network
-from .satisfy import Constraints
-from .simplify import Aliases, Contradiction
+from ..._arrays import Array, integers
+from ..._model.network import Network
+from ..simplification.simplify import Aliases, Contradiction
+from .constraints import Constraints
 
 _MOST_WORK = 8e6  # calls, times the variables and a tenth of the clauses
 _FIRST_SOLUTIONS = 24

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Ragged
-from .._model.network import Network
-from .loops.tables import CellWalker
-from .merging import CellMap, Views, merge_nested
-from .stage import Stage, compile_stage
+from ..._arrays import Array, Ragged
+from ..._model.network import Network
+from ..cell_maps import CellMap, Views, merge_nested
+from ..loops.tables import CellWalker
+from ..stages.stage import Stage, compile_stage
 
 _TOLERANCE = 1e-4  # of a conditional distribution's sum, as files round them
 

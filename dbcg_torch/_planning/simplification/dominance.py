@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._arrays import Array
-from .._model.network import Network
-from .elimination import Hurry
-from .loops.dominating import Dominance
+from ..._arrays import Array
+from ..._model.network import Network
+from ..elimination import Hurry
+from ..loops.dominating import Dominance
 
 _BETWEEN_LOOKS = 200  # variables
 _WORTH_ANOTHER_PASS = 0.01  # of the live states, removed by the last

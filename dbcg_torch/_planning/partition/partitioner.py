@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Ragged, integers
-from .._model.network import Network
+from ..._arrays import Array, Ragged, integers
+from ..._model.network import Network
+from ..elimination import Hurry, Limit, Steps
+from ..paths import cheapest_order
+from ..stages.stage import Stage, compile_stage
 from .blocks import colour, greedy_block
 from .collapse import greedy_collapse
 from .dependence import Dependence
-from .elimination import Hurry, Limit, Steps
 from .overlap import overlapping_pass
-from .paths import cheapest_order
-from .stage import Stage, compile_stage
 
 Blocks = Ragged  # disjoint, and each in its elimination order
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Ragged
-from .._model.network import Network
-from . import costs
-from .elimination import Elimination, Hurry, Limit, Steps
-from .narrow import loads
+from ..._arrays import Array, Ragged
+from ..._model.network import Network
+from .. import costs
+from ..elimination import Elimination, Hurry, Limit, Steps
+from ..stages.stage import matrix_tables
 from .search import Allowance
-from .stage import matrix_tables
+from .small_steps import loads
 
 _LARGEST_STEP = 2**19  # cells; with larger ones, pruning may be what makes the model narrow
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from . import costs
-from .costs import Costs
-from .elimination import Steps
-from .stage import matrix_tables
+from ..._arrays import Array
+from .. import costs
+from ..costs import Costs
+from ..elimination import Steps
+from ..stages.stage import matrix_tables
 
 
 class NarrowCost(NamedTuple):

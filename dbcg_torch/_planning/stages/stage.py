@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, flags, ranges
-from .._model.network import Network, strides_of
+from ..._arrays import Array, Ragged, boundaries, flags, ranges
+from ..._model.network import Network, strides_of
+from ..cell_maps import CellMap, Views, merge_nested
+from ..elimination import Steps
+from ..loops.writer import StageWriter
 from .coupling import Coupling, find_coupling
-from .elimination import Steps
-from .loops.writer import StageWriter
-from .merging import CellMap, Views, merge_nested
 
 # A step sums one variable out of the product of its operands. Mirrored in `stage.h`.
 STEP_FIELDS = (

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array
-from .._model.network import Network
-from .costs import TREE_SECONDS_PER_TABLE, Costs
-from .elimination import Elimination, Hurry, Limit, Steps, never
-from .merging import CellMap, Views, merge_nested
-from .narrow import loads, narrow_cost
-from .paths import bucket_path
-from .stage import Reduction, plan_reduction
+from ..._arrays import Array
+from ..._model.network import Network
+from ..cell_maps import CellMap, Views, merge_nested
+from ..costs import TREE_SECONDS_PER_TABLE, Costs
+from ..elimination import Elimination, Hurry, Limit, Steps, never
+from ..paths import bucket_path
+from ..stages.stage import Reduction, plan_reduction
+from .small_steps import loads, narrow_cost
 from .tree import Core, Tree
 from .trials import trials
 

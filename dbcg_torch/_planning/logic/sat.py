@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import clingo
 import numpy as np
 
-from .._arrays import Array
+from ..._arrays import Array
 
 _CONFLICTS = 2000  # between two looks at the clock
 # Each search starts from new random signs, so that solutions lie far apart.

@@ -5,12 +5,12 @@ import random
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries
-from .._model.network import Network
+from ..._arrays import Array, Ragged, boundaries
+from ..._model.network import Network
+from ..elimination import Hurry, Limit, never
+from ..loops.greedy import colours
 from .dependence import Dependence
-from .elimination import Hurry, Limit, never
 from .forest import Forest, Graph
-from .loops.greedy import colours
 
 # Merging stops here. It keeps planning linear in the model, and float32 messages precise.
 MAX_BLOCK = 1024

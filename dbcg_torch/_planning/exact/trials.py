@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import Ragged, integers
-from .costs import LOOP_SLOWDOWN, ROTATION_SECONDS, TREE_SECONDS_PER_TABLE, Costs
-from .elimination import Hurry, randoms
-from .loops.rotating import RotatingTree
-from .paths import MinFill, Path, numbered
+from ..._arrays import Ragged, integers
+from ..costs import LOOP_SLOWDOWN, ROTATION_SECONDS, TREE_SECONDS_PER_TABLE, Costs
+from ..elimination import Hurry, randoms
+from ..loops.rotating import RotatingTree
+from ..paths import MinFill, Path, numbered
 from .tree import Core, Tree
 
 _TEMPERATURES = 20

@@ -1,0 +1,1 @@
+"""Plans for an exact contraction, and the search for a cheap one."""

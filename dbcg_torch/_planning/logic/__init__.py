@@ -1,0 +1,1 @@
+"""The zeros of a model as a formula: valid states, proofs and counting."""

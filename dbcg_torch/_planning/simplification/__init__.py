@@ -1,0 +1,1 @@
+"""Shrinking a model without changing its answers."""

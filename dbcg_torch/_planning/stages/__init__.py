@@ -1,0 +1,1 @@
+"""Elimination orders, compiled into the index arrays that engines run."""
