@@ -12,9 +12,9 @@ openmp = ["-fopenmp"] if sys.platform == "linux" else []
 vectors = ["-mavx2", "-mfma"] if platform.machine() == "x86_64" else []
 
 kernel = Extension(
-    "dbcg_torch._contraction._kernel",
-    sorted(map(str, Path("dbcg_torch/_contraction/c").glob("*.c"))),
-    depends=sorted(map(str, Path("dbcg_torch/_contraction/c").glob("*.h"))),
+    "dbcg_torch._contraction.engines._kernel",
+    sorted(map(str, Path("dbcg_torch/_contraction/engines/c").glob("*.c"))),
+    depends=sorted(map(str, Path("dbcg_torch/_contraction/engines/c").glob("*.h"))),
     extra_compile_args=[
         "-O3",
         "-g0",

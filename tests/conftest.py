@@ -9,7 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from dbcg_torch._cli import main
-from dbcg_torch._contraction import compiled
+from dbcg_torch._contraction.engines import c_engine
 from dbcg_torch._runtime.cache import CACHE
 
 DEVICE = os.environ.get("DBCG_TEST_DEVICE", "cpu")
@@ -53,7 +53,7 @@ def device():
 
 @pytest.fixture(params=["compiled", "torch"])
 def engine(request, monkeypatch):
-    if request.param == "compiled" and compiled.library() is None:
+    if request.param == "compiled" and c_engine.library() is None:
         pytest.skip("the C kernel is not built")
     monkeypatch.setenv("DBCG_ENGINE", request.param)
     return request.param

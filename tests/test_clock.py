@@ -4,7 +4,8 @@ import pytest
 from oracle import complete_model
 
 import dbcg_torch as dbcg
-from dbcg_torch._contraction import engine, sweeper
+from dbcg_torch._contraction.engines import engine
+from dbcg_torch._contraction.sweeps import sweeper
 from dbcg_torch._runtime import clock
 
 LAUNCH_SECONDS = 0.01

@@ -13,7 +13,8 @@ from oracle import assert_frequencies, complete_model, enumerate_model, random_m
 
 import dbcg_torch as dbcg
 from dbcg_torch._cli import checking
-from dbcg_torch._contraction import compiled, engine, exact
+from dbcg_torch._contraction.engines import c_engine, engine
+from dbcg_torch._contraction.exact import contraction
 from dbcg_torch._model.tensors import float64_device
 from dbcg_torch._runtime import devices
 
@@ -24,7 +25,7 @@ CUDA = torch.device("cuda", 0)
 def any_engine(request, monkeypatch, device):
     if request.param == "triton":
         pytest.importorskip("triton")
-    if request.param == "compiled" and (device.type != "cpu" or compiled.library() is None):
+    if request.param == "compiled" and (device.type != "cpu" or c_engine.library() is None):
         pytest.skip("the C kernel is not built, or the device is not a CPU")
     monkeypatch.setenv("DBCG_ENGINE", request.param)
     assert engine.Engine.choose(device).name == request.param
@@ -82,7 +83,9 @@ def test_a_seed_repeats_under_deterministic_algorithms(any_engine, device):
 
 
 def test_a_sweep_is_one_launch_for_each_group_of_blocks(monkeypatch, device):
-    kernels = pytest.importorskip("dbcg_torch._contraction.gpu_kernels", exc_type=ImportError)
+    kernels = pytest.importorskip(
+        "dbcg_torch._contraction.engines.triton_kernels", exc_type=ImportError
+    )
     monkeypatch.setenv("DBCG_ENGINE", "triton")
     options = {"method": "sbg", "beta": 2, "sweeps": 1, "chains": 8, "seed": 0}
     run = dbcg.Sampler(complete_model(0, variables=6).to(device), **options)._run
@@ -96,7 +99,7 @@ def test_a_sweep_is_one_launch_for_each_group_of_blocks(monkeypatch, device):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("fault", ["raises", "disagrees"])
 def test_a_faulty_kernel_gives_way_with_one_warning(fault, dtype, monkeypatch):
-    gpu = pytest.importorskip("dbcg_torch._contraction.gpu", exc_type=ImportError)
+    gpu = pytest.importorskip("dbcg_torch._contraction.engines.triton_engine", exc_type=ImportError)
     monkeypatch.setenv("DBCG_ENGINE", "triton")
     run = gpu.TritonProgram.run
 
@@ -152,14 +155,14 @@ def test_cached_memory_counts_as_free(monkeypatch):
 
 @pytest.mark.parametrize("room", [0, 2])
 def test_out_of_memory_means_smaller_pieces_or_a_budget_error(room, monkeypatch):
-    beliefs, model = exact.Exact.beliefs, complete_model(0, variables=5)
+    beliefs, model = contraction.Exact.beliefs, complete_model(0, variables=5)
 
     def cramped(self, values, *rest):
         if len(values) > room:
             raise torch.OutOfMemoryError
         return beliefs(self, values, *rest)
 
-    monkeypatch.setattr(exact.Exact, "beliefs", cramped)
+    monkeypatch.setattr(contraction.Exact, "beliefs", cramped)
     rows = [{v: 1} for v in range(5)]
     if not room:
         with pytest.raises(dbcg.BudgetError, match="out of memory"):

@@ -15,7 +15,7 @@ from oracle import (
 )
 
 import dbcg_torch as dbcg
-from dbcg_torch._contraction import reorder
+from dbcg_torch._contraction.exact import reorder
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.costs import Costs
 from dbcg_torch._planning.exact import search
@@ -106,7 +106,7 @@ def test_auto_falls_back_to_sampling_when_the_contraction_runs_late(monkeypatch)
         while True:
             pulse(0.11)
 
-    monkeypatch.setattr("dbcg_torch._contraction.exact.Exact.beliefs", stuck)
+    monkeypatch.setattr("dbcg_torch._contraction.exact.contraction.Exact.beliefs", stuck)
     monkeypatch.setattr("dbcg_torch._queries.exactly._beats_sampling", lambda *_: False)
     assert dbcg.marginals(complete_model(0), time=0.5).method == "annealed"
     with pytest.raises(dbcg.BudgetError, match="longer than the 0"):
@@ -156,6 +156,6 @@ def test_ctrl_c_during_a_contraction_still_gives_auto_an_estimate(monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("dbcg_torch._contraction.exact.Exact.beliefs", interrupted)
+    monkeypatch.setattr("dbcg_torch._contraction.exact.contraction.Exact.beliefs", interrupted)
     result = dbcg.marginals(complete_model(0, variables=16), time=1000)
     assert not result.converged and result.sweeps <= 2

@@ -20,7 +20,7 @@ from oracle import (
 from test_moves import CHAINS, CPU, plan, ready
 
 import dbcg_torch as dbcg
-from dbcg_torch._contraction.engine import Engine
+from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.logic.counting import count_models
 from dbcg_torch._queries import further

@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import dbcg_torch as dbcg
 from dbcg_torch._arrays import Ragged
-from dbcg_torch._contraction.engine import Engine
-from dbcg_torch._contraction.reduced import Reduced
-from dbcg_torch._contraction.sweeper import Tables
+from dbcg_torch._contraction.collapsed import Reduced
+from dbcg_torch._contraction.engines.engine import Engine
+from dbcg_torch._contraction.sweeps.sweeper import Tables
 from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition.dependence import Dependence
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner

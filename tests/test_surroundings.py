@@ -12,7 +12,7 @@ import pytest
 import torch
 from processes import Python
 
-from dbcg_torch._contraction import compiled
+from dbcg_torch._contraction.engines import c_engine
 
 
 def python(code, **environment):
@@ -32,11 +32,11 @@ def python(code, **environment):
 def test_the_kernel_is_not_loaded_without_avx2(monkeypatch, capability):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
-    assert compiled.kernel.__wrapped__() == (None, "this processor lacks AVX2")
+    assert c_engine.kernel.__wrapped__() == (None, "this processor lacks AVX2")
 
 
 def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
-    package = Path(compiled.__file__).parents[1]
+    package = Path(c_engine.__file__).parents[1]
     shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("*.so"))
     code = f"""
         import sys, warnings

@@ -16,8 +16,8 @@ import click
 import torch
 
 from .. import __version__
-from .._contraction import compiled
-from .._contraction.engine import Engine
+from .._contraction.engines import c_engine
+from .._contraction.engines.engine import Engine
 from .._display import text_table
 from .._errors import ConvergenceWarning
 from .._examples import spin_glass
@@ -74,7 +74,7 @@ def _versions(device: torch.device) -> str:
     return (
         f"dbcg_torch {__version__}, Python {platform.python_version()}, {', '.join(found)}\n"
         f"{platform.platform()}; device {device} ({own})\n"
-        f"C kernel: {'yes' if compiled.library() else 'no'}; "
+        f"C kernel: {'yes' if c_engine.library() else 'no'}; "
         f"compiled planner: {'yes' if LOOP_SLOWDOWN == 1 else 'no'}"
     )
 
@@ -84,7 +84,7 @@ def _engines(device: torch.device) -> list[str]:
         device.type == "cuda" or _is_interpreted("triton")
     )
     return (
-        ["compiled"] * bool(device.type == "cpu" and compiled.library())
+        ["compiled"] * bool(device.type == "cpu" and c_engine.library())
         + ["torch"]
         + ["triton"] * bool(has_triton)
     )

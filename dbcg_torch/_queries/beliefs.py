@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._contraction.exact import Exact
-from .._contraction.pairwise import Pulse
-from .._contraction.simplified import Simplifier
+from .._contraction.exact.contraction import Exact
+from .._contraction.exact.pairwise import Pulse
+from .._contraction.simplifier import Simplifier
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._runtime.transforms import is_transformed

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._contraction.exact import Exact
-from .._contraction.pairwise import Pulse
-from .._contraction.simplified import Simplifier
+from .._contraction.exact.contraction import Exact
+from .._contraction.exact.pairwise import Pulse
+from .._contraction.simplifier import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError
 from .._planning.costs import PLAN_SECONDS_PER_TABLE

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._contraction.simplified import Simplifier
+from .._contraction.simplifier import Simplifier
 from .._errors import InputError
 from .._planning.simplification.simplify import Contradiction
 from .._runtime.randomness import Randomness

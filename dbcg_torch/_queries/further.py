@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import IMPOSSIBLE, flags
-from .._contraction.simplified import Simplifier
+from .._contraction.simplifier import Simplifier
 from .._planning.logic.proofs import Proved, prove
 from .._planning.simplification.descendants import find_descendants
 from .._planning.simplification.simplify import live_axes, simplify

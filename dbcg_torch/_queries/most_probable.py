@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._arrays import index_on
-from .._contraction.exact import Exact
-from .._contraction.pairwise import Pulse
-from .._contraction.simplified import Simplifier
+from .._contraction.exact.contraction import Exact
+from .._contraction.exact.pairwise import Pulse
+from .._contraction.simplifier import Simplifier
 from .._errors import InputError
 from .._model.evidence import Evidence
 from .._model.model import Model

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from .._arrays import Array, Ragged, integers
-from .._contraction.simplified import Simplifier
+from .._contraction.simplifier import Simplifier
 from .._errors import InputError
 from .._model.model import Model
 from .._model.names import quoted

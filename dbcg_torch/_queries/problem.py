@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
-from .._contraction.engine import Engine
-from .._contraction.simplified import Simplifier
+from .._contraction.engines.engine import Engine
+from .._contraction.simplifier import Simplifier
 from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._formats.text.atomic import check_writable

@@ -7,8 +7,8 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from .._contraction.exact import Exact
-from .._contraction.pairwise import Pulse
+from .._contraction.exact.contraction import Exact
+from .._contraction.exact.pairwise import Pulse
 from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from .._contraction.simplified import Simplifier
+from .._contraction.simplifier import Simplifier
 from .._planning.simplification.descendants import plan_descent
 from .._sampling.descendants import Descendants
 from .._sampling.plan import SamplingPlan, least_bytes

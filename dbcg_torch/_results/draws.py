@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO
-from .._contraction.engine import Engine
-from .._contraction.exact import Exact
-from .._contraction.simplified import Simplifier
+from .._contraction.engines.engine import Engine
+from .._contraction.exact.contraction import Exact
+from .._contraction.simplifier import Simplifier
 from .._errors import BudgetError
 from .._model.model import Model
 from .._planning.exact.search import Allowance, plan_exact

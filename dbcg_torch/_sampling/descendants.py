@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._arrays import index_on
 from .._contraction.cells import Mapper
-from .._contraction.engine import Engine
-from .._contraction.job import Job
+from .._contraction.engines.engine import Engine
+from .._contraction.engines.job import Job
 from .._planning.simplification.descendants import Descent
 
 

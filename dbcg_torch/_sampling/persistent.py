@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, Array, index_on
 from .._contraction.cells import below_peaks, expand_runs, reduce_runs
-from .._contraction.sweeper import Tables
+from .._contraction.sweeps.sweeper import Tables
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Layout
 from .._runtime.randomness import Randomness

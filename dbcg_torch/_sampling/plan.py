@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from .._arrays import Array
-from .._contraction.engine import Engine
+from .._contraction.engines.engine import Engine
 from .._display import byte_size
 from .._errors import BudgetError
 from .._model.network import Network

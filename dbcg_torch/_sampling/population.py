@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, index_on
 from .._contraction.cells import below_peaks, expand_runs, positive_range
-from .._contraction.sweeper import Tables
+from .._contraction.sweeps.sweeper import Tables
 from .._runtime.randomness import Randomness, resample
 from .moves import Moves
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._arrays import flags
 from .._contraction.cells import Mapper
-from .._contraction.exact import Exact
+from .._contraction.exact.contraction import Exact
 from .._planning.exact.search import Allowance, plan_exact
 from .._planning.simplification.simplify import live_axes, simplify
 from .._runtime.randomness import Randomness

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import Ragged
-from .._contraction.engine import Engine
-from .._contraction.job import Job
+from .._contraction.engines.engine import Engine
+from .._contraction.engines.job import Job
 from .._model.network import Network
 from .._planning.stages.stage import compile_stage
 

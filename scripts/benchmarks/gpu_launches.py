@@ -13,8 +13,8 @@ from common import benchmark_path, load_case, print_header, print_row
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dbcg_torch as dbcg
-from dbcg_torch._contraction import gpu_kernels
-from dbcg_torch._contraction.engine import Engine
+from dbcg_torch._contraction.engines import triton_kernels
+from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._sampling.moves import Moves
 
@@ -35,7 +35,7 @@ def measure(run, state, name):
     moves.set_passes(state.layout.passes)
     arguments = state.states[:, :1].contiguous(), range(1), plan.randomness(0), moves.new_beliefs(1)
     kernels, seconds = [], []
-    with mock.patch.object(gpu_kernels.update, "run", lambda *_, **__: kernels.append(1)):
+    with mock.patch.object(triton_kernels.update, "run", lambda *_, **__: kernels.append(1)):
         with Launches() as operations:
             moves.sweep(*arguments)
         launches = operations.count + len(kernels)

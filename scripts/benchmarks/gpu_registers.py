@@ -10,7 +10,7 @@ from common import print_header, print_row
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from dbcg_torch._contraction import gpu, gpu_kernels
+from dbcg_torch._contraction.engines import triton_engine
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -28,8 +28,8 @@ def compiled(kernel, target, real):
         else p.annotation_type or f"*{pointers.get(p.name, 'i32')}"
         for p in kernel.params
     }
-    source = ASTSource(kernel, signature, {"TILE": gpu.TILE})
-    return triton.compile(source, target, gpu.OPTIONS[target.backend]).asm
+    source = ASTSource(kernel, signature, {"TILE": triton_engine.TILE})
+    return triton.compile(source, target, triton_engine.OPTIONS[target.backend]).asm
 
 
 def registers_and_spills(code):

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.network import Network
-from .._planning.stages.stage import Stage
+from ..._model.network import Network
+from ..._planning.stages.stage import Stage
+from ..engines.engine import Engine
+from ..engines.job import Job, Scorer
 from .dense import Dense
-from .engine import Engine
-from .job import Job, Scorer
 
 _MOST_WAITING = 2**22  # entries of beliefs and codes, before they are multiplied
 

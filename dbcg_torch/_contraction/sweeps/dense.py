@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, index_on, owners, ranks
-from .._planning.stages.coupling import Coupling
-from .cells import add_at
+from ..._arrays import Array, index_on, owners, ranks
+from ..._planning.stages.coupling import Coupling
+from ..cells import add_at
 
 
 class _Side:

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array
-from .._model.network import Network
-from .._planning.stages.stage import LEAF_FIELDS, Stage
-from . import gpu_kernels
-from .cells import table_strides
+from ..._arrays import Array
+from ..._model.network import Network
+from ..._planning.stages.stage import LEAF_FIELDS, Stage
+from ..cells import table_strides
+from . import triton_kernels
 from .job import Job
 
 TILE = 64  # chains, with a thread for each
@@ -58,7 +58,7 @@ class TritonProgram:
                 stage = self._stages[own]
                 for first in range(0, chains, width):
                     taken = min(width, chains - first)
-                    gpu_kernels.update[((len(stage.trees) - 1) * -(-taken // tile),)](
+                    triton_kernels.update[((len(stage.trees) - 1) * -(-taken // tile),)](
                         *(*self._arrays[own], *buffers, stage.rows, chains, first, taken, *shapes),
                         *(capacity, number, *map(int, flags), tile),
                         **_OPTIONS,
@@ -76,7 +76,7 @@ class TritonScorer:
         chains, tile, runs = states.shape[1], _tile(), self._tables // _TABLES_AT_ONCE + 1
         sums = values.new_empty(runs, chains, dtype=torch.float64)
         with torch.cuda.device(values.device if values.is_cuda else -1):
-            gpu_kernels.score[(runs * -(-chains // tile),)](
+            triton_kernels.score[(runs * -(-chains // tile),)](
                 *(*self._arrays, states, values, sums, self._tables, _TABLES_AT_ONCE, chains),
                 *(chains // len(values), values.shape[1], tile),
                 **_OPTIONS,

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array
-from .._model.network import Network
-from .._planning.stages.stage import Stage
-from .cells import table_strides
+from ..._arrays import Array
+from ..._model.network import Network
+from ..._planning.stages.stage import Stage
+from ..cells import table_strides
 from .job import Job
 
 

@@ -8,7 +8,7 @@ the last axis of every buffer, so a row is one coalesced read. Offsets into buff
 import triton
 import triton.language as tl
 
-from .._planning.stages.stage import LEAF_FIELDS, STEP_FIELDS
+from ..._planning.stages.stage import LEAF_FIELDS, STEP_FIELDS
 
 _STEP, _LEAF = tl.constexpr(len(STEP_FIELDS)), tl.constexpr(len(LEAF_FIELDS))
 _VARIABLE, _SIZE, _CELLS, _OPERANDS, _LISTENERS, _FIRST_INDEX, _MESSAGE = map(

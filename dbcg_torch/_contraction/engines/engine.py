@@ -10,16 +10,16 @@ from types import ModuleType
 
 import torch
 
-from .._arrays import Array
-from .._errors import InputError, warn
-from .._model.network import Network
-from .._planning.costs import Costs
-from .._planning.stages.stage import Stage
-from . import compiled
-from .clusters import TorchExchanger
+from ..._arrays import Array
+from ..._errors import InputError, warn
+from ..._model.network import Network
+from ..._planning.costs import Costs
+from ..._planning.stages.stage import Stage
+from . import c_engine
 from .job import Exchanger, Program, Scorer
-from .portable import TorchProgram, TorchScorer
 from .selfcheck import disagreement
+from .torch_clusters import TorchExchanger
+from .torch_engine import TorchProgram, TorchScorer
 
 ENGINES = ("compiled", "torch", "triton")
 
@@ -42,32 +42,32 @@ class Engine:
         by_default = not wanted and device.type == "cuda" and importlib.util.find_spec("triton")
         if wanted == "triton" or by_default:
             return cls("triton" if _triton(device) else "torch", device)
-        usable = wanted != "torch" and device.type == "cpu" and compiled.library() is not None
+        usable = wanted != "torch" and device.type == "cpu" and c_engine.library() is not None
         return cls("compiled" if usable else "torch", device)
 
     def warn_if_slow(self) -> None:
         """Once, and only those who did not ask for the torch engine."""
         asked = os.environ.get("DBCG_ENGINE") == "torch"
-        if self == Engine("torch", torch.device("cpu")) and not asked and not compiled.library():
+        if self == Engine("torch", torch.device("cpu")) and not asked and not c_engine.library():
             _warn_of_no_kernel()
 
     def program(self, stages: Sequence[Stage]) -> Program:
         if self.name == "compiled":
-            return compiled.CompiledProgram(stages)
+            return c_engine.CompiledProgram(stages)
         return (self._gpu().TritonProgram if self.name == "triton" else TorchProgram)(
             stages, self.device
         )
 
     def scorer(self, network: Network, tables: Array) -> Scorer:
         if self.name == "compiled":
-            return compiled.CompiledScorer(network, tables)
+            return c_engine.CompiledScorer(network, tables)
         return (self._gpu().TritonScorer if self.name == "triton" else TorchScorer)(
             network, tables, self.device
         )
 
     def exchanger(self, network: Network) -> Exchanger:
         if self.name == "compiled":
-            return compiled.CompiledExchanger(network)
+            return c_engine.CompiledExchanger(network)
         return TorchExchanger(network, self.device)
 
     def wait(self) -> None:
@@ -91,12 +91,12 @@ class Engine:
     @staticmethod
     def _gpu() -> ModuleType:
         """Imported late, since Triton is optional and slow to import."""
-        return importlib.import_module(".gpu", __package__)
+        return importlib.import_module(".triton_engine", __package__)
 
 
 @functools.cache
 def _warn_of_no_kernel() -> None:
-    warn(f"sampling is many times slower without the C kernel, and {compiled.kernel().cause}")
+    warn(f"sampling is many times slower without the C kernel, and {c_engine.kernel().cause}")
 
 
 @functools.cache

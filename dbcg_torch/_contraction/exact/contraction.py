@@ -5,14 +5,14 @@ import functools
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE
-from .._planning.exact.search import ExactPlan
-from .._planning.simplification.simplify import Contradiction
-from .cells import Mapper
-from .engine import Engine
-from .job import Job, Program
+from ..._arrays import IMPOSSIBLE
+from ..._planning.exact.search import ExactPlan
+from ..._planning.simplification.simplify import Contradiction
+from ..cells import Mapper
+from ..collapsed import Reduced, Reducer
+from ..engines.engine import Engine
+from ..engines.job import Job, Program
 from .pairwise import Pairwise, Pulse
-from .reduced import Reduced, Reducer
 
 
 class Exact:

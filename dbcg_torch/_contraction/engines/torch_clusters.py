@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import index_on
-from .._model.network import Network
-from .cells import Locator, add_at
+from ..._arrays import index_on
+from ..._model.network import Network
+from ..cells import Locator, add_at
 from .job import origins
-from .portable import piece_width
+from .torch_engine import piece_width
 
 
 class TorchExchanger:

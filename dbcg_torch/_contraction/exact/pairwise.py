@@ -8,12 +8,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._arrays import Ragged, index_on, integers, owners
-from .._planning.cell_maps import Views
-from .._planning.costs import Costs
-from .._planning.exact.tree import Pair, Scope, Tree
+from ..._arrays import Ragged, index_on, integers, owners
+from ..._planning.cell_maps import Views
+from ..._planning.costs import Costs
+from ..._planning.exact.tree import Pair, Scope, Tree
+from ..levels import choose
 from .arithmetic import Linear, Logarithmic, OutOfRange, Table, Tropical
-from .levels import choose
 from .reorder import reorder
 
 T = TypeVar("T")

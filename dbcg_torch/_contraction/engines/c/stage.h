@@ -1,4 +1,4 @@
-/* The records of _planning/stage.py and _contraction/compiled.py. */
+/* The records of stages/stage.py and c_engine.py. */
 #include <stdint.h>
 
 typedef struct {

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import LOG_ZERO, Array
-from .cells import DIFFERENTIABLE_RANGE, expand_runs, positive_range
+from ..._arrays import LOG_ZERO, Array
+from ..cells import DIFFERENTIABLE_RANGE, expand_runs, positive_range
 
 _RANGE = 690.0  # float64 holds e^-708 to e^709
 

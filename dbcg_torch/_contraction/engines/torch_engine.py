@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._arrays import Array, index_on, owners, ranges
-from .._model.network import Network
-from .._planning.stages.stage import Stage
-from .cells import Locator, Offsets, add_at
+from ..._arrays import Array, index_on, owners, ranges
+from ..._model.network import Network
+from ..._planning.stages.stage import Stage
+from ..cells import Locator, Offsets, add_at
+from ..levels import Levels, Pass
 from .job import Job, origins
-from .levels import Levels, Pass
 
 
 def piece_width(rows: int, device: torch.device) -> int:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from .._arrays import LOG_ZERO, Array, Ragged, boundaries, integers
-from .._model.network import Network, products
-from .._planning.stages.stage import Stage, compile_stage
+from ..._arrays import LOG_ZERO, Array, Ragged, boundaries, integers
+from ..._model.network import Network, products
+from ..._planning.stages.stage import Stage, compile_stage
 from .job import Job, Program, Scorer
-from .portable import TorchProgram, TorchScorer
+from .torch_engine import TorchProgram, TorchScorer
 
 _CHAINS = 70  # more than a tile, and not two
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._planning.exact.tree import Scope
+from ..._planning.exact.tree import Scope
 
 # Kernels take 25 axes on CUDA and 16 on ROCm: these, the models, and a row.
 _MOST_AXES = 14 if torch.version.hip else 23

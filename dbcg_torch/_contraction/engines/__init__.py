@@ -1,0 +1,1 @@
+"""Three ways to run a compiled stage: torch, C and Triton."""

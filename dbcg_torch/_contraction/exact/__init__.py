@@ -1,0 +1,1 @@
+"""Exact inference: small steps first, then a tree of matrix products."""

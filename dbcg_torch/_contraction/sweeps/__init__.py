@@ -1,0 +1,1 @@
+"""Gibbs sweeps: an engine's stages, with matrix products between them."""
