@@ -16,7 +16,7 @@ from ._queries.following import Memory, follow
 from ._queries.gradient import differentiably
 from ._queries.problem import parts_of
 from ._runtime.transforms import eager
-from ._sampling.value import TOLERANCE
+from ._sampling.training.log_z import TOLERANCE
 from ._settings import Options, Settings
 from ._storage.layer_bytes import as_bytes, from_bytes
 

@@ -26,15 +26,15 @@ from dbcg_torch._planning.logic.counting import count_models
 from dbcg_torch._queries import further
 from dbcg_torch._queries.problem import Problem, parts_of
 from dbcg_torch._runtime.randomness import Randomness
-from dbcg_torch._sampling.diagnostics import estimate
-from dbcg_torch._sampling.effort import population
-from dbcg_torch._sampling.moves import _random_pairs
-from dbcg_torch._sampling.population import Bridge
-from dbcg_torch._sampling.runs import next_share
-from dbcg_torch._sampling.selection import energies_of, select
-from dbcg_torch._sampling.starts import uniform_states
+from dbcg_torch._sampling.annealing.effort import population
+from dbcg_torch._sampling.annealing.runs import next_share
+from dbcg_torch._sampling.annealing.selection import energies_of, select
+from dbcg_torch._sampling.chains.moves import _random_pairs
+from dbcg_torch._sampling.chains.population import Bridge
+from dbcg_torch._sampling.chains.starts import uniform_states
+from dbcg_torch._sampling.estimates.averages import Segment, Tally
+from dbcg_torch._sampling.estimates.diagnostics import estimate
 from dbcg_torch._sampling.state import Annealing
-from dbcg_torch._sampling.tally import Segment, Tally
 from dbcg_torch._sampling.verdict import judge
 from dbcg_torch._settings import Settings
 

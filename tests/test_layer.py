@@ -55,7 +55,7 @@ def test_new_evidence_needs_no_new_chains_or_plan(monkeypatch, seed):
         dbcg.nn.LogPartition(method="gibbs", chains=1024, seed=seed),
     )
     layer(model, {0: 1})
-    monkeypatch.setattr("dbcg_torch._sampling.moves.compile_pass", None)
+    monkeypatch.setattr("dbcg_torch._sampling.chains.moves.compile_pass", None)
     for evidence in ({0: 0, 3: 1}, {}):
         exact = dbcg.log_partition(model, evidence).item()
         assert layer(model, evidence).item() == pytest.approx(exact, abs=20 / 1024**0.5)

@@ -12,7 +12,7 @@ from processes import ranks
 
 import dbcg_torch as dbcg
 from dbcg_torch._examples import spin_glass
-from dbcg_torch._sampling.recombining import Recombiner
+from dbcg_torch._sampling.best_state.recombining import Recombiner
 
 SEARCH = {"method": "annealed", "alpha": 1, "beta": 1, "sweeps": 200}
 

@@ -142,7 +142,7 @@ def test_the_layer_plans_once_and_follows_changing_tables(monkeypatch, seed, met
     layer(with_unaries(base, unary))
     for planner in ("problem.simplify", "exactly.plan_exact"):
         monkeypatch.setattr(f"dbcg_torch._queries.{planner}", None)
-    monkeypatch.setattr("dbcg_torch._sampling.moves.compile_pass", None)
+    monkeypatch.setattr("dbcg_torch._sampling.chains.moves.compile_pass", None)
     unary.data[:, 1] += 0.8
     truth, log_z = enumerate_model(with_unaries(base, unary)), layer(with_unaries(base, unary))
     assert log_z.item() == pytest.approx(truth.log_z, abs=20 / 8192**0.5)

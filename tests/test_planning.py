@@ -21,7 +21,7 @@ from dbcg_torch._planning.partition.overlap import overlapping_pass
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.paths import MinFill
 from dbcg_torch._planning.stages.stage import plan_reduction
-from dbcg_torch._sampling.histograms import AllPairs, NearPairs
+from dbcg_torch._sampling.chains.histograms import AllPairs, NearPairs
 
 
 def network_of(scopes, sizes=None):

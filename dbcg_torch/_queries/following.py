@@ -13,7 +13,7 @@ from .._contraction.simplifier import Simplifier
 from .._errors import InputError
 from .._planning.simplification.simplify import Contradiction
 from .._runtime.randomness import Randomness
-from .._sampling.persistent import Chains, Follower
+from .._sampling.training.persistent import Chains, Follower
 from .._storage.snapshots import Damage, checked_states
 from .exactly import Solver, choose_exact
 from .problem import Problem

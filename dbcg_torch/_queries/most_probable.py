@@ -17,7 +17,7 @@ from .._planning.simplification.simplify import simplify
 from .._results.best import BestState
 from .._results.marking import marked
 from .._runtime.transforms import eager
-from .._sampling.search import search
+from .._sampling.best_state.search import search
 from .._settings import PAPER_METHODS, Options, Settings
 from .conflicts import possible_parts
 from .exactly import choose_exact, is_quick, run_exact

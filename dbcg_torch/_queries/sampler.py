@@ -7,7 +7,7 @@ from .._errors import ConvergenceWarning, InputError, warn
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result, Round
-from .._sampling.annealed import annealed_round, concluded
+from .._sampling.annealing.annealed import annealed_round, concluded
 from .._sampling.dynamic import dynamic_round
 from .._sampling.rounds import recorded
 from .._sampling.state import State

@@ -6,7 +6,7 @@ import torch
 
 from .._contraction.simplifier import Simplifier
 from .._planning.simplification.descendants import plan_descent
-from .._sampling.descendants import Descendants
+from .._sampling.chains.descendants import Descendants
 from .._sampling.plan import SamplingPlan, least_bytes
 from .own_partition import checked_layout
 from .problem import Problem

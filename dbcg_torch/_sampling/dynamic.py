@@ -7,10 +7,10 @@ from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Layout
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
+from .chains.starts import valid_states
 from .frozen import unvisited_states
 from .plan import SamplingPlan, group_count
 from .rounds import may_plan, measure_dependence, run_sweeps
-from .starts import valid_states
 from .state import State
 
 _FIRST_DEADLINE = 0.5  # of the time; even on a huge model, planning must leave time to sample

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, index_on, ranges
 from .._planning.logic.constraints import Constraints
-from .diagnostics import Doubt
+from .estimates.diagnostics import Doubt
 from .plan import SamplingPlan
 
 

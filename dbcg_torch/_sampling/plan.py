@@ -21,11 +21,11 @@ from .._runtime.clock import Clock
 from .._runtime.randomness import Randomness
 from .._runtime.ranks import Team
 from .._settings import Settings
-from .descendants import Descendants
-from .diagnostics import Estimate, estimate
-from .histograms import AllPairs, NearPairs
-from .moves import Moves
-from .tally import Tally
+from .chains.descendants import Descendants
+from .chains.histograms import AllPairs, NearPairs
+from .chains.moves import Moves
+from .estimates.averages import Tally
+from .estimates.diagnostics import Estimate, estimate
 
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together

@@ -9,10 +9,10 @@ from torch import Tensor
 from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
-from .moves import Moves
+from .chains.moves import Moves
+from .estimates.averages import Segment, Tally, appended
 from .plan import SamplingPlan
 from .state import Record, State
-from .tally import Segment, Tally, appended
 
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
 _LAST_PLAN = 0.85  # of the time; a later plan would be hurried, and so poor

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Layout
-from .tally import Tally
+from .estimates.averages import Tally
 
 _FORGETFUL = 0.3  # with less memory than this, sweeps alone keep the chains near equilibrium
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .diagnostics import Doubt, Estimate, pooled_log_z, rounding_error
+from .chains.histograms import thinned
+from .chains.population import log_mean_weight
+from .estimates.averages import Tally
+from .estimates.diagnostics import Doubt, Estimate, pooled_log_z, rounding_error
 from .frozen import find_frozen
-from .histograms import thinned
 from .plan import SamplingPlan
-from .population import log_mean_weight
 from .state import State
-from .tally import Tally
 
 _MOST_R_HAT = 1.1
 _MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones

@@ -16,11 +16,11 @@ from .._planning.logic.proofs import Proved
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Layout
 from .._planning.simplification.simplify import Aliases, live_states
-from .._sampling.histograms import AllPairs, NearPairs
+from .._sampling.chains.histograms import AllPairs, NearPairs
+from .._sampling.estimates.averages import ORIGINS, Segment, Tally
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
 from .._sampling.state import Annealing, Record, State
-from .._sampling.tally import ORIGINS, Segment, Tally
 
 
 class Damage(Exception):

@@ -16,7 +16,7 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import triton_kernels
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
-from dbcg_torch._sampling.moves import Moves
+from dbcg_torch._sampling.chains.moves import Moves
 
 
 class Launches(TorchDispatchMode):

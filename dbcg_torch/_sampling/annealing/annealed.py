@@ -10,22 +10,22 @@ from dataclasses import replace
 
 import torch
 
-from .._arrays import IMPOSSIBLE
-from .._planning.logic.counting import count_models
-from .._runtime.clock import Span
-from .._runtime.randomness import Randomness
-from .diagnostics import pooled_log_z
-from .frozen import unvisited_states
-from .histograms import thinned
-from .layouts import with_new_passes
-from .plan import SamplingPlan
-from .population import Bridge, log_mean_weight, memory_of
-from .rounds import may_plan, measure_dependence, run_sweeps
+from ..._arrays import IMPOSSIBLE
+from ..._planning.logic.counting import count_models
+from ..._runtime.clock import Span
+from ..._runtime.randomness import Randomness
+from ..chains.histograms import thinned
+from ..chains.population import Bridge, log_mean_weight, memory_of
+from ..chains.starts import MOST_SOLUTIONS, valid_states
+from ..estimates.averages import Tally
+from ..estimates.diagnostics import pooled_log_z
+from ..frozen import unvisited_states
+from ..plan import SamplingPlan
+from ..rounds import may_plan, measure_dependence, run_sweeps
+from ..state import State
+from .partitionings import with_new_passes
 from .runs import next_run, next_share, pilot_run
 from .selection import energies_of, select, with_lag
-from .starts import MOST_SOLUTIONS, valid_states
-from .state import State
-from .tally import Tally
 
 _PILOT_STEPS, _PILOT_SWEEPS, _PILOT_SOLUTIONS = 24, 24, 2
 _PILOT_SHARE = 0.025  # of the time, for each of the two

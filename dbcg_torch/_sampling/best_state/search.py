@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._contraction.cells import positive_range
-from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
-from .._runtime.randomness import Randomness
-from .layouts import more_passes, wide_widths
-from .plan import SamplingPlan
-from .population import Bridge, memory_of
+from ..._contraction.cells import positive_range
+from ..._planning.partition.dependence import Dependence
+from ..._planning.partition.partitioner import Bounds, Layout
+from ..._runtime.randomness import Randomness
+from ..annealing.partitionings import more_passes, wide_widths
+from ..chains.population import Bridge, memory_of
+from ..chains.starts import uniform_states, valid_states
+from ..plan import SamplingPlan
 from .recombining import Recombiner
-from .starts import uniform_states, valid_states
 
 _CHAINS = 128
 _CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for

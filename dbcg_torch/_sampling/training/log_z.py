@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._contraction.cells import below_peaks, expand_runs, reduce_runs
-from .._runtime.randomness import Randomness
-from .moves import Moves
-from .population import Bridge, log_mean_weight
+from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
+from ..._runtime.randomness import Randomness
+from ..chains.moves import Moves
+from ..chains.population import Bridge, log_mean_weight
 from .reference import Independent
 
 TOLERANCE = 2.0  # nats

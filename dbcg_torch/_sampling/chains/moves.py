@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
-from .._contraction.cells import Locator, expand_runs, positive_range, reduce_runs
-from .._contraction.collapsed import Reduced, Reducer
-from .._contraction.engines.engine import Engine
-from .._contraction.engines.job import Exchanger
-from .._contraction.engines.torch_engine import add_histogram
-from .._contraction.sweeps.sweeper import Beliefs, Sweeper, Tables
-from .._planning.partition.partitioner import Blocks, compile_pass
-from .._planning.stages.stage import Reduction, plan_reduction
-from .._runtime.randomness import Randomness
-from .._settings import Settings
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
+from ..._contraction.cells import Locator, expand_runs, positive_range, reduce_runs
+from ..._contraction.collapsed import Reduced, Reducer
+from ..._contraction.engines.engine import Engine
+from ..._contraction.engines.job import Exchanger
+from ..._contraction.engines.torch_engine import add_histogram
+from ..._contraction.sweeps.sweeper import Beliefs, Sweeper, Tables
+from ..._planning.partition.partitioner import Blocks, compile_pass
+from ..._planning.stages.stage import Reduction, plan_reduction
+from ..._runtime.randomness import Randomness
+from ..._settings import Settings
 
 _SPARSE_DEGREE = 40
 _NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from .._runtime.randomness import Randomness
-from .population import Bridge, reweight
-from .state import Annealing
+from ..._runtime.randomness import Randomness
+from ..chains.population import Bridge, reweight
+from ..state import Annealing
 
 _SPREADS, _FIRST_SPREADS = 100, 24  # measured in a long run
 _MOST_CORRELATION = 0.9

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, index_on
-from .._contraction.cells import below_peaks, expand_runs, positive_range
-from .._contraction.sweeps.sweeper import Tables
-from .._runtime.randomness import Randomness, resample
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, index_on
+from ..._contraction.cells import below_peaks, expand_runs, positive_range
+from ..._contraction.sweeps.sweeper import Tables
+from ..._runtime.randomness import Randomness, resample
 from .moves import Moves
 
 _PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero

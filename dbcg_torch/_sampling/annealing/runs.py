@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
-from .._runtime.randomness import Randomness
+from ..._planning.partition.dependence import Dependence
+from ..._planning.partition.partitioner import Bounds, Layout
+from ..._runtime.randomness import Randomness
+from ..chains.population import Bridge
+from ..chains.starts import uniform_states, valid_states
+from ..plan import SamplingPlan, group_count
+from ..state import Annealing, State
 from .effort import population, schedule
-from .layouts import first_layout, widened
-from .plan import SamplingPlan, group_count
-from .population import Bridge
-from .starts import uniform_states, valid_states
-from .state import Annealing, State
+from .partitionings import first_layout, widened
 
 _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .moves import Moves
-from .plan import SamplingPlan, group_count
-from .state import Annealing, State
+from ..chains.moves import Moves
+from ..plan import SamplingPlan, group_count
+from ..state import Annealing, State
 
 _LEAST_STEPS, _HOPELESS_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
 _NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z

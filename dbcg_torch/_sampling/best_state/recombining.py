@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import flags
-from .._contraction.cells import Mapper
-from .._contraction.exact.contraction import Exact
-from .._planning.exact.search import Allowance, plan_exact
-from .._planning.simplification.simplify import live_axes, simplify
-from .._runtime.randomness import Randomness
-from .plan import SamplingPlan
+from ..._arrays import flags
+from ..._contraction.cells import Mapper
+from ..._contraction.exact.contraction import Exact
+from ..._planning.exact.search import Allowance, plan_exact
+from ..._planning.simplification.simplify import live_axes, simplify
+from ..._runtime.randomness import Randomness
+from ..plan import SamplingPlan
 
 _MERGING_SHARE = 0.012  # of the time, for one exact merge
 _MERGING_SECONDS = 0.2  # when the budget is in sweeps

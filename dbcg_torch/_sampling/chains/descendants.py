@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._arrays import index_on
-from .._contraction.cells import Mapper
-from .._contraction.engines.engine import Engine
-from .._contraction.engines.job import Job
-from .._planning.simplification.descendants import Descent
+from ..._arrays import index_on
+from ..._contraction.cells import Mapper
+from ..._contraction.engines.engine import Engine
+from ..._contraction.engines.job import Job
+from ..._planning.simplification.descendants import Descent
 
 
 class Descendants:

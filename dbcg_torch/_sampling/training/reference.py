@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Ragged
-from .._contraction.engines.engine import Engine
-from .._contraction.engines.job import Job
-from .._model.network import Network
-from .._planning.stages.stage import compile_stage
+from ..._arrays import Ragged
+from ..._contraction.engines.engine import Engine
+from ..._contraction.engines.job import Job
+from ..._model.network import Network
+from ..._planning.stages.stage import compile_stage
 
 
 class Independent:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array, index_on
-from .._model.network import Network
-from .._planning.logic.constraints import Constraints
-from .._planning.simplification.simplify import Contradiction
-from .._runtime.randomness import Randomness
+from ..._arrays import IMPOSSIBLE, Array, index_on
+from ..._model.network import Network
+from ..._planning.logic.constraints import Constraints
+from ..._planning.simplification.simplify import Contradiction
+from ..._runtime.randomness import Randomness
 
 MOST_SOLUTIONS = 256
 _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for

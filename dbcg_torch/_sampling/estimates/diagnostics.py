@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._arrays import Array
-from .._contraction.cells import reduce_runs
-from .tally import Segment, Tally, halves_of, merged
+from ..._arrays import Array
+from ..._contraction.cells import reduce_runs
+from .averages import Segment, Tally, halves_of, merged
 
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random
 _UNSEEN = 2.0  # effective draws; about what Wilson's interval adds

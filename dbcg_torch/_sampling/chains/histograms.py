@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, Ragged, boundaries, distinct, index_on, owners, ranks
-from .._contraction.cells import add_at, reduce_runs
-from .._model.network import Network
-from .._planning.partition.dependence import Dependence
+from ..._arrays import Array, Ragged, boundaries, distinct, index_on, owners, ranks
+from ..._contraction.cells import add_at, reduce_runs
+from ..._model.network import Network
+from ..._planning.partition.dependence import Dependence
 
 _PARTNERS = 12  # in a large model, each variable is paired with up to this many of its nearest
 _MOST_CELLS = 2**21  # of those pairs

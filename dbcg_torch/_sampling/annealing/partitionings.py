@@ -4,10 +4,10 @@ import math
 import random
 from dataclasses import replace
 
-from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
-from .plan import SamplingPlan
-from .state import State
+from ..._planning.partition.dependence import Dependence
+from ..._planning.partition.partitioner import Bounds, Layout
+from ..plan import SamplingPlan
+from ..state import State
 
 _PASSES, _FIRST_PASSES, _NEW_PASSES = 8, 4, 2  # kept at a time, made at first, and in a round
 # That one second should allow; blocks are as wide as that leaves room for. More time goes to both

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array, index_on
-from .._contraction.cells import below_peaks, expand_runs, reduce_runs
-from .._contraction.sweeps.sweeper import Tables
-from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
-from .._runtime.randomness import Randomness
-from .._settings import PAPER_METHODS
-from .moves import Moves
-from .plan import SamplingPlan
-from .population import reweight
+from ..._arrays import IMPOSSIBLE, Array, index_on
+from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
+from ..._contraction.sweeps.sweeper import Tables
+from ..._planning.partition.dependence import Dependence
+from ..._planning.partition.partitioner import Bounds, Layout
+from ..._runtime.randomness import Randomness
+from ..._settings import PAPER_METHODS
+from ..chains.moves import Moves
+from ..chains.population import reweight
+from ..chains.starts import uniform_states, valid_states
+from ..plan import SamplingPlan
+from .log_z import TOLERANCE, Value, by_round_trip, from_the_ends, log_reference
 from .reference import Independent
-from .starts import uniform_states, valid_states
-from .value import TOLERANCE, Value, by_round_trip, from_the_ends, log_reference
 
 _CHAINS = 64
 _PASSES = 2

@@ -1,0 +1,1 @@
+"""A batch of chains: where they start, how they move, and how they are weighed."""

@@ -1,0 +1,1 @@
+"""The layer's persistent chains, and its estimate of log Z."""
