@@ -11,13 +11,13 @@ from ._errors import ConvergenceWarning, InputError, warn
 from ._model.evidence import Evidence
 from ._model.model import Model
 from ._pickling.stored import Stored
-from ._queries.beliefs import BeliefQuery
-from ._queries.following import Memory, follow
-from ._queries.gradient import differentiably
-from ._queries.problem import parts_of
 from ._runtime.transforms import eager
 from ._sampling.training.log_z import TOLERANCE
 from ._settings import Options, Settings
+from ._solving.autograd import differentiably
+from ._solving.beliefs import BeliefQuery
+from ._solving.methods.persistent import Memory, follow
+from ._solving.problem import parts_of
 from ._storage.layer_bytes import as_bytes, from_bytes
 
 __all__ = ["LogPartition"]

@@ -23,8 +23,6 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._planning.logic.counting import count_models
-from dbcg_torch._queries import further
-from dbcg_torch._queries.problem import Problem, parts_of
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.annealing.effort import population
 from dbcg_torch._sampling.annealing.runs import next_share
@@ -37,6 +35,8 @@ from dbcg_torch._sampling.estimates.diagnostics import estimate
 from dbcg_torch._sampling.state import Annealing
 from dbcg_torch._sampling.verdict import judge
 from dbcg_torch._settings import Settings
+from dbcg_torch._solving import simplifying
+from dbcg_torch._solving.problem import Problem, parts_of
 
 CHEAP = {"method": "annealed", "alpha": 0, "beta": 0}
 
@@ -292,7 +292,7 @@ def test_proving_and_counting_keep_a_formulas_answers(number, proves):
     model = formula(number)
     truth, problem = enumerate_model(model), Problem(model, parts_of(model, None), Settings())
     if proves:
-        further.use_constraints(problem)
+        simplifying.use_constraints(problem)
         assert problem.proved and len(problem.simplifier.variables) < 11
     values = problem.simplifier.push(*problem.parts)[0].numpy()
     assert count_models(problem.simplifier.network, values, 0, lambda _: True) == pytest.approx(
@@ -302,14 +302,14 @@ def test_proving_and_counting_keep_a_formulas_answers(number, proves):
 
 @pytest.mark.parametrize("number", range(3))
 def test_a_proved_formula_is_sampled_and_resumed(monkeypatch, tmp_path, seed, number):
-    monkeypatch.setattr(further, "_LEAST_VARIABLES", 0)
+    monkeypatch.setattr(simplifying, "_LEAST_VARIABLES", 0)
     model, options = (
         formula(seed + number),
         {"sweeps": 30, "chains": 4096, "factor_marginals": True},
     )
     options |= {"method": "annealed", "seed": seed, "checkpoint": tmp_path / "run"}
     truth, first = enumerate_model(model), dbcg.marginals(model, **options)
-    monkeypatch.setattr(further, "_LEAST_VARIABLES", 99)
+    monkeypatch.setattr(simplifying, "_LEAST_VARIABLES", 99)
     resumed = dbcg.marginals(model, **options)
     torch.testing.assert_close(dict(resumed), dict(first))
     for factor, found in zip(model.factors, resumed.factor_marginals, strict=True):

@@ -19,13 +19,13 @@ from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition.dependence import Dependence
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.stages.stage import plan_reduction
-from dbcg_torch._queries.problem import Problem, parts_of
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.chains.histograms import AllPairs
 from dbcg_torch._sampling.chains.moves import Moves
 from dbcg_torch._sampling.chains.population import Bridge, log_mean_weight, reweight
 from dbcg_torch._sampling.chains.starts import uniform_states
 from dbcg_torch._settings import Settings
+from dbcg_torch._solving.problem import Problem, parts_of
 
 CPU = torch.device("cpu")
 CHAINS = 100_000

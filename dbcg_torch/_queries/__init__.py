@@ -1,1 +1,1 @@
-"""The public queries, one a file, and the choice of method."""
+"""The public functions, and nothing else."""

@@ -19,11 +19,11 @@ from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._sampling.best_state.search import search
 from .._settings import PAPER_METHODS, Options, Settings
-from .conflicts import possible_parts
-from .exactly import choose_exact, is_quick, run_exact
-from .interrupts import catching_interrupts, progress_bar
-from .problem import Problem, parts_of
-from .sampling import piece_rows, sampling_plan
+from .._solving.conflicts import possible_parts
+from .._solving.interrupts import catching_interrupts, progress_bar
+from .._solving.methods.exact import choose_exact, is_quick, run_exact
+from .._solving.methods.sampling_plan import piece_rows, sampling_plan
+from .._solving.problem import Problem, parts_of
 
 _OPTIONS = "method time sweeps chains alpha beta gamma scan seed generator device memory"
 _OPTIONS += " impossible progress distributed"

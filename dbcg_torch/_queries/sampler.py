@@ -12,11 +12,11 @@ from .._sampling.dynamic import dynamic_round
 from .._sampling.rounds import recorded
 from .._sampling.state import State
 from .._settings import Options, Settings
-from .answers import Answer, answer, public_rounds, sampled_result
-from .interrupts import catching_interrupts, progress_bar
-from .problem import Problem, parts_of
-from .resuming import resume, save, simplify_further
-from .sampling import piece_rows, sampling_plan
+from .._solving.answers import Answer, answer, public_rounds, sampled_result
+from .._solving.interrupts import catching_interrupts, progress_bar
+from .._solving.methods.resuming import resume, save, simplify_further
+from .._solving.methods.sampling_plan import piece_rows, sampling_plan
+from .._solving.problem import Problem, parts_of
 
 
 class Run:

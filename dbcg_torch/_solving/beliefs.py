@@ -12,8 +12,8 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._runtime.transforms import is_transformed
 from .._settings import Settings
-from .exactly import Solver, run_exact
-from .gradient import BeliefsOf, is_tracked
+from .autograd import BeliefsOf, is_tracked
+from .methods.exact import Solver, run_exact
 from .problem import Problem
 
 _AUTOGRAD_MEMORY = 4  # times more

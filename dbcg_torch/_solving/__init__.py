@@ -1,0 +1,1 @@
+"""From a question to its answer: the problem, the methods, and the choice among them."""

@@ -1,0 +1,1 @@
+"""The methods, and the table that lists them."""
