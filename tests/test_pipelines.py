@@ -140,8 +140,8 @@ def test_the_layer_plans_once_and_follows_changing_tables(monkeypatch, seed, met
     base, unary = complete_model(seed, variables=6), torch.zeros(6, 2).double().requires_grad_()
     layer = dbcg.nn.LogPartition(method=method, sweeps=40, chains=8192, seed=seed, **NARROW)
     layer(with_unaries(base, unary))
-    for planner in ("problem.simplify", "exactly.plan_exact"):
-        monkeypatch.setattr(f"dbcg_torch._queries.{planner}", None)
+    for planner in ("problem.simplify", "methods.exact.plan_exact"):
+        monkeypatch.setattr(f"dbcg_torch._solving.{planner}", None)
     monkeypatch.setattr("dbcg_torch._sampling.chains.moves.compile_pass", None)
     unary.data[:, 1] += 0.8
     truth, log_z = enumerate_model(with_unaries(base, unary)), layer(with_unaries(base, unary))

@@ -36,7 +36,7 @@ def test_the_kernel_is_not_loaded_without_avx2(monkeypatch, capability):
 
 
 def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
-    package = Path(c_engine.__file__).parents[1]
+    package = Path(c_engine.__file__).parents[2]
     shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("*.so"))
     code = f"""
         import sys, warnings
@@ -44,7 +44,7 @@ def test_it_works_when_installed_without_a_compiler(tmp_path, seed):
         warnings.simplefilter("always")
         sys.path[:0] = {str(tmp_path)!r}, {str(Path(__file__).parent)!r}
         import dbcg_torch as dbcg
-        from dbcg_torch._contraction.compiled import library
+        from dbcg_torch._contraction.engines.c_engine import library
         from dbcg_torch._planning.costs import LOOP_SLOWDOWN
         from oracle import assert_marginals, complete_model, enumerate_model
 

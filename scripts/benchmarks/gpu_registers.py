@@ -48,5 +48,5 @@ def registers_and_spills(code):
 if __name__ == "__main__":
     print_header("GPU", "Kernel", "Tables", "Registers", "Spills")
     for name, kernel, real in itertools.product(TARGETS, ("update", "score"), ("fp32", "fp64")):
-        code = compiled(getattr(gpu_kernels, kernel), TARGETS[name], real)
+        code = compiled(getattr(triton_kernels, kernel), TARGETS[name], real)
         print_row(name, f"`{kernel}`", real, *registers_and_spills(code))
