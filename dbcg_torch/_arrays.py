@@ -34,7 +34,7 @@ def owners(sizes: Sequence[int] | Array) -> Array:
     return np.repeat(np.arange(len(sizes)), integers(sizes))
 
 
-def ranks(sizes: Sequence[int] | Array) -> Array:
+def positions(sizes: Sequence[int] | Array) -> Array:
     """Each element's place in its run: [2, 1] gives [0, 1, 0]."""
     return ranges(np.zeros(len(sizes), np.int64), integers(sizes))
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._arrays import Array, boundaries, index_on, owners, ranges, ranks
+from .._arrays import Array, boundaries, index_on, owners, positions, ranges
 from .._planning.stages.stage import Stage
 from .cells import add_at
 from .matrices import Matrices, MatrixShape
@@ -186,7 +186,7 @@ def _levels(stage: Stage, shape: Array, which: Array, device: torch.device) -> l
         return []
     cells, operands, listeners = field("separator_cells"), field("operands"), field("listeners")
     bags, ones = np.where(shape[order] < 0, cells, 1), np.ones_like(cells)
-    entries, step, bag = bags * operands, owners(bags), ranks(bags)
+    entries, step, bag = bags * operands, owners(bags), positions(bags)
     runs = stage.index[ranges(field("first_index"), entries)] // np.repeat(
         field("cardinality"), entries
     )

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Ragged, flags, index_on, owners, ranks
+from .._arrays import Ragged, flags, index_on, owners, positions
 from .._model.structure import Structure
 from .._planning.simplification.simplify import Simplified
 from .cells import Mapper
@@ -17,7 +17,7 @@ class Simplifier(Mapper):
         self.plan, self.network, self.variables = plan, plan.network, plan.variables
         sizes = original.cardinalities
         free = plan.alive & flags(len(sizes), plan.variables)[owners(sizes)]
-        states = Ragged(ranks(sizes), original.state_starts).where(plan.alive)
+        states = Ragged(positions(sizes), original.state_starts).where(plan.alive)
         self._alive = index_on(device, plan.alive).bool()
         self._free, self._rows = (
             index_on(device, np.flatnonzero(free)),

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, index_on, owners, ranks
+from .._arrays import Array, index_on, owners, positions
 from .._errors import InputError
 from .._runtime.transforms import first_flagged
 from .frames import frame_states, is_frame
@@ -127,7 +127,7 @@ def _from_rows(model: Model, evidence: Tensor | Array) -> Tensor:
             f"{model.cardinalities[variable] - 1}, or -1 for unobserved"
         )
     seen = rows[..., index_on(device, owners(sizes))]
-    return _observed(seen, index_on(device, ranks(sizes)))
+    return _observed(seen, index_on(device, positions(sizes)))
 
 
 def _observed(seen: Tensor, states: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ranks
+from .._arrays import positions
 from .._runtime.randomness import resample
 from .._settings import Settings
 
@@ -72,4 +72,4 @@ def original_states(states: Tensor, cardinalities: tuple[int, ...], simplified: 
     first = np.searchsorted(alive, np.cumsum([0, *cardinalities[:-1]]))
     places = np.tile(first[:, None, None], (1, *states.shape[1:]))
     places[simplified.variables] += states.cpu().numpy()
-    return torch.from_numpy(ranks(cardinalities)[alive][places])
+    return torch.from_numpy(positions(cardinalities)[alive][places])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, integers, ranges, ranks
+from .._arrays import Array, Ragged, boundaries, integers, positions, ranges
 from .._model.network import Network, products
 from .loops.tables import find_hosts, walk_cells
 
@@ -62,7 +62,7 @@ class Views(NamedTuple):
 
     @classmethod
     def whole(cls, network: Network) -> "Views":
-        states = Ragged(ranks(network.cardinalities), network.state_starts)
+        states = Ragged(positions(network.cardinalities), network.state_starts)
         return cls(network.scopes, network.strides, network.starts, states)
 
     def take(self, tables: Array) -> "Views":

@@ -58,7 +58,7 @@ class _ExactMarginals(BeliefQuery):
                 if solver and (found := self.exactly(problem, solver)):
                     return found
         except KeyboardInterrupt:
-            if self.settings.method != "auto" or problem.team.size > 1:
+            if self.settings.method != "auto" or problem.ranks.size > 1:
                 raise
             problem.clock.interrupted = (
                 True  # half a contraction gives no estimate, but a pilot does

@@ -80,7 +80,7 @@ def _exactly(problem: Problem) -> Tensor | None:
         solver = choose_exact(problem)
         found = solver and run_exact(problem, solver, query)
     except KeyboardInterrupt:
-        if problem.settings.method != "auto" or problem.team.size > 1:
+        if problem.settings.method != "auto" or problem.ranks.size > 1:
             raise
         found, problem.clock.interrupted = None, True
     return found[0] if found else None
@@ -90,7 +90,7 @@ def _prune(problem: Problem) -> None:
     """Removes the states that cannot be in the optimum."""
     network, clock = problem.network, problem.clock
     if problem.is_small:
-        alive = problem.team.decide(
+        alive = problem.ranks.decide(
             lambda: undominated(
                 network, problem.raw()[0], problem.alive, lambda: clock.past(_PRUNING_SHARE)
             )

@@ -64,7 +64,7 @@ def _chain_states(run: Run, n: int, generator: torch.Generator) -> Tensor:
         plan.randomness(state.rounds),
         state.states.clone(),
     )
-    weights = state.tally.weights(state.groups * plan.team.size, plan.values)
+    weights = state.tally.weights(state.groups * plan.ranks.size, plan.values)
     weights = weights.repeat_interleave(state.tally.group_chains, 1)
     chains, parts = weights.shape[1], []
     with run.problem.working():
@@ -74,7 +74,7 @@ def _chain_states(run: Run, n: int, generator: torch.Generator) -> Tensor:
             whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
             chosen = resample(weights, min(chains, n - number * chains), generator)
             parts.append(
-                plan.team.concatenate(whole, 2).gather(2, chosen.expand(len(whole), -1, -1))
+                plan.ranks.concatenate(whole, 2).gather(2, chosen.expand(len(whole), -1, -1))
             )
     order = torch.randperm(n, generator=generator, device=generator.device)
     return run.problem.simplifier.joint_states(torch.cat(parts, 2)[:, :, order]).permute(1, 2, 0)

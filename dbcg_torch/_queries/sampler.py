@@ -38,7 +38,7 @@ class Run:
         if state is None or state.tally is None:
             return False
         settled = bool(clock.seconds and state.tally.solved) or self._meets_tolerance(state)
-        return settled or self.plan.team.any(clock.spent(0.5) >= 1)
+        return settled or self.plan.ranks.any(clock.spent(0.5) >= 1)
 
     def round(self, beyond_budget: bool = False) -> State:
         plan, number = self.plan, self.state.rounds if self.state else 0
@@ -57,7 +57,7 @@ class Run:
         with self.problem.working(), catching_interrupts(clock), progress_bar(self.plan):
             while not self.done:
                 self.round()
-                if self.plan.team.any(clock.interrupted):
+                if self.plan.ranks.any(clock.interrupted):
                     clock.interrupted = True
                     break
 
@@ -148,5 +148,5 @@ def sampled_pieces(problem: Problem, interruptible: bool = True) -> Iterator[Run
 
 
 def warn_if_doubtful(problem: Problem, warning: str | None) -> None:
-    if warning and problem.team.rank == 0:
+    if warning and problem.ranks.rank == 0:
         warn(warning, ConvergenceWarning)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _TIMEOUT = datetime.timedelta(minutes=10)  # for a rank that hangs; a dead one is noticed at once
 
 
-class Team:
+class Ranks:
     """Talks over a gloo group of its own, so the default group and its backend are the user's."""
 
     def __init__(self, wanted: bool) -> None:

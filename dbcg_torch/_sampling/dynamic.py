@@ -48,19 +48,21 @@ def partition(
         return Layout(collapsed, [blocks])
 
     with plan.clock.planning():
-        return plan.team.decide(choose)
+        return plan.ranks.decide(choose)
 
 
 def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
     """No dependence is known yet, so the first partition comes from the graph alone."""
     chains, unknown = plan.chains(), Dependence.unknown(len(plan.network.cardinalities))
-    chains, bounds = plan.team.decide(lambda: (chains, plan.bounds(plan.settings.widths(), chains)))
+    chains, bounds = plan.ranks.decide(
+        lambda: (chains, plan.bounds(plan.settings.widths(), chains))
+    )
     if plan.first_layout:
         plan.check_fits(plan.first_layout, chains)
     states = valid_states(plan.network, plan.values, chains, randomness, plan.pulse)
     layout = plan.first_layout or partition(plan, bounds, unknown, randomness.rng)
     planned = not plan.first_layout and bool(bounds.alpha or bounds.beta)
-    hurried = plan.team.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
+    hurried = plan.ranks.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
     unvisited = unvisited_states(plan, states)
     return State(
         bounds,

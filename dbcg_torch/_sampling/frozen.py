@@ -14,7 +14,7 @@ def unvisited_states(plan: SamplingPlan, states: Tensor) -> Tensor:
     cells = states + index_on(states.device, plan.network.starts[: len(states), None])
     by_model = cells.view(len(states), plan.models, states.shape[1] // plan.models)
     visited = plan.values.new_zeros(plan.models, plan.network.constant)
-    return plan.team.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
+    return plan.ranks.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
 
 
 def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Doubt | None:

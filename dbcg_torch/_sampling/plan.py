@@ -18,8 +18,8 @@ from .._planning.elimination import Steps
 from .._planning.partition.partitioner import Bounds, Layout, Partitioner, pass_cells
 from .._planning.stages.stage import Reduction, plan_reduction
 from .._runtime.clock import Clock
+from .._runtime.positions import Ranks
 from .._runtime.randomness import Randomness
-from .._runtime.ranks import Team
 from .._settings import Settings
 from .chains.descendants import Descendants
 from .chains.histograms import AllPairs, NearPairs
@@ -62,7 +62,7 @@ class SamplingPlan:
     engine: Engine
     memory: float
     seed: int
-    team: Team
+    ranks: Ranks
     clock: Clock
     all_tables: bool  # whether beliefs are wanted beyond the variables' own
     maximises: bool
@@ -108,7 +108,7 @@ class SamplingPlan:
 
     def randomness(self, number: int) -> Randomness:
         """All that is random in a round derives from its number, so a restored run repeats."""
-        return Randomness.derived(self.engine.device, self.seed, self.team.rank, number)
+        return Randomness.derived(self.engine.device, self.seed, self.ranks.rank, number)
 
     def pulse(self) -> None:
         """Stops a search for first states that cannot end in time."""
@@ -120,7 +120,7 @@ class SamplingPlan:
     def chains(self, wanted: int | None = None) -> int:
         """For each model on this rank: the user's, or `wanted` halved until it fits."""
         if self.settings.chains:
-            chains = math.ceil(self.settings.chains / self.team.size)
+            chains = math.ceil(self.settings.chains / self.ranks.size)
         else:
             chains = wanted or self.costs.usual_chains(self.least_cells * self.models)
             while chains > 16 and (
@@ -131,7 +131,7 @@ class SamplingPlan:
                 chains //= 2
         if (needed := self._least_bytes(chains)) > self.memory:
             raise BudgetError(
-                f"sampling with {chains * self.team.size:,} chains needs {byte_size(needed)} even "
+                f"sampling with {chains * self.ranks.size:,} chains needs {byte_size(needed)} even "
                 f"without blocks, and the memory budget is {byte_size(self.memory)}"
             )
         return chains
@@ -222,4 +222,4 @@ class SamplingPlan:
 
     def _least_bytes(self, chains: int) -> float:
         cells = self.whole.size if self.all_tables else self.whole.constant
-        return least_bytes(self.whole, self.models, chains, cells * self.team.size)
+        return least_bytes(self.whole, self.models, chains, cells * self.ranks.size)

@@ -27,12 +27,12 @@ def may_plan(state: State, plan: SamplingPlan) -> bool:
     totals = [0.0, *(record.planning_seconds for record in state.records)]
     dearest = max((b - a for a, b in pairwise(totals)), default=0)
     within = not clock.seconds or clock.planning_seconds + dearest < _PLANNING_SHARE * clock.seconds
-    return plan.team.decide(lambda: within and not clock.past(_LAST_PLAN))
+    return plan.ranks.decide(lambda: within and not clock.past(_LAST_PLAN))
 
 
 def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
     """Sweeps the collapsed model for the span, and updates the marginals by Eq. 5 and 6."""
-    moves, team, states = plan.moves(state.layout), plan.team, state.states.clone()
+    moves, ranks, states = plan.moves(state.layout), plan.ranks, state.states.clone()
     chains = states.shape[1] // plan.models
     size = chains // state.groups
     beliefs = moves.new_beliefs(plan.models * state.groups)
@@ -68,19 +68,19 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
     own = descendants.joined(
         moves.push_down(means, plan.network.constant), forward[..., : plan.whole.constant]
     )
-    marginals, tables = team.concatenate(own, 1), own.new_zeros(0)
+    marginals, tables = ranks.concatenate(own, 1), own.new_zeros(0)
     if plan.all_tables:
-        shares = tally.weights(marginals.shape[1], marginals).chunk(team.size, 1)[team.rank][
+        shares = tally.weights(marginals.shape[1], marginals).chunk(ranks.size, 1)[ranks.rank][
             :, None
         ]
-        pooled = moves.push_down(team.sum(shares @ means), plan.network.size)
-        tables = descendants.joined(pooled, team.sum(shares @ forward))[:, 0]
+        pooled = moves.push_down(ranks.sum(shares @ means), plan.network.size)
+        tables = descendants.joined(pooled, ranks.sum(shares @ forward))[:, 0]
     trace = _trace(traces, plan, moves, randomness)
-    segment = Segment(sum(team.gather(sweeps)) / team.size, marginals, tables, trace)
+    segment = Segment(sum(ranks.gather(sweeps)) / ranks.size, marginals, tables, trace)
     tally = tally._replace(segments=appended(tally.segments, segment))
     if tally.log_z is not None:
         seen = (
-            team.concatenate(moves.scores(states).view(plan.models, -1), 1).amax(1)
+            ranks.concatenate(moves.scores(states).view(plan.models, -1), 1).amax(1)
             + moves.log_offset
         )
         best = seen if tally.best_score is None else seen.maximum(tally.best_score)
@@ -96,7 +96,7 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
     """Adds the chains, or some other `states`, to the histograms, and computes D anew."""
     seconds = HISTOGRAM_SECONDS_PER_VARIABLE * len(plan.network.cardinalities)
     if (
-        plan.team.decide(lambda: 10 * seconds > plan.clock.left_seconds + 0.5)
+        plan.ranks.decide(lambda: 10 * seconds > plan.clock.left_seconds + 0.5)
         or not plan.network.constant
     ):
         return state
@@ -104,7 +104,7 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
         state = count_pairs(state, plan, state.states if states is None else states)
         assert state.pair_counts is not None
         return replace(
-            state, dependence=plan.histograms.dependence(plan.team.sum(state.pair_counts))
+            state, dependence=plan.histograms.dependence(plan.ranks.sum(state.pair_counts))
         )
 
 
@@ -127,7 +127,7 @@ def recorded(state: State, plan: SamplingPlan) -> State:
 
 def mean_sweeps(plan: SamplingPlan) -> int:
     """Over the ranks, which differ in a run against the clock."""
-    return round(sum(plan.team.gather(plan.clock.swept)) / plan.team.size)
+    return round(sum(plan.ranks.gather(plan.clock.swept)) / plan.ranks.size)
 
 
 def _trace(

@@ -77,7 +77,7 @@ def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
     generator = plan.randomness(state.rounds).generator
     states = thinned(state.states, _WEIGHED_CHAINS, plan.models)
     log_weights = plan.descendants.log_weights(states, generator).view(plan.models, -1)
-    log_weights = plan.team.concatenate(log_weights, 1)
+    log_weights = plan.ranks.concatenate(log_weights, 1)
     return log_mean_weight(log_weights), log_weights.std(1, correction=0)
 
 

@@ -60,7 +60,7 @@ def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
         warning = f"not converged: {doubt.reason.replace('{variable}', name)}; try {doubt.remedy}"
     if plan.models == 1:  # one chain was traced in each group; they repeat as the weights say
         trace = found.whole.trace
-        weights = found.weights.chunk(plan.team.size, 1)[plan.team.rank][:, : trace.shape[2]]
+        weights = found.weights.chunk(plan.ranks.size, 1)[plan.ranks.rank][:, : trace.shape[2]]
         trace = trace[:, :, resample(weights, trace.shape[2], None)[0]].permute(1, 2, 0)
     chains = tally.group_chains * found.weights.shape[1]
     numbers = (

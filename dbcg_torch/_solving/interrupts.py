@@ -32,7 +32,7 @@ def catching_interrupts(clock: Clock) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(plan: SamplingPlan) -> Iterator[None]:
-    if not plan.settings.progress or plan.team.rank:
+    if not plan.settings.progress or plan.ranks.rank:
         yield
         return
     from tqdm.auto import tqdm  # warns on import in a notebook without widgets

@@ -25,7 +25,7 @@ from .._planning.simplification.simplify import Contradiction, live_axes, live_s
 from .._runtime.cache import CACHE
 from .._runtime.clock import Clock
 from .._runtime.devices import default_memory, usable_device
-from .._runtime.ranks import Team
+from .._runtime.ranks import Ranks
 from .._runtime.transforms import refuse_tracing
 from .._settings import Settings
 from .conflicts import flat_part, impossible_evidence
@@ -76,15 +76,15 @@ class Problem:
             self.models, self.first_row = self.batch_shape.numel(), None
             self.parts = [flat_part(part.detach(), self.batch_shape) for part in parts]
             model._check_values(self.parts[1:])
-            self.team = Team(settings.distributed)
-            if self.team.size > 1:
+            self.ranks = Ranks(settings.distributed)
+            if self.ranks.size > 1:
                 own = self.fingerprint(), settings.method, settings.sweeps, settings.chains
-                if len(set(self.team.gather(own))) > 1:
+                if len(set(self.ranks.gather(own))) > 1:
                     raise InputError(
                         "the ranks were given different models, evidence or options; "
                         "pass distributed=False to let each solve its own"
                     )
-            self.seed, self.memory = self.team.decide(self._seed_and_memory)
+            self.seed, self.memory = self.ranks.decide(self._seed_and_memory)
 
     def rows(self, rows: slice) -> list[Tensor]:
         """The parts of some models."""

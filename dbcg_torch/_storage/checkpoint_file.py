@@ -17,7 +17,7 @@ _MAGIC = b"dbcg_torch checkpoint"
 _VERSION = 3
 
 
-def identity(settings: Settings, fingerprint: str, ranks: int) -> dict[str, Any]:
+def identity(settings: Settings, fingerprint: str, rank_count: int) -> dict[str, Any]:
     """What a resumed run must share with the saved one. The budget may differ."""
     return {
         "model or evidence": fingerprint,
@@ -31,7 +31,7 @@ def identity(settings: Settings, fingerprint: str, ranks: int) -> dict[str, Any]
         "round_growth": settings.round_growth,
         "factor_marginals": settings.factor_marginals,
         "seed": settings.seed,
-        "number of ranks": ranks,
+        "number of ranks": rank_count,
     }
 
 

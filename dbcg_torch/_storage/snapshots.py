@@ -78,7 +78,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         counts = _numbers(counts, plan.histograms.shape, torch.float32)
     if saved["dependence"] is None:
         dependence = Dependence.unknown(count)
-        if counts is not None and (total := plan.team.sum(counts)).any():
+        if counts is not None and (total := plan.ranks.sum(counts)).any():
             dependence = plan.histograms.dependence(total)
     else:
         pairs, values = (own.cpu().numpy() for own in saved["dependence"])
@@ -117,7 +117,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         tally = _tally(Tally(**saved["tally"]), plan)
         if not run or run.position == 1:  # these chains will add to it
             _, marginals, _, trace = tally.segments[0]
-            _require(marginals.shape[1] == groups * plan.team.size, "estimates")
+            _require(marginals.shape[1] == groups * plan.ranks.size, "estimates")
             _require(models > 1 or trace.shape[2] == min(groups, TRACED_CHAINS), "trace")
             _require(tally.group_chains * groups == chains, "estimates")
     _require(
@@ -176,7 +176,7 @@ def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
     network, models, segments = plan.whole, plan.models, []
     groups = tally.segments[0][1].shape[1]
     for sweeps, marginals, tables, trace in tally.segments:
-        _require(0 < sweeps < math.inf and groups > 0 == groups % plan.team.size, "estimates")
+        _require(0 < sweeps < math.inf and groups > 0 == groups % plan.ranks.size, "estimates")
         marginals = _numbers(marginals, (models, groups, network.constant))
         tables = _numbers(tables, (models, network.size) if plan.all_tables else (0,))
         if models == 1:

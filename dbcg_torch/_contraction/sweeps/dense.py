@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, index_on, owners, ranks
+from ..._arrays import Array, index_on, owners, positions
 from ..._planning.stages.coupling import Coupling
 from ..cells import add_at
 
@@ -16,11 +16,13 @@ from ..cells import add_at
 class _Side:
     def __init__(self, variables: Array, cardinalities: Array, device: torch.device) -> None:
         sizes = cardinalities[variables]
-        self.order = np.argsort(ranks(sizes) > 0, kind="stable")  # first states, then the others
+        self.order = np.argsort(
+            positions(sizes) > 0, kind="stable"
+        )  # first states, then the others
         self._count, self._binary = len(variables), bool((sizes == 2).all())
         self._owner = index_on(device, owners(sizes - 1))
         self._variable = index_on(device, np.repeat(variables, sizes - 1))
-        self._state = index_on(device, 1 + ranks(sizes - 1)[:, None]).int()
+        self._state = index_on(device, 1 + positions(sizes - 1)[:, None]).int()
 
     def indicators(self, states: Tensor) -> Tensor:
         own = states.index_select(0, self._variable)

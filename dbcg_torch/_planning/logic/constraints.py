@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._arrays import Array, Ragged, boundaries, owners, ranges, ranks
+from ..._arrays import Array, Ragged, boundaries, owners, positions, ranges
 from ..._model.network import Network
 from ..elimination import randoms
 from .sat import SatSolver
@@ -36,9 +36,9 @@ class Constraints:
 
     def __init__(self, network: Network, support: Array, pulse: Callable[[], None]) -> None:
         sizes = network.cardinalities
-        self._starts, self._ranks = boundaries(sizes), ranks(sizes)
+        self._starts, self._positions = boundaries(sizes), positions(sizes)
         # A binary variable needs only one SAT variable, whose negation is its second state.
-        negated = np.repeat(sizes == 2, sizes) & (self._ranks == 1)
+        negated = np.repeat(sizes == 2, sizes) & (self._positions == 1)
         self._literals = np.cumsum(~negated) * np.where(negated, -1, 1)
         self._solver = SatSolver(int((~negated).sum()), pulse)
         stateless = Ragged(-self._literals, self._starts).take(np.flatnonzero(sizes != 2))
@@ -55,7 +55,7 @@ class Constraints:
         luck = holding * (1 + randoms(rng, len(holding)))
         luck[list(states)] = 2
         best = np.repeat(np.maximum.reduceat(luck, self._starts[:-1]), np.diff(self._starts))
-        return np.maximum.reduceat((luck == best) * self._ranks, self._starts[:-1])
+        return np.maximum.reduceat((luck == best) * self._positions, self._starts[:-1])
 
     def exclude(self, state: int) -> None:
         self._solver.forbid([[int(self._literals[state])]])

@@ -24,11 +24,11 @@ class Forest:
         self._separator: dict[int, set[int]] = {v: set() for v in graph}
         self._parent: dict[int, int | None] = dict.fromkeys(graph)
         self._children: dict[int, set[int]] = {v: set() for v in graph}
-        self._rank = dict.fromkeys(graph, 0)  # parents outrank their children
+        self._turn = dict.fromkeys(graph, 0)  # parents come after their children
         self._clock = 0
 
     def order(self, block: Iterable[int]) -> list[int]:
-        return sorted(block, key=self._rank.__getitem__)
+        return sorted(block, key=self._turn.__getitem__)
 
     def join(self, small: Collection[int], large: set[int]) -> bool:
         """Makes one block of two if that fits the limit; otherwise changes nothing."""
@@ -42,15 +42,15 @@ class Forest:
 
     def _plant(self, order: list[int], local: Graph, orphans: Iterable[int]) -> None:
         """Records an elimination order of `local`, and hangs the subtrees of `orphans` under it."""
-        rank = self._rank
+        turn = self._turn
         for variable in order:
             self._raise(variable)
             self._children[variable] = set()
         for variable in order:
-            self._separator[variable] = {u for u in local[variable] if rank[u] > rank[variable]}
+            self._separator[variable] = {u for u in local[variable] if turn[u] > turn[variable]}
         for variable in (*orphans, *order):
             separator = self._separator[variable]
-            parent = self._parent[variable] = min(separator, key=rank.__getitem__, default=None)
+            parent = self._parent[variable] = min(separator, key=turn.__getitem__, default=None)
             if parent is not None:
                 self._children[parent].add(variable)
                 self._separator[parent] |= separator - {parent}
@@ -60,7 +60,7 @@ class Forest:
 
     def _raise(self, variable: int) -> None:
         self._clock += 1
-        self._rank[variable] = self._clock
+        self._turn[variable] = self._clock
 
     def _ancestors(self, variables: set[int]) -> set[int]:
         found = set()

@@ -44,13 +44,13 @@ def plan_descent(network: Network, order: Array, all_tables: bool) -> Descent:
     scopes, count = network.scopes, len(network.cardinalities)
     if not len(order):
         return Descent(network, network, np.arange(count), CellMap.identity(network.size), [])
-    rank = np.full(count, len(order))
-    rank[order] = np.arange(len(order))
+    turn = np.full(count, len(order))
+    turn[order] = np.arange(len(order))
     owner = np.full(
         len(scopes), len(order)
-    )  # the rank of the variable that each table is drawn with
-    np.minimum.at(owner, scopes.owners, rank[scopes.values])
-    variables = np.flatnonzero(rank == len(order))
+    )  # the turn of the variable that each table is drawn with
+    np.minimum.at(owner, scopes.owners, turn[scopes.values])
+    variables = np.flatnonzero(turn == len(order))
     kept = Views.whole(network).take(np.flatnonzero(owner == len(order)))
     renumbered = Ragged(np.searchsorted(variables, kept.scopes.values), kept.scopes.bounds)
     views = kept._replace(scopes=renumbered, states=kept.states.take(variables))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Ragged, boundaries, ranks
+from ..._arrays import Array, Ragged, boundaries, positions
 from ..._model.network import Network
 from ..cell_maps import CellMap, Views, merge_nested
 from ..loops.tables import CellWalker
@@ -136,4 +136,4 @@ def _tied(network: Network, cell_map: CellMap, aliases: Aliases) -> tuple[Networ
 
 
 def _states(network: Network, alive: Array) -> Ragged:
-    return Ragged(ranks(network.cardinalities), network.state_starts).where(alive)
+    return Ragged(positions(network.cardinalities), network.state_starts).where(alive)

@@ -47,7 +47,7 @@ def annealed_round(
         if plan.clock.seconds:  # the first estimate does not wait for wide blocks to be planned
             return state
     state = _counted(state, plan)
-    if share := plan.team.decide(functools.partial(next_share, state, plan)):
+    if share := plan.ranks.decide(functools.partial(next_share, state, plan)):
         state = next_run(state, plan, share, randomness)
     elif state.bounds.beta and may_plan(state, plan):
         state = with_new_passes(state, plan, randomness.rng)
@@ -89,9 +89,9 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
             break
     run = run._replace(seconds=run.seconds + clock.elapsed - started)
     state = replace(state, states=states, annealing=run)
-    if plan.team.any(run.position == 1):
+    if plan.ranks.any(run.position == 1):
         return finish(state, plan, randomness)
-    if plan.team.decide(lambda: state.bounds.beta and run.temperature > _COLD):
+    if plan.ranks.decide(lambda: state.bounds.beta and run.temperature > _COLD):
         some = thinned(states, _MEASURED_CHAINS, plan.models)
         return measure_dependence(state, plan, bridge.moves.complete(some, randomness))
     return state
@@ -108,7 +108,7 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     moves, size = bridge.moves, log_weights.shape[1]
     log_z = log_mean_weight(log_weights).view(models, -1) + moves.log_offset[:, None]
     alive = log_z > IMPOSSIBLE
-    if plan.team.any(not alive.any(1).all()):
+    if plan.ranks.any(not alive.any(1).all()):
         # No valid state was met, so the chains go on unweighted, as the paper's do.
         chains = state.groups * size
         solutions = MOST_SOLUTIONS if state.tally else _PILOT_SOLUTIONS
@@ -121,11 +121,11 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
         if moves.independent:
             log_z = moves.exact_log_z()[:, None].expand_as(log_z)
-        weighed = not run.mates or plan.team.any(not alive.all())
+        weighed = not run.mates or plan.ranks.any(not alive.all())
         origin = "weights" if weighed else "pooled" if run.pooled else "clusters"
-        tally, unvisited = Tally([], size, plan.team.concatenate(log_z, 1), origin), None
+        tally, unvisited = Tally([], size, plan.ranks.concatenate(log_z, 1), origin), None
         if run.lag is not None and not moves.independent:
-            tally = tally._replace(lag=plan.team.sum(run.lag) / plan.team.size)
+            tally = tally._replace(lag=plan.ranks.sum(run.lag) / plan.ranks.size)
         if (
             run.mates
             and (last := state.tally)
@@ -173,7 +173,7 @@ def _counted(state: State, plan: SamplingPlan) -> State:
         )
 
     with clock.planning():
-        log_z = plan.team.decide(
+        log_z = plan.ranks.decide(
             lambda: count_models(plan.network, plan.values[0].cpu().numpy(), rough, go_on)
         )
     return replace(state, counted=math.nan if log_z is None else log_z)

@@ -75,7 +75,7 @@ def more_passes(
 def with_new_passes(state: State, plan: SamplingPlan, rng: random.Random) -> State:
     """The collapsed set stays, since the weights belong to it; the blocks move on."""
     with plan.clock.planning():
-        layout = plan.team.decide(
+        layout = plan.ranks.decide(
             lambda: more_passes(
                 plan, state.bounds, state.layout, state.dependence, _NEW_PASSES, rng, 0.95
             )

@@ -42,7 +42,7 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
         return most, bounds, first_layout(plan, bounds, unknown, randomness.rng, 0.2)
 
     with plan.clock.planning():
-        chains, bounds, layout = plan.team.decide(choose)
+        chains, bounds, layout = plan.ranks.decide(choose)
     # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
     bridge = Bridge(plan.moves(layout))
     scale = max(1.0, -float(bridge.slope.values.min()))
@@ -96,13 +96,15 @@ def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomn
     mixes, hurried = _mixes(state, plan), False
     if not mixes:
         with plan.clock.planning():
-            bounds, layout, hurried = plan.team.decide(lambda: widened(state, plan, randomness.rng))
+            bounds, layout, hurried = plan.ranks.decide(
+                lambda: widened(state, plan, randomness.rng)
+            )
         # Chains on wide blocks will know the dependence better than the earlier ones did.
         state = replace(state, bounds=bounds, layout=layout, pair_counts=None)
     bridge = Bridge(plan.moves(state.layout))
-    end = plan.team.decide(lambda: share + (1 - share) * plan.clock.spent())
-    chains, groups, mates = plan.team.decide(lambda: population(state, plan, bridge.moves, end))
-    temperatures, lengths = plan.team.decide(lambda: schedule(state.run, mates))
+    end = plan.ranks.decide(lambda: share + (1 - share) * plan.clock.spent())
+    chains, groups, mates = plan.ranks.decide(lambda: population(state, plan, bridge.moves, end))
+    temperatures, lengths = plan.ranks.decide(lambda: schedule(state.run, mates))
     weights = bridge.flat_weights(plan.models * groups, chains // groups)
     run = Annealing(temperatures, lengths, end, weights, [], mates)
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)

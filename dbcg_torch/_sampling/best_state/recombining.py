@@ -47,10 +47,10 @@ class Recombiner:
 
     def share(self, randomness: Randomness) -> None:
         """Leaves every rank with one incumbent, made of the best parts of all theirs."""
-        team = self._plan.team
-        if team.size > 1:
-            own = self._tournament(team.concatenate(self.states[..., None], 2), randomness)
-            self.states = team.decide(own.cpu).to(own.device)
+        ranks = self._plan.ranks
+        if ranks.size > 1:
+            own = self._tournament(ranks.concatenate(self.states[..., None], 2), randomness)
+            self.states = ranks.decide(own.cpu).to(own.device)
             self.scores = self._score(self._values, self.states)
 
     def _keep(self, states: Tensor) -> None:

@@ -37,25 +37,27 @@ class Found(NamedTuple):
 
 
 def search(plan: SamplingPlan) -> Found:
-    clock, team, randomness = plan.clock, plan.team, plan.randomness(0)
+    clock, ranks, randomness = plan.clock, plan.ranks, plan.randomness(0)
     best = Recombiner(plan, valid_states(plan.network, plan.values, 1, randomness, plan.pulse))
     chains = plan.chains(_CHAINS)
     bounds = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
     unknown = Dependence.unknown(len(plan.network.cardinalities))
-    collapsed = team.decide(lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng))
+    collapsed = ranks.decide(
+        lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
+    )
     layout = _renewed(plan, bounds, Layout(collapsed, []), 1, randomness)
     moves = plan.moves(layout)
     upper_bound, own = moves.upper_bound(), best.states.clone()
     moves.sweep(own, range(_POLISHES), randomness, maximise=True)
     best.take(moves.complete(own, randomness), randomness)
-    if team.decide(lambda: moves.independent):
+    if ranks.decide(lambda: moves.independent):
         return Found(best.states, best.scores, True)
 
     bridge = Bridge(moves)
     low, high = positive_range(bridge.slope.values, moves.network.stored_sizes)
     scale = max(float((high - low)[:, len(moves.network.variables) :].mean()), 1e-6)
     span, steps, number = (_HOTTEST / scale, _COLDEST / scale), _FIRST_STEPS, 0
-    while not team.any(clock.spent(2) >= 1 or clock.interrupted) and not _reaches(
+    while not ranks.any(clock.spent(2) >= 1 or clock.interrupted) and not _reaches(
         best.scores, upper_bound
     ):
         number, started = number + 1, clock.spent()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, Ragged, boundaries, distinct, index_on, owners, ranks
+from ..._arrays import Array, Ragged, boundaries, distinct, index_on, owners, positions
 from ..._contraction.cells import add_at, reduce_runs
 from ..._model.network import Network
 from ..._planning.partition.dependence import Dependence
@@ -23,7 +23,10 @@ class AllPairs:
 
     def __init__(self, network: Network, device: torch.device) -> None:
         sizes = self._sizes = network.cardinalities
-        self._owner, self._state = index_on(device, owners(sizes)), index_on(device, ranks(sizes))
+        self._owner, self._state = (
+            index_on(device, owners(sizes)),
+            index_on(device, positions(sizes)),
+        )
         self.shape = (len(self._owner),) * 2
 
     def added(self, counts: Tensor | None, states: Tensor) -> Tensor:
@@ -53,7 +56,7 @@ class NearPairs:
         self._variables, self._pairs = len(sizes), _near_pairs(network)
         rows, columns = sizes[self._pairs]
         self._cells = rows * columns
-        pair, cell = owners(self._cells), ranks(self._cells)
+        pair, cell = owners(self._cells), positions(self._cells)
         self._first, self._second = index_on(device, self._pairs)
         self._width = index_on(device, columns[:, None]).int()
         self._start = index_on(device, boundaries(self._cells)[:-1, None])
@@ -99,14 +102,14 @@ def _near_pairs(network: Network) -> Array:
         pairs = np.sort([own[lists.owners], lists.values], axis=0)
         return distinct((pairs[0] * count + pairs[1])[pairs[0] != pairs[1]])
 
-    near = network.neighbours.where(ranks(network.neighbours.lengths) < _PARTNERS)
+    near = network.neighbours.where(positions(network.neighbours.lengths) < _PARTNERS)
     found = keys(near, np.arange(count))
     if sizes[np.stack(np.divmod(found, max(count, 1)))].prod(0).sum() < _MOST_CELLS / 3:
         further = near.take(near.values)
         spare = (_PARTNERS // np.maximum(near.lengths, 1) + 1)[near.owners] * (
             near.lengths < _PARTNERS
         )[near.owners]
-        further = further.where(ranks(further.lengths) < spare[further.owners])
+        further = further.where(positions(further.lengths) < spare[further.owners])
         found = np.concatenate([found, np.setdiff1d(keys(further, near.owners), found, True)])
     pairs = np.stack(np.divmod(found, max(count, 1)))
     pairs = pairs[:, sizes[pairs].prod(0) <= 2**14]

@@ -71,8 +71,8 @@ def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
         return Solver(simplifier, cost, Exact(cost.plan, problem.engine) if cost.plan else None)
 
     key = simplifier, problem.engine, allowance, problem.all_tables
-    if problem.team.size > 1:  # the ranks' caches may differ, and all must take one plan
-        return make(problem.team.decide(lambda: CACHE.get(key, lambda: make(plan())).cost))
+    if problem.ranks.size > 1:  # the ranks' caches may differ, and all must take one plan
+        return make(problem.ranks.decide(lambda: CACHE.get(key, lambda: make(plan())).cost))
     return CACHE.get(key, lambda: make(plan()))
 
 
@@ -90,14 +90,14 @@ def is_affordable(problem: Problem, cost: ExactCost, usual: float = DEFAULT_SECO
 
 def choose_exact(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver | None:
     """None if the method is a sampler, or if `auto` should use one within `usual` seconds."""
-    settings, team = problem.settings, problem.team
+    settings, ranks = problem.settings, problem.ranks
     if settings.method not in ("auto", "exact"):
         return None
     saved = settings.checkpoint
-    if settings.method == "auto" and saved and team.decide(lambda: os.path.exists(saved)):
+    if settings.method == "auto" and saved and ranks.decide(lambda: os.path.exists(saved)):
         return None
     solver = find_solver(problem, usual)
-    if team.decide(lambda: is_affordable(problem, solver.cost, usual)):
+    if ranks.decide(lambda: is_affordable(problem, solver.cost, usual)):
         return solver
     if settings.method == "exact":
         raise BudgetError(f"{describe(solver.cost, problem)}; method 'auto' would sample instead")
@@ -151,7 +151,7 @@ def run_exact(
                 for answer, own in zip(answers, found, strict=True):
                     answer[first : first + piece] = own
             first += piece
-    if not problem.team.any(answers is None):
+    if not problem.ranks.any(answers is None):
         return answers
     if not auto:
         raise BudgetError(f"the exact answer {cause}")
@@ -224,7 +224,7 @@ def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
 
     if known is None and may_prove(problem):
         use_constraints(problem)
-    if known is None or problem.team.decide(lambda: pruning_repays(known, counts, allowance)):
+    if known is None or problem.ranks.decide(lambda: pruning_repays(known, counts, allowance)):
         return problem.simplifier
     return general
 

@@ -17,20 +17,20 @@ from ..simplifying import may_prove, use_constraints, use_direction
 
 
 def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
-    clock, team, path = plan.clock, plan.team, plan.settings.checkpoint
+    clock, ranks, path = plan.clock, plan.ranks, plan.settings.checkpoint
     assert path is not None
     # A round cut short by Ctrl-C is not one that an unbroken run of sweeps would have made.
-    if clock.sweeps and team.any(clock.interrupted):
+    if clock.sweeps and ranks.any(clock.interrupted):
         return
     content = {
-        "identity": identity(plan.settings, problem.fingerprint(), team.size),
+        "identity": identity(plan.settings, problem.fingerprint(), ranks.size),
         "directed": bool(len(problem.descendants)),
         "proof": problem.proof and stored_proof(problem.proof),
         "seed": plan.seed,
         "seconds": clock.elapsed,
-        "ranks": team.gather(snapshot(state, clock.swept)),
+        "ranks": ranks.gather(snapshot(state, clock.swept)),
     }
-    team.decide(lambda: write_checkpoint(path, content))
+    ranks.decide(lambda: write_checkpoint(path, content))
 
 
 def simplify_further(problem: Problem) -> None:
@@ -38,7 +38,7 @@ def simplify_further(problem: Problem) -> None:
     path = problem.settings.checkpoint
     if problem.settings.method in PAPER_METHODS:
         return
-    found = None if path is None else problem.team.decide(lambda: read_checkpoint(path))
+    found = None if path is None else problem.ranks.decide(lambda: read_checkpoint(path))
     if found is None:
         if may_prove(problem):
             use_constraints(problem)
@@ -60,14 +60,14 @@ def simplify_further(problem: Problem) -> None:
 
 def resume(problem: Problem, plan: SamplingPlan) -> State | None:
     """The saved state, if there is a file. Also sets the plan's seed and clock."""
-    path, team = plan.settings.checkpoint, plan.team
+    path, ranks = plan.settings.checkpoint, plan.ranks
     assert path is not None
-    if (found := team.decide(lambda: read_checkpoint(path))) is None:
+    if (found := ranks.decide(lambda: read_checkpoint(path))) is None:
         return None
     version, content = found
     with _reading(problem):
         _check_identity(problem, version, content)
-        saved: dict[str, Any] = content["ranks"][team.rank]
+        saved: dict[str, Any] = content["ranks"][ranks.rank]
         if version == 1:
             saved = upgraded_state(saved, problem.model, problem.simplifier.plan)
         state = restored(saved, plan)
@@ -88,7 +88,7 @@ def _check_identity(problem: Problem, version: int, content: dict[str, Any]) -> 
     fingerprint = (
         problem.fingerprint() if version > 1 else format_1_fingerprint(problem.model, problem.raw())
     )
-    expected = identity(settings, fingerprint, problem.team.size)
+    expected = identity(settings, fingerprint, problem.ranks.size)
     check_identity(problem.settings.checkpoint or "", content["identity"], expected)
 
 

@@ -33,7 +33,7 @@ def sampling_plan(
         problem.engine,
         problem.memory,
         problem.seed,
-        problem.team,
+        problem.ranks,
         problem.clock,
         problem.all_tables,
         problem.maximises,
