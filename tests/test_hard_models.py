@@ -28,9 +28,9 @@ from dbcg_torch._sampling.annealing.effort import population
 from dbcg_torch._sampling.annealing.runs import next_share
 from dbcg_torch._sampling.annealing.selection import energies_of, select
 from dbcg_torch._sampling.chains.moves import _random_pairs
-from dbcg_torch._sampling.chains.population import Bridge
+from dbcg_torch._sampling.chains.population import TemperedModel
 from dbcg_torch._sampling.chains.starts import uniform_states
-from dbcg_torch._sampling.estimates.averages import Segment, Tally
+from dbcg_torch._sampling.estimates.averages import Averages, Segment
 from dbcg_torch._sampling.estimates.diagnostics import estimate
 from dbcg_torch._sampling.state import Annealing
 from dbcg_torch._sampling.verdict import judge
@@ -104,7 +104,7 @@ def test_separate_pieces_are_not_weighed_as_one(engine, seed):
     sampler = dbcg.Sampler(copies(piece, 150), sweeps=40, chains=256, seed=seed, **CHEAP)
     result = sampler.run()
     found = torch.stack([result[5 * number][1] for number in range(150)])
-    assert sampler._run.state.tally.origin in ("clusters", "pooled")
+    assert sampler._run.state.averages.origin in ("clusters", "pooled")
     # With one ancestor in each of 16 groups the spread would be 0.1, about a mean near one half.
     assert abs(found.mean() - truth.marginal(0)[1]) < 0.08 and found.std() < 0.085
 
@@ -113,9 +113,9 @@ def test_log_z_of_a_large_model_allows_for_chains_that_lag(seed):
     """With few steps on 6,000 variables, the lag is many times the spread between groups."""
     piece, count = complete_model(0, variables=6), 1000
     sampler = dbcg.Sampler(copies(piece, count), sweeps=40, chains=128, seed=seed, **CHEAP)
-    result, tally = sampler.run(), sampler._run.state.tally
+    result, averages = sampler.run(), sampler._run.state.averages
     miss = float(result.log_z) - count * enumerate_model(piece).log_z
-    assert tally.origin == "clusters" and tally.lag > 0
+    assert averages.origin == "clusters" and averages.lag > 0
     assert abs(miss) < 4 * result.log_z_standard_error
 
 
@@ -127,32 +127,34 @@ def test_chains_are_paired_once_and_within_their_group(seed, size):
 
 
 @pytest.mark.parametrize(("memory", "local"), [(0.0, False), (0.97, True)])
-def test_slow_chains_are_selected_on_clusters(seed, memory, local):
+def test_slow_chains_are_selected_on_clusters(seed, autocorrelation, local):
     sampler = dbcg.Sampler(spin_glass(8, 4.0), sweeps=1000, chains=256, seed=seed, **CHEAP)
     sampler.step()
     sampling, state = sampler._run.plan, sampler._run.state
-    run = state.run._replace(spreads=[(0.0, 20.0, memory), (1.0, 20.0, memory)])
+    run = state.run._replace(spreads=[(0.0, 20.0, autocorrelation), (1.0, 20.0, autocorrelation)])
     moves = sampling.moves(state.layout)
     assert bool(population(replace(state, annealing=run), sampling, moves, 1.0)[2]) == local
 
 
 @pytest.mark.parametrize(("memory", "again"), [(0.1, False), (0.8, True)])
-def test_chains_that_agree_anneal_again_if_they_froze_on_the_way(seed, memory, again):
+def test_chains_that_agree_anneal_again_if_they_froze_on_the_way(seed, autocorrelation, again):
     sampler = dbcg.Sampler(complete_model(0), sweeps=600, chains=256, seed=seed, **CHEAP)
     while (state := sampler._run.round()).run.position < 1:
         pass
-    run = state.run._replace(spreads=[(0.0, 1.0, 0.0), (0.5, 1.0, memory), (0.6, 1.0, memory)])
+    run = state.run._replace(
+        spreads=[(0.0, 1.0, 0.0), (0.5, 1.0, autocorrelation), (0.6, 1.0, autocorrelation)]
+    )
     assert (next_share(replace(state, annealing=run), sampler._run.plan) is not None) == again
 
 
 def test_one_reading_of_no_memory_does_not_stop_selection(seed):
     _, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
-    bridge, randomness = Bridge(ready(*parts)), Randomness.derived(CPU, seed)
-    start = uniform_states(bridge.moves.network, 256, randomness.generator)
+    tempered, randomness = TemperedModel(ready(*parts)), Randomness.derived(CPU, seed)
+    start = uniform_states(tempered.moves.network, 256, randomness.generator)
     for earlier in (0.0, 0.9):
-        run = Annealing([0, 1], [0, 1], 1, bridge.flat_weights(1, 256), [(0, 1, earlier)], 256)
-        energies = energies_of(bridge, start, run)
-        states, _ = select(bridge, start.clone(), energies, run, 0.5, randomness)
+        run = Annealing([0, 1], [0, 1], 1, tempered.flat_weights(1, 256), [(0, 1, earlier)], 256)
+        energies = energies_of(tempered, start, run)
+        states, _ = select(tempered, start.clone(), energies, run, 0.5, randomness)
         assert torch.equal(states, start) == (not earlier)
 
 
@@ -170,8 +172,10 @@ def test_a_rare_state_that_one_group_met_has_a_wide_error_bar():
     means = torch.zeros(1, 8, 202, dtype=torch.float64)
     means[..., 2:], means[0, 0, 1] = 0.5, 1 / 128
     means[..., 0] = 1 - means[..., 1]
-    tally = Tally([Segment(1000, means, torch.zeros(0), torch.zeros(0))], 128, origin="clusters")
-    found = estimate(tally, np.full(101, 2))
+    averages = Averages(
+        [Segment(1000, means, torch.zeros(0), torch.zeros(0))], 128, origin="clusters"
+    )
+    found = estimate(averages, np.full(101, 2))
     assert found.marginals[0, 1] + 3 * found.standard_errors[0, 1] > 5 / 1024
 
 
@@ -187,10 +191,13 @@ def test_log_z_is_never_below_a_score_that_was_seen(seed):
     sampler = dbcg.Sampler(complete_model(seed), sweeps=200, seed=seed, **CHEAP)
     sampler.run()
     run = sampler._run
-    state = replace(run.state, tally=run.state.tally._replace(log_z=run.state.tally.log_z - 50))
-    verdict = judge(run.plan, state, run.plan.estimate(state.tally))
+    state = replace(
+        run.state, averages=run.state.averages._replace(log_z=run.state.averages.log_z - 50)
+    )
+    verdict = judge(run.plan, state, run.plan.estimate(state.averages))
     assert (
-        verdict.log_z == pytest.approx(float(state.tally.best_score)) and verdict.log_z_error > 40
+        verdict.log_z == pytest.approx(float(state.averages.best_score))
+        and verdict.log_z_error > 40
     )
     assert verdict.doubt is not None
 

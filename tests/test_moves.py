@@ -22,7 +22,7 @@ from dbcg_torch._planning.stages.stage import plan_reduction
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.chains.histograms import AllPairs
 from dbcg_torch._sampling.chains.moves import Moves
-from dbcg_torch._sampling.chains.population import Bridge, log_mean_weight, reweight
+from dbcg_torch._sampling.chains.population import TemperedModel, log_mean_weight, reweight
 from dbcg_torch._sampling.chains.starts import uniform_states
 from dbcg_torch._settings import Settings
 from dbcg_torch._solving.problem import Problem, parts_of
@@ -111,14 +111,14 @@ def test_annealing_weights_are_proper(engine, seed):
     model, *parts = plan(seed, 0, 0, strength=0.3)
     moves, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
     groups, size = 4000, 16
-    bridge = Bridge(moves)
+    tempered = TemperedModel(moves)
     states = uniform_states(moves.network, groups * size, randomness.generator)
-    weights = bridge.flat_weights(groups, size)
+    weights = tempered.flat_weights(groups, size)
     for before, after in ((0, 0.1), (0.1, 0.5), (0.5, 1)):
-        change = bridge.energies(states) * (after - before)
+        change = tempered.energies(states) * (after - before)
         states, weights = reweight(states, weights, change, randomness.generator)
-        bridge.sweep(states, after, 0, randomness)
-    states, weights = bridge.harden(states, weights, randomness)
+        tempered.sweep(states, after, 0, randomness)
+    states, weights = tempered.harden(states, weights, randomness)
     ratio = (log_mean_weight(weights) + moves.log_offset - truth.log_z).exp().numpy()
     means = (states == 0).double().view(6, groups, size).mean(2).numpy()
     estimates = np.vstack([ratio, ratio * means])
@@ -160,7 +160,7 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
         states = moves.complete(states, randomness)
         marginals = moves.push_down(beliefs.total().unsqueeze(0), reduction.source.constant)
         counts = AllPairs(reduction.source, cuda).added(None, states)
-        energies = Bridge(moves).energies(states)
+        energies = TemperedModel(moves).energies(states)
         assert {t.device for t in (states, marginals, counts, energies)} == {cuda}
         with pytest.raises(RuntimeError, match="device"):  # the mode does catch a stray tensor
             states + torch.ones(9, 16)

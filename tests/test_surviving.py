@@ -47,7 +47,7 @@ def test_a_long_run_keeps_a_bounded_history():
     sampler = dbcg.Sampler(complete_model(0), method="gibbs", sweeps=250, round_sweeps=1)
     result = sampler.run()
     assert result.sweeps == result.rounds[-1].sweeps == 250
-    assert len(result.rounds) <= 100 and len(sampler._run.state.tally.segments) <= 12
+    assert len(result.rounds) <= 100 and len(sampler._run.state.averages.segments) <= 12
 
 
 @pytest.mark.parametrize("rounds", [1, 5, 9])

@@ -58,14 +58,14 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
 def _chain_states(run: Run, n: int, generator: torch.Generator) -> Tensor:
     """(models, n, variables): chains chosen by weight, swept again as often as it takes."""
     plan, state = run.plan, run.settled()
-    assert state.tally is not None
+    assert state.averages is not None
     moves, randomness, states = (
         plan.moves(state.layout),
         plan.randomness(state.rounds),
         state.states.clone(),
     )
-    weights = state.tally.weights(state.groups * plan.ranks.size, plan.values)
-    weights = weights.repeat_interleave(state.tally.group_chains, 1)
+    weights = state.averages.weights(state.groups * plan.ranks.size, plan.values)
+    weights = weights.repeat_interleave(state.averages.group_chains, 1)
     chains, parts = weights.shape[1], []
     with run.problem.working():
         for number in range(math.ceil(n / chains)):

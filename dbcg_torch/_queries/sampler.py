@@ -35,9 +35,9 @@ class Run:
     def done(self) -> bool:
         """Whether the budget is spent or the tolerance met."""
         state, clock = self.state, self.plan.clock
-        if state is None or state.tally is None:
+        if state is None or state.averages is None:
             return False
-        settled = bool(clock.seconds and state.tally.solved) or self._meets_tolerance(state)
+        settled = bool(clock.seconds and state.averages.solved) or self._meets_tolerance(state)
         return settled or self.plan.ranks.any(clock.spent(0.5) >= 1)
 
     def round(self, beyond_budget: bool = False) -> State:
@@ -67,7 +67,7 @@ class Run:
             return concluded(self.state or self.round(), self.plan)
 
     def answer(self) -> Answer:
-        state = self.state if self.state and self.state.tally else self.settled()
+        state = self.state if self.state and self.state.averages else self.settled()
         with self.problem.working():
             return answer(self.problem, self.plan, state)
 

@@ -24,7 +24,7 @@ from .._settings import Settings
 from .chains.descendants import Descendants
 from .chains.histograms import AllPairs, NearPairs
 from .chains.moves import Moves
-from .estimates.averages import Tally
+from .estimates.averages import Averages
 from .estimates.diagnostics import Estimate, estimate
 
 _GROUPS = 16
@@ -68,7 +68,7 @@ class SamplingPlan:
     maximises: bool
     report: Callable[[], None] = lambda: None  # called often, for a progress bar
     _reduction: tuple[bytes, Reduction] | None = field(default=None, init=False)
-    _estimate: tuple[Tally, Estimate] | None = field(default=None, init=False)
+    _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
 
     @property
@@ -189,9 +189,9 @@ class SamplingPlan:
             self._moves.set_passes(layout.passes)
         return self._moves
 
-    def estimate(self, tally: Tally) -> Estimate:
-        if self._estimate is None or self._estimate[0] is not tally:
-            self._estimate = tally, estimate(tally, self.whole.cardinalities)
+    def estimate(self, averages: Averages) -> Estimate:
+        if self._estimate is None or self._estimate[0] is not averages:
+            self._estimate = averages, estimate(averages, self.whole.cardinalities)
         return self._estimate[1]
 
     def sweep_seconds(self, cells: float, chains: int) -> float:

@@ -10,7 +10,7 @@ from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .chains.moves import Moves
-from .estimates.averages import Segment, Tally, appended
+from .estimates.averages import Averages, Segment, appended
 from .plan import SamplingPlan
 from .state import Record, State
 
@@ -60,9 +60,9 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
         if solved and plan.clock.seconds:
             break
 
-    tally = state.tally or Tally([], size)
-    if moves.independent and not tally.independent:  # exact draws need no help from earlier ones
-        tally = tally._replace(segments=[], independent=True, solved=solved)
+    averages = state.averages or Averages([], size)
+    if moves.independent and not averages.independent:  # exact draws need no help from earlier ones
+        averages = averages._replace(segments=[], independent=True, solved=solved)
     means = beliefs.total().view(plan.models, state.groups, -1).div_(sweeps * size)
     forward = forward.unflatten(0, means.shape[:2]).div_(sweeps * size)
     own = descendants.joined(
@@ -70,22 +70,22 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
     )
     marginals, tables = ranks.concatenate(own, 1), own.new_zeros(0)
     if plan.all_tables:
-        shares = tally.weights(marginals.shape[1], marginals).chunk(ranks.size, 1)[ranks.rank][
+        shares = averages.weights(marginals.shape[1], marginals).chunk(ranks.size, 1)[ranks.rank][
             :, None
         ]
         pooled = moves.push_down(ranks.sum(shares @ means), plan.network.size)
         tables = descendants.joined(pooled, ranks.sum(shares @ forward))[:, 0]
     trace = _trace(traces, plan, moves, randomness)
     segment = Segment(sum(ranks.gather(sweeps)) / ranks.size, marginals, tables, trace)
-    tally = tally._replace(segments=appended(tally.segments, segment))
-    if tally.log_z is not None:
+    averages = averages._replace(segments=appended(averages.segments, segment))
+    if averages.log_z is not None:
         seen = (
             ranks.concatenate(moves.scores(states).view(plan.models, -1), 1).amax(1)
             + moves.log_offset
         )
-        best = seen if tally.best_score is None else seen.maximum(tally.best_score)
-        tally = tally._replace(best_score=best)
-    return replace(state, states=moves.complete(states, randomness), tally=tally)
+        best = seen if averages.best_score is None else seen.maximum(averages.best_score)
+        averages = averages._replace(best_score=best)
+    return replace(state, states=moves.complete(states, randomness), averages=averages)
 
 
 def count_pairs(state: State, plan: SamplingPlan, states: Tensor) -> State:
@@ -110,7 +110,7 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
 
 def recorded(state: State, plan: SamplingPlan) -> State:
     layout, dependence, clock = state.layout, state.dependence, plan.clock
-    found = plan.estimate(state.tally) if state.tally else None
+    found = plan.estimate(state.averages) if state.averages else None
     record = Record(
         layout,
         omega=sum(map(dependence.omega, layout.passes)) / len(layout.passes),

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Layout
-from .estimates.averages import Tally
+from .estimates.averages import Averages
 
-_FORGETFUL = 0.3  # with less memory than this, sweeps alone keep the chains near equilibrium
+_QUICKLY_MIXING = 0.3  # with less autocorrelation, sweeps alone keep the chains near equilibrium
 
 
 class Record(NamedTuple):
@@ -29,34 +29,40 @@ class Record(NamedTuple):
 class Annealing(NamedTuple):
     """One annealing run. Once it is over, it says what the next one should do."""
 
-    temperatures: list[float]  # inverse ones from 0 to 1, and the thermodynamic length up to each
+    inverse_temperatures: list[float]  # from 0 to 1, and the thermodynamic length up to each
     lengths: list[float]
     end: float  # the share of the budget at which it is to be over
     log_weights: Tensor  # (models × groups, chains in each); their mean weight estimates Z
     spreads: list[
         tuple[float, float, float]
-    ]  # an inverse temperature, the energy's spread, and memory
-    mates: int = 0  # the chains among which clusters are selected; 0 if whole chains are weighed
+    ]  # an inverse temperature, the energy's spread, and the autocorrelation
+    pool_size: int = (
+        0  # the chains among which clusters are selected; 0 if whole chains are weighed
+    )
     rise: float = 0.0  # in inverse temperature, at the last step
-    memory: float = 0.0  # how much of their states the chains kept through the last sweep, 0 to 1
+    autocorrelation: float = 0.0  # of the states, over the last sweep
     position: float = 0.0  # along the length, from 0 to 1
     sweeps: int = 0  # and seconds, so far
     seconds: float = 0.0
     lag: Tensor | None = None  # (models,): what log Z has gained for chains that were behind
 
     @property
-    def temperature(self) -> float:
-        return float(np.interp(self.position * self.lengths[-1], self.lengths, self.temperatures))
+    def inverse_temperature(self) -> float:
+        return float(
+            np.interp(self.position * self.lengths[-1], self.lengths, self.inverse_temperatures)
+        )
 
     @property
     def pooled(self) -> bool:
         """Whether chains select from those of other groups."""
-        return self.mates > self.log_weights.shape[1]
+        return self.pool_size > self.log_weights.shape[1]
 
     @property
     def exchanges(self) -> bool:
         """Whether clusters are selected at a step. Once that has begun, it goes on."""
-        return bool(self.mates) and any(memory > _FORGETFUL for _, _, memory in self.spreads)
+        return bool(self.pool_size) and any(
+            autocorrelation > _QUICKLY_MIXING for _, _, autocorrelation in self.spreads
+        )
 
     @property
     def sweeps_to_judge(self) -> int:
@@ -72,7 +78,7 @@ class State:
     groups: int  # for each model on this rank; they never interact
     pair_counts: Tensor | None
     dependence: Dependence
-    tally: Tally | None = None
+    averages: Averages | None = None
     annealing: Annealing | None = None
     unvisited: Tensor | None = None  # (models, states) that no chain started in
     hurried: bool = False  # whether the time cut the planning of the layout short

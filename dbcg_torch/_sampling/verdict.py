@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .chains.histograms import thinned
 from .chains.population import log_mean_weight
-from .estimates.averages import Tally
+from .estimates.averages import Averages
 from .estimates.diagnostics import Doubt, Estimate, pooled_log_z, rounding_error
 from .frozen import find_frozen
 from .plan import SamplingPlan
@@ -32,20 +32,20 @@ class Verdict(NamedTuple):
 
 
 def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
-    tally, tolerance = state.tally, plan.settings.tolerance
-    assert tally is not None
-    log_z, error = (None, None) if tally.log_z is None else pooled_log_z(tally)
+    averages, tolerance = state.averages, plan.settings.tolerance
+    assert averages is not None
+    log_z, error = (None, None) if averages.log_z is None else pooled_log_z(averages)
     doubt = None
     if state.counted is not None and math.isfinite(state.counted):
         log_z = found.weights.new_full((1,), state.counted)
         error = rounding_error(log_z)
     elif log_z is not None and error is not None:
-        log_z, error, doubt = _checked_log_z(tally, log_z, error)
-    if not tally.solved:
-        doubt = _find_doubt(tally, found) or doubt
-        if not doubt and state.unvisited is not None and not tally.independent:
+        log_z, error, doubt = _checked_log_z(averages, log_z, error)
+    if not averages.solved:
+        doubt = _find_doubt(averages, found) or doubt
+        if not doubt and state.unvisited is not None and not averages.independent:
             doubt = find_frozen(plan, state.unvisited, found.marginals)
-        if state.annealing and tally.origin == "random" and not tally.independent:
+        if state.annealing and averages.origin == "random" and not averages.independent:
             doubt = Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
         if state.hurried:
             cheap = "the time cut planning short, so a cheap plan ran"
@@ -82,16 +82,16 @@ def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
 
 
 def _checked_log_z(
-    tally: Tally, log_z: Tensor, error: Tensor
+    averages: Averages, log_z: Tensor, error: Tensor
 ) -> tuple[Tensor, Tensor, Doubt | None]:
     """Adds the bias that lag and a shorter run show. And Z is no less than one state's weight."""
-    if tally.lag is not None:
-        error = error.hypot(tally.lag / 2)
-    if tally.earlier_log_z is not None:
-        error = error.hypot((log_z - tally.earlier_log_z) / 3)
-    if tally.best_score is None or tally.independent:
+    if averages.lag is not None:
+        error = error.hypot(averages.lag / 2)
+    if averages.earlier_log_z is not None:
+        error = error.hypot((log_z - averages.earlier_log_z) / 3)
+    if averages.best_score is None or averages.independent:
         return log_z, error, None
-    short = (tally.best_score - log_z).clamp(min=0)
+    short = (averages.best_score - log_z).clamp(min=0)
     doubt = None
     if (short > 3 * error).any():
         below = f"{float(short.max()):.3g} below the score of one state"
@@ -100,11 +100,11 @@ def _checked_log_z(
     return log_z + short, error.maximum(short), doubt
 
 
-def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
-    groups, related = found.weights.shape[1], tally.origin != "random"
-    if tally.origin == "pilot" and not tally.independent:
+def _find_doubt(averages: Averages, found: Estimate) -> Doubt | None:
+    groups, related = found.weights.shape[1], averages.origin != "random"
+    if averages.origin == "pilot" and not averages.independent:
         return Doubt("the annealing was cut short", _LONGER)
-    if tally.origin == "pooled":
+    if averages.origin == "pooled":
         return Doubt(
             "the model is so hard that all chains had to select from each other, and only a "
             f"shorter run can check them (a Hellinger error near {found.implied_error:.2g})",
@@ -112,7 +112,7 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
         )
     if groups < _LEAST_GROUPS:
         return Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
-    if found.whole.sweeps < _LEAST_SWEEPS and not tally.independent:
+    if found.whole.sweeps < _LEAST_SWEEPS and not averages.independent:
         return Doubt("there were too few sweeps to judge mixing", _LONGER)
     effective = float(1 / found.weights.square().sum(1).max())
     if effective < max(_LEAST_POPULATION_SHARE * groups, _LEAST_GROUPS - 1):
@@ -122,12 +122,12 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
             f"{_LONGER}, or a larger beta",
         )
     worst = found.r_hat.amax(0) if found.r_hat.numel() else found.r_hat.new_ones(1)
-    most = _most_r_hat(tally)
-    if worst.max() > most and not tally.independent:
+    most = _most_r_hat(averages)
+    if worst.max() > most and not averages.independent:
         return Doubt(
             f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
             f"above {most} on {int((worst > most).sum())} in all; "
-            f"{trusted_share(tally, found):.1%} of the variables can be trusted)",
+            f"{trusted_share(averages, found):.1%} of the variables can be trusted)",
             f"{_LONGER}, or a larger beta" if related else f"method 'annealed', or {_LONGER}",
             int(worst.argmax()),
         )
@@ -136,11 +136,11 @@ def _find_doubt(tally: Tally, found: Estimate) -> Doubt | None:
     return None
 
 
-def trusted_share(tally: Tally, found: Estimate) -> float:
+def trusted_share(averages: Averages, found: Estimate) -> float:
     """Of the variables: those whose groups agree and whose bars are narrow, in every model."""
-    fine = (found.r_hat <= _most_r_hat(tally)) & (found.hellinger <= 2 * _MOST_ERROR)
+    fine = (found.r_hat <= _most_r_hat(averages)) & (found.hellinger <= 2 * _MOST_ERROR)
     return float(fine.all(0).double().mean()) if fine.numel() else 1.0
 
 
-def _most_r_hat(tally: Tally) -> float:
-    return _MOST_R_HAT if tally.origin == "random" else _MOST_POPULATION_R_HAT
+def _most_r_hat(averages: Averages) -> float:
+    return _MOST_R_HAT if averages.origin == "random" else _MOST_POPULATION_R_HAT

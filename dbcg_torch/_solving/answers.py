@@ -42,9 +42,9 @@ class Answer(NamedTuple):
 
 
 def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
-    tally, sizes = state.tally, plan.whole.cardinalities
-    assert tally is not None
-    found = plan.estimate(tally)
+    averages, sizes = state.averages, plan.whole.cardinalities
+    assert averages is not None
+    found = plan.estimate(averages)
     verdict = judge(plan, state, found)
     # Normalising removes the rounding of float32 sweeps.
     beliefs = found.marginals / expand_runs(reduce_runs(found.marginals, sizes, "sum"), sizes)
@@ -62,7 +62,7 @@ def answer(problem: Problem, plan: SamplingPlan, state: State) -> Answer:
         trace = found.whole.trace
         weights = found.weights.chunk(plan.ranks.size, 1)[plan.ranks.rank][:, : trace.shape[2]]
         trace = trace[:, :, resample(weights, trace.shape[2], None)[0]].permute(1, 2, 0)
-    chains = tally.group_chains * found.weights.shape[1]
+    chains = averages.group_chains * found.weights.shape[1]
     numbers = (
         beliefs,
         verdict.standard_errors,
@@ -125,8 +125,8 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
     records = first.state.records
     if len(answers) > 1:
         records = tuple(record._replace(marginals=None) for record in records)
-    dependence, tally = first.state.dependence, first.state.tally
-    assert tally is not None
+    dependence, averages = first.state.dependence, first.state.averages
+    assert averages is not None
     return Result(
         model=model,
         method=first.method,
@@ -143,7 +143,7 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
         _marginals=_marginals(problem, beliefs[:, : simplifier.network.constant]),
         _errors=problem.export(simplifier.by_state(joined("errors"), 0)),
         _r_hat=problem.export(simplifier.by_variable(joined("r_hat"), 1)),
-        _ess=problem.export(simplifier.by_variable(joined("ess"), first.chains * tally.sweeps)),
+        _ess=problem.export(simplifier.by_variable(joined("ess"), first.chains * averages.sweeps)),
         _draws=None if first.trace is None or problem.models > 1 else _narrow(problem, first.trace),
         _dependence=Dependence(
             len(model.cardinalities), _chained(problem)[dependence.pairs], dependence.values

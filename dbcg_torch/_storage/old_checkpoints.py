@@ -78,7 +78,7 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
         for sweeps, marginals, tables, trace in old["segments"]
     ]
     log_z = None if origin == "clusters" else old["log_z"]  # equal weights, and no log Z
-    tally = {
+    averages = {
         "segments": segments,
         "group_chains": old["chains"] // groups,
         "log_z": log_z,
@@ -91,7 +91,7 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
         "groups": groups,
         "pair_counts": counts,
         "dependence": None,
-        "tally": tally if segments else None,
+        "tally": averages if segments else None,
         "annealing": run,
         "hurried": False,
         "records": [(_layout(*record[0]), *record[1:]) for record in old["records"]],

@@ -17,10 +17,16 @@ from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Layout
 from .._planning.simplification.simplify import Aliases, live_states
 from .._sampling.chains.histograms import AllPairs, NearPairs
-from .._sampling.estimates.averages import ORIGINS, Segment, Tally
+from .._sampling.estimates.averages import ORIGINS, Averages, Segment
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
 from .._sampling.state import Annealing, Record, State
+
+_STORED_NAMES = {
+    "inverse_temperatures": "temperatures",
+    "pool_size": "mates",
+    "autocorrelation": "memory",
+}
 
 
 class Damage(Exception):
@@ -38,9 +44,9 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
             (stored(p.values), stored(p.bounds)) for p in layout.passes
         ]
 
-    tally = None
-    if state.tally:
-        tally = state.tally._asdict() | {"segments": [*map(tuple, state.tally.segments)]}
+    averages = None
+    if state.averages:
+        averages = state.averages._asdict() | {"segments": [*map(tuple, state.averages.segments)]}
     content = {
         "bounds": vars(state.bounds),
         "layout": plain(state.layout),
@@ -48,8 +54,8 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         "groups": state.groups,
         "pair_counts": state.pair_counts,
         "dependence": (stored(state.dependence.pairs), torch.from_numpy(state.dependence.values)),
-        "tally": tally,
-        "annealing": state.annealing and state.annealing._asdict(),
+        "tally": averages,
+        "annealing": state.annealing and _renamed(state.annealing._asdict(), _STORED_NAMES),
         "unvisited": state.unvisited,
         "hurried": state.hurried,
         "counted": state.counted,
@@ -88,23 +94,26 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         _require(bool((pairs[0] != pairs[1]).all() and np.isfinite(values).all()), "pairs")
         dependence = Dependence(count, pairs.astype(np.int64), values.astype(np.float64))
 
-    run = saved["annealing"] and Annealing(**saved["annealing"])
+    names = {stored: name for name, stored in _STORED_NAMES.items()}
+    run = saved["annealing"] and Annealing(**_renamed(saved["annealing"], names))
     _require(bool(run) == (plan.settings.method == "annealed"), "annealing")
     if run:
         _require(
-            len(run.lengths) == len(run.temperatures) > 1 and 0 <= run.position <= 1, "annealing"
+            len(run.lengths) == len(run.inverse_temperatures) > 1 and 0 <= run.position <= 1,
+            "annealing",
         )
         scalars = [
             *run.lengths,
-            *run.temperatures,
+            *run.inverse_temperatures,
             *np.ravel(run.spreads),
-            *(run.end, run.rise, run.memory),
+            *(run.end, run.rise, run.autocorrelation),
             run.sweeps,
             run.seconds,
         ]
         _require(bool(np.isfinite(scalars).all()), "annealing")
         _require(
-            run.mates in (0, chains, chains // groups) and np.shape(run.spreads)[1:] in ((), (3,)),
+            run.pool_size in (0, chains, chains // groups)
+            and np.shape(run.spreads)[1:] in ((), (3,)),
             "annealing",
         )
         run = run._replace(
@@ -112,16 +121,16 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
             lag=_if_any(run.lag, (models,)),
         )
     records = tuple(_record(own, plan) for own in saved["records"])
-    unvisited, tally = saved["unvisited"], None
+    unvisited, averages = saved["unvisited"], None
     if saved["tally"]:
-        tally = _tally(Tally(**saved["tally"]), plan)
+        averages = _averages(Averages(**saved["tally"]), plan)
         if not run or run.position == 1:  # these chains will add to it
-            _, marginals, _, trace = tally.segments[0]
+            _, marginals, _, trace = averages.segments[0]
             _require(marginals.shape[1] == groups * plan.ranks.size, "estimates")
             _require(models > 1 or trace.shape[2] == min(groups, TRACED_CHAINS), "trace")
-            _require(tally.group_chains * groups == chains, "estimates")
+            _require(averages.group_chains * groups == chains, "estimates")
     _require(
-        len(records) > 0 <= int(saved["rounds"]) and bool(tally or (run and run.position < 1)),
+        len(records) > 0 <= int(saved["rounds"]) and bool(averages or (run and run.position < 1)),
         "rounds",
     )
     return State(
@@ -131,7 +140,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         groups,
         counts,
         dependence,
-        tally,
+        averages,
         run,
         None if unvisited is None else _numbers(unvisited, (models, network.constant), torch.bool),
         bool(saved["hurried"]),
@@ -172,30 +181,31 @@ def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
     return states.to(torch.int32, copy=True, memory_format=torch.contiguous_format)
 
 
-def _tally(tally: Tally, plan: SamplingPlan) -> Tally:
+def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
     network, models, segments = plan.whole, plan.models, []
-    groups = tally.segments[0][1].shape[1]
-    for sweeps, marginals, tables, trace in tally.segments:
+    groups = averages.segments[0][1].shape[1]
+    for sweeps, marginals, tables, trace in averages.segments:
         _require(0 < sweeps < math.inf and groups > 0 == groups % plan.ranks.size, "estimates")
         marginals = _numbers(marginals, (models, groups, network.constant))
         tables = _numbers(tables, (models, network.size) if plan.all_tables else (0,))
         if models == 1:
             checked_states(trace.transpose(0, 1).flatten(1).contiguous(), network.cardinalities)
             _require(
-                len(trace) > 0 < trace.shape[2] == tally.segments[0][3].shape[2] <= groups, "trace"
+                len(trace) > 0 < trace.shape[2] == averages.segments[0][3].shape[2] <= groups,
+                "trace",
             )
         segments.append(Segment(float(sweeps), marginals, tables, trace))
-    _require(tally.origin in ORIGINS and int(tally.group_chains) > 0, "estimates")
-    return tally._replace(
+    _require(averages.origin in ORIGINS and int(averages.group_chains) > 0, "estimates")
+    return averages._replace(
         segments=segments,
-        earlier_log_z=_if_any(tally.earlier_log_z, (models,)),
-        earlier=_if_any(tally.earlier, (models, network.constant)),
-        earlier_errors=_if_any(tally.earlier_errors, (models, network.constant)),
-        lag=_if_any(tally.lag, (models,)),
-        independent=bool(tally.independent),
-        solved=bool(tally.solved),
-        log_z=_if_any(tally.log_z, (models, groups)),
-        best_score=_if_any(tally.best_score, (models,)),
+        earlier_log_z=_if_any(averages.earlier_log_z, (models,)),
+        earlier=_if_any(averages.earlier, (models, network.constant)),
+        earlier_errors=_if_any(averages.earlier_errors, (models, network.constant)),
+        lag=_if_any(averages.lag, (models,)),
+        independent=bool(averages.independent),
+        solved=bool(averages.solved),
+        log_z=_if_any(averages.log_z, (models, groups)),
+        best_score=_if_any(averages.best_score, (models,)),
     )
 
 
@@ -240,6 +250,10 @@ def _if_any(tensor: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
 def _require(holds: object, what: str) -> None:
     if not holds:
         raise Damage(f"its {what} cannot be those of this run")
+
+
+def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in fields.items()}
 
 
 def _moved(content: Any, device: torch.device | str) -> Any:

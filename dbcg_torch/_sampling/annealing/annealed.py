@@ -15,9 +15,9 @@ from ..._planning.logic.counting import count_models
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
 from ..chains.histograms import thinned
-from ..chains.population import Bridge, log_mean_weight, memory_of
+from ..chains.population import TemperedModel, log_mean_weight, sweep_and_measure
 from ..chains.starts import MOST_SOLUTIONS, valid_states
-from ..estimates.averages import Tally
+from ..estimates.averages import Averages
 from ..estimates.diagnostics import pooled_log_z
 from ..frozen import unvisited_states
 from ..plan import SamplingPlan
@@ -63,7 +63,7 @@ def annealed_round(
 def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
     """Moves along the schedule as the run's budget is spent: selects, then sweeps once."""
     run, clock, states = state.run, span.clock, state.states.clone()
-    bridge = Bridge(plan.moves(state.layout))
+    tempered = TemperedModel(plan.moves(state.layout))
     origin, spent, started = run.position, clock.spent(), clock.elapsed
     # Planning between rounds may have used up the run's time. It then goes on at the same pace.
     paced = clock.share_of(run.seconds, run.sweeps) * (1 - origin) / max(origin, 0.01)
@@ -72,17 +72,25 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
         kept = _ESTIMATING_STEPS if run.pooled else _JUDGING_STEPS
         sampling = kept * clock.share_of(run.seconds, 0) / run.sweeps
         end = min(end, max(1 - sampling, (spent + end) / 2))
-    energies = energies_of(bridge, states, run)
+    energies = energies_of(tempered, states, run)
     for numbers in span.chunks(1):
         covered = (clock.spent(ahead=1 if clock.seconds else 0) - spent) / max(end - spent, 1e-9)
-        position = 1.0 if bridge.moves.independent else min(origin + (1 - origin) * covered, 1.0)
-        states, run = select(bridge, states, energies, run, position, randomness)
-        before = energies_of(bridge, states, run) if run.exchanges else energies
-        memory, _ = memory_of(
-            bridge, states, states.shape[1] // plan.models, run.temperature, numbers[0], randomness
+        position = 1.0 if tempered.moves.independent else min(origin + (1 - origin) * covered, 1.0)
+        states, run = select(tempered, states, energies, run, position, randomness)
+        before = energies_of(tempered, states, run) if run.exchanges else energies
+        autocorrelation, _ = sweep_and_measure(
+            tempered,
+            states,
+            states.shape[1] // plan.models,
+            run.inverse_temperature,
+            numbers[0],
+            randomness,
         )
-        run, energies = run._replace(memory=memory), energies_of(bridge, states, run)
-        if run.mates:
+        run, energies = (
+            run._replace(autocorrelation=autocorrelation),
+            energies_of(tempered, states, run),
+        )
+        if run.pool_size:
             run = with_lag(run, before, energies, plan.models)
         plan.report()
         if position == 1:
@@ -91,29 +99,29 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
     state = replace(state, states=states, annealing=run)
     if plan.ranks.any(run.position == 1):
         return finish(state, plan, randomness)
-    if plan.ranks.decide(lambda: state.bounds.beta and run.temperature > _COLD):
+    if plan.ranks.decide(lambda: state.bounds.beta and run.inverse_temperature > _COLD):
         some = thinned(states, _MEASURED_CHAINS, plan.models)
-        return measure_dependence(state, plan, bridge.moves.complete(some, randomness))
+        return measure_dependence(state, plan, tempered.moves.complete(some, randomness))
     return state
 
 
 def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
-    """Leaves equally weighted, valid chains in each group, and a new tally with their log Z."""
-    bridge, models = Bridge(plan.moves(state.layout)), plan.models
-    energies = energies_of(bridge, state.states, state.run)
-    states, run = select(bridge, state.states.clone(), energies, state.run, 1.0, randomness)
-    for _ in range(_REPAIRS if run.mates and bridge.moves.has_zeros else 0):
-        bridge.moves.exchange(states, run.mates, bridge.hardening(), 1.0, randomness)
-    states, log_weights = bridge.harden(states, run.log_weights, randomness)
-    moves, size = bridge.moves, log_weights.shape[1]
+    """Leaves equally weighted, valid chains in each group, and new averages with their log Z."""
+    tempered, models = TemperedModel(plan.moves(state.layout)), plan.models
+    energies = energies_of(tempered, state.states, state.run)
+    states, run = select(tempered, state.states.clone(), energies, state.run, 1.0, randomness)
+    for _ in range(_REPAIRS if run.pool_size and tempered.moves.has_zeros else 0):
+        tempered.moves.exchange(states, run.pool_size, tempered.hardening(), 1.0, randomness)
+    states, log_weights = tempered.harden(states, run.log_weights, randomness)
+    moves, size = tempered.moves, log_weights.shape[1]
     log_z = log_mean_weight(log_weights).view(models, -1) + moves.log_offset[:, None]
     alive = log_z > IMPOSSIBLE
     if plan.ranks.any(not alive.any(1).all()):
         # No valid state was met, so the chains go on unweighted, as the paper's do.
         chains = state.groups * size
-        solutions = MOST_SOLUTIONS if state.tally else _PILOT_SOLUTIONS
+        solutions = MOST_SOLUTIONS if state.averages else _PILOT_SOLUTIONS
         states = valid_states(plan.network, plan.values, chains, randomness, plan.pulse, solutions)
-        tally, unvisited = Tally([], size), unvisited_states(plan, states)
+        averages, unvisited = Averages([], size), unvisited_states(plan, states)
     else:
         # A group with no valid chain has no weight, but its sweeps must stay defined.
         by_group = states.view(len(states), models, state.groups, size)
@@ -121,25 +129,25 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
         if moves.independent:
             log_z = moves.exact_log_z()[:, None].expand_as(log_z)
-        weighed = not run.mates or plan.ranks.any(not alive.all())
+        weighed = not run.pool_size or plan.ranks.any(not alive.all())
         origin = "weights" if weighed else "pooled" if run.pooled else "clusters"
-        tally, unvisited = Tally([], size, plan.ranks.concatenate(log_z, 1), origin), None
+        averages, unvisited = Averages([], size, plan.ranks.concatenate(log_z, 1), origin), None
         if run.lag is not None and not moves.independent:
-            tally = tally._replace(lag=plan.ranks.sum(run.lag) / plan.ranks.size)
+            averages = averages._replace(lag=plan.ranks.sum(run.lag) / plan.ranks.size)
         if (
-            run.mates
-            and (last := state.tally)
+            run.pool_size
+            and (last := state.averages)
             and last.origin != "pilot"
             and last.log_z is not None
         ):
             found = plan.estimate(last)
-            tally = tally._replace(
+            averages = averages._replace(
                 earlier=found.marginals,
                 earlier_errors=found.standard_errors,
                 earlier_log_z=pooled_log_z(last)[0],
             )
     run = run._replace(log_weights=log_weights)
-    return replace(state, states=states, annealing=run, tally=tally, unvisited=unvisited)
+    return replace(state, states=states, annealing=run, averages=averages, unvisited=unvisited)
 
 
 def concluded(state: State, plan: SamplingPlan) -> State:
@@ -153,16 +161,18 @@ def concluded(state: State, plan: SamplingPlan) -> State:
 
 def _counted(state: State, plan: SamplingPlan) -> State:
     """Counts the models of a formula, once, if a whole run has left its log Z in doubt."""
-    tally, clock = state.tally, plan.clock
+    averages, clock = state.averages, plan.clock
     if (
         state.counted is not None
         or plan.models > 1
         or state.run.position < 1
-        or not tally
-        or tally.origin == "pilot"
+        or not averages
+        or averages.origin == "pilot"
     ):
         return state
-    rough, error = (-math.inf, math.inf) if tally.log_z is None else map(float, pooled_log_z(tally))
+    rough, error = (
+        (-math.inf, math.inf) if averages.log_z is None else map(float, pooled_log_z(averages))
+    )
     if error < _DOUBTFUL_LOG_Z:
         return state
     deadline = clock.spent() + _COUNTING_SHARE * (1 - clock.spent())
@@ -192,6 +202,6 @@ def _sampled_briefly(
     state = anneal(state, plan, plan.clock.aside(steps, _PILOT_SHARE), randomness)
     if state.run.position < 1:
         state = finish(state, plan, randomness)
-    assert state.tally is not None
-    state = replace(state, tally=state.tally._replace(origin="pilot"))
+    assert state.averages is not None
+    state = replace(state, averages=state.averages._replace(origin="pilot"))
     return run_sweeps(state, plan, plan.clock.aside(sweeps, _PILOT_SHARE), randomness)

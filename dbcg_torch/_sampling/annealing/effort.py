@@ -17,9 +17,9 @@ _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's l
 _WEIGHING_COST, _EXCHANGING_COST = 4, 7  # in cells, for each variable of each table
 
 
-def schedule(last: Annealing, mates: int) -> tuple[list[float], list[float]]:
+def schedule(last: Annealing, pool_size: int) -> tuple[list[float], list[float]]:
     """Steps are worth less where the sweeps alone restore equilibrium; for clusters, far less."""
-    return _path(last, lambda memory: (0.05 + memory) ** (2 if mates else 1))
+    return _path(last, lambda autocorrelation: (0.05 + autocorrelation) ** (2 if pool_size else 1))
 
 
 def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tuple[int, int, int]:
@@ -32,12 +32,14 @@ def population(state: State, plan: SamplingPlan, moves: Moves, end: float) -> tu
         return weighed
     # Slow chains repeat their luck. The square fits spin glasses, whose slowest parts dominate.
     # Where chains are quick, clusters lose nothing, so the plain length counts twice.
-    length = max(2 * length, _path(state.run, lambda memory: (1.02 - memory) ** -2)[1][-1])
+    length = max(
+        2 * length, _path(state.run, lambda autocorrelation: (1.02 - autocorrelation) ** -2)[1][-1]
+    )
     variance = length**2 / (steps * chains / group_count(chains))
 
-    assert state.tally is not None
+    assert state.averages is not None
     hopeless = (
-        state.tally.origin != "pilot" and plan.estimate(state.tally).implied_error > _HOPELESS
+        state.averages.origin != "pilot" and plan.estimate(state.averages).implied_error > _HOPELESS
     )
     # The drift of frozen clusters falls with the number of chains, but not with that of steps.
     steps = _HOPELESS_STEPS if hopeless else _LEAST_STEPS
@@ -71,10 +73,10 @@ def _path(
     last: Annealing, friction: Callable[[float], float] = lambda _: 1.0
 ) -> tuple[list[float], list[float]]:
     """Inverse temperatures, and the thermodynamic length up to each: the integral of the energy's
-    spread, whose variance is weighed by a function of the chains' memory.
+    spread, whose variance is weighed by a function of the chains' autocorrelation.
     """
     measured = {at: spread * friction(m) ** 0.5 for at, spread, m in last.spreads} or {0.0: 1.0}
-    temperatures = sorted({0.0, 1.0, *measured})
-    spreads = np.interp(temperatures, list(measured), list(measured.values())) + 1e-9
-    pieces = np.diff(temperatures) * np.convolve(spreads, [0.5, 0.5], "valid")
-    return temperatures, [0.0, *np.cumsum(pieces).tolist()]
+    inverse_temperatures = sorted({0.0, 1.0, *measured})
+    spreads = np.interp(inverse_temperatures, list(measured), list(measured.values())) + 1e-9
+    pieces = np.diff(inverse_temperatures) * np.convolve(spreads, [0.5, 0.5], "valid")
+    return inverse_temperatures, [0.0, *np.cumsum(pieces).tolist()]

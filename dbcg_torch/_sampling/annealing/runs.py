@@ -7,7 +7,7 @@ import numpy as np
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Layout
 from ..._runtime.randomness import Randomness
-from ..chains.population import Bridge
+from ..chains.population import TemperedModel
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan, group_count
 from ..state import Annealing, State
@@ -18,12 +18,12 @@ _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
 _SETTLING_STEPS = 8
 _GROWTH = 10  # from one run's budget to the next one's
-_SHARE_BY_MEMORY = (0.45, 0.8), (0.35, 0.9)  # of the budget left
+_SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.35, 0.9)  # of the budget left
 _MIXING_SHARE = 0.15
 # The share of a variable's variance between chains: near 1 or more if they are stuck. Below this
 # they forget in a dozen sweeps, and wide blocks, at ten times the cost or more, cannot repay.
 _MIXES_BELOW = 0.5
-_FROZEN = 0.6  # memory, in a quarter of the steps
+_FROZEN = 0.6  # autocorrelation, in a quarter of the steps
 
 
 def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
@@ -44,13 +44,13 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
     with plan.clock.planning():
         chains, bounds, layout = plan.ranks.decide(choose)
     # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
-    bridge = Bridge(plan.moves(layout))
-    scale = max(1.0, -float(bridge.slope.values.min()))
+    tempered = TemperedModel(plan.moves(layout))
+    scale = max(1.0, -float(tempered.slope.values.min()))
     ladder = np.expm1(np.linspace(0, np.log1p(scale), 25)) / scale
     groups = (
         chains // _PILOT_GROUP if chains % _PILOT_GROUP == 0 < chains - 16 else group_count(chains)
     )
-    weights = bridge.flat_weights(plan.models * groups, chains // groups)
+    weights = tempered.flat_weights(plan.models * groups, chains // groups)
     run = Annealing([*ladder[:-1].tolist(), 1.0], list(map(float, range(25))), 1.0, weights, [])
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
     return State(bounds, layout, states, groups, None, unknown, annealing=run)
@@ -58,22 +58,24 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
 
 def next_share(state: State, plan: SamplingPlan) -> float | None:
     """The share of the budget left that a new run should take, if one is to start now."""
-    run, tally, clock = state.run, state.tally, plan.clock
+    run, averages, clock = state.run, state.averages, plan.clock
     if (
         run.position < 1
-        or tally is None
+        or averages is None
         or clock.interrupted
         or clock.left_seconds < 2 * run.seconds
     ):
         return None
-    first, mixes = tally.origin == "pilot", _mixes(state, plan)
-    if not first and (mixes or tally.sweeps < run.sweeps_to_judge):
+    first, mixes = averages.origin == "pilot", _mixes(state, plan)
+    if not first and (mixes or averages.sweeps < run.sweeps_to_judge):
         return None
-    memory = max(own for _, _, own in [*run.spreads, (1, 0, run.memory)])
+    autocorrelation = max(own for _, _, own in [*run.spreads, (1, 0, run.autocorrelation)])
     if run.sweeps < _SETTLING_STEPS:  # chains that are still falling only seem to forget
-        memory = 1.0
-    # The more that chains remember, the less sampling can add to what annealing gave them.
-    share = max(1 - clock.spent(), 0) * float(np.interp(memory, *_SHARE_BY_MEMORY))
+        autocorrelation = 1.0
+    # The higher the autocorrelation, the less sampling can add to what annealing gave them.
+    share = max(1 - clock.spent(), 0) * float(
+        np.interp(autocorrelation, *_SHARE_BY_AUTOCORRELATION)
+    )
     if clock.sweeps:  # the verdict needs a few sweeps after it
         share = min(share, max(share / 2, 1 - clock.spent() - _LEAST_SAMPLED / clock.sweeps))
     if mixes:
@@ -101,34 +103,36 @@ def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomn
             )
         # Chains on wide blocks will know the dependence better than the earlier ones did.
         state = replace(state, bounds=bounds, layout=layout, pair_counts=None)
-    bridge = Bridge(plan.moves(state.layout))
+    tempered = TemperedModel(plan.moves(state.layout))
     end = plan.ranks.decide(lambda: share + (1 - share) * plan.clock.spent())
-    chains, groups, mates = plan.ranks.decide(lambda: population(state, plan, bridge.moves, end))
-    temperatures, lengths = plan.ranks.decide(lambda: schedule(state.run, mates))
-    weights = bridge.flat_weights(plan.models * groups, chains // groups)
-    run = Annealing(temperatures, lengths, end, weights, [], mates)
+    chains, groups, pool_size = plan.ranks.decide(
+        lambda: population(state, plan, tempered.moves, end)
+    )
+    inverse_temperatures, lengths = plan.ranks.decide(lambda: schedule(state.run, pool_size))
+    weights = tempered.flat_weights(plan.models * groups, chains // groups)
+    run = Annealing(inverse_temperatures, lengths, end, weights, [], pool_size)
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
     return replace(state, states=states, groups=groups, annealing=run, hurried=hurried)
 
 
 def _mixes(state: State, plan: SamplingPlan) -> bool:
     """Whether the chains forget their start within the first stretch of sweeps."""
-    tally = state.tally
-    assert tally is not None
-    if tally.independent:
+    averages = state.averages
+    assert averages is not None
+    if averages.independent:
         return True
     # Chains that froze on the way may agree only because selection has lost the rarer modes.
-    memories = [memory for _, _, memory in state.run.spreads] or [0.0]
-    if tally.origin != "pilot" and np.quantile(memories, 0.75) > _FROZEN:
+    autocorrelations = [autocorrelation for _, _, autocorrelation in state.run.spreads] or [0.0]
+    if averages.origin != "pilot" and np.quantile(autocorrelations, 0.75) > _FROZEN:
         return False
-    means = tally.segments[0].marginals
-    if means.shape[1] < 2 or tally.log_z is None or not (tally.log_z > -1e29).all():
+    means = averages.segments[0].marginals
+    if means.shape[1] < 2 or averages.log_z is None or not (averages.log_z > -1e29).all():
         return False
     mean = means.mean(1)
     return (
         float(
             (
-                tally.group_chains
+                averages.group_chains
                 * (means - mean[:, None]).square_().mean(1)
                 / (mean * (1 - mean) + 0.02)
             ).max()

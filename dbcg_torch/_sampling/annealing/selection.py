@@ -3,38 +3,38 @@
 from torch import Tensor
 
 from ..._runtime.randomness import Randomness
-from ..chains.population import Bridge, reweight
+from ..chains.population import TemperedModel, reweight
 from ..state import Annealing
 
 _SPREADS, _FIRST_SPREADS = 100, 24  # measured in a long run
 _MOST_CORRELATION = 0.9
 
 
-def energies_of(bridge: Bridge, states: Tensor, run: Annealing) -> Tensor:
+def energies_of(tempered: TemperedModel, states: Tensor, run: Annealing) -> Tensor:
     """(groups, chains). Clusters need no weights, and a few chains give the mean energy."""
     groups, size = run.log_weights.shape
-    count = max(16, size // 8, 64 // groups) if run.mates else size
+    count = max(16, size // 8, 64 // groups) if run.pool_size else size
     some = states.view(len(states), groups, size)[:, :, :count]
-    return bridge.energies(some.flatten(1).contiguous()).view(groups, -1)
+    return tempered.energies(some.flatten(1).contiguous()).view(groups, -1)
 
 
 def select(
-    bridge: Bridge,
+    tempered: TemperedModel,
     states: Tensor,
     energies: Tensor,
     run: Annealing,
     position: float,
     randomness: Randomness,
 ) -> tuple[Tensor, Annealing]:
-    """Makes chains at the run's temperature stand for the one at `position`."""
+    """Makes chains at the run's inverse temperature stand for the one at `position`."""
     variance = _variance(energies)
     if len(run.spreads) <= _SPREADS * run.position + _FIRST_SPREADS:
-        spread = run.temperature, float(variance.mean().sqrt()), run.memory
+        spread = run.inverse_temperature, float(variance.mean().sqrt()), run.autocorrelation
         run = run._replace(spreads=[*run.spreads, spread])
-    rise = run._replace(position=position).temperature - run.temperature
-    if run.mates:
+    rise = run._replace(position=position).inverse_temperature - run.inverse_temperature
+    if run.pool_size:
         if run.exchanges:
-            bridge.moves.exchange(states, run.mates, bridge.slope, rise, randomness)
+            tempered.moves.exchange(states, run.pool_size, tempered.slope, rise, randomness)
         # log Z is the integral of the mean energy, whose slope is the variance.
         gain = energies.mean(1, keepdim=True) * (rise + run.rise) / 2
         log_weights = run.log_weights + gain + variance * (rise**2 - run.rise**2) / 12

@@ -13,7 +13,7 @@ from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Layout
 from ..._runtime.randomness import Randomness
 from ..annealing.partitionings import more_passes, wide_widths
-from ..chains.population import Bridge, memory_of
+from ..chains.population import TemperedModel, sweep_and_measure
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan
 from .recombining import Recombiner
@@ -24,10 +24,10 @@ _PASSES = 6
 _FIRST_STEPS, _GROWTH, _LONGEST_SHARE = 16, 2, 0.2
 _POLISHES = 4  # sweeps that maximise
 _HOTTEST, _COLDEST = 0.1, 100.0  # inverse temperatures, in units of a table's usual range
-_FORGETFUL, _FROZEN = (
+_QUICKLY_MIXING, _FROZEN = (
     0.35,
     0.02,
-)  # memory, and the share of the hottest moves, between which runs go
+)  # autocorrelation, and the share of the hottest moves, between which runs go
 
 
 class Found(NamedTuple):
@@ -53,8 +53,8 @@ def search(plan: SamplingPlan) -> Found:
     if ranks.decide(lambda: moves.independent):
         return Found(best.states, best.scores, True)
 
-    bridge = Bridge(moves)
-    low, high = positive_range(bridge.slope.values, moves.network.stored_sizes)
+    tempered = TemperedModel(moves)
+    low, high = positive_range(tempered.slope.values, moves.network.stored_sizes)
     scale = max(float((high - low)[:, len(moves.network.variables) :].mean()), 1e-6)
     span, steps, number = (_HOTTEST / scale, _COLDEST / scale), _FIRST_STEPS, 0
     while not ranks.any(clock.spent(2) >= 1 or clock.interrupted) and not _reaches(
@@ -63,7 +63,7 @@ def search(plan: SamplingPlan) -> Found:
         number, started = number + 1, clock.spent()
         randomness = plan.randomness(number)
         moves = plan.moves(layout := _renewed(plan, bounds, layout, 2, randomness))
-        states, measured = _anneal(plan, bridge, chains, span, steps, randomness)
+        states, measured = _anneal(plan, tempered, chains, span, steps, randomness)
         best.take(moves.complete(states, randomness), randomness)
         best.share(randomness)
         span = measured if number == 1 else span
@@ -73,32 +73,38 @@ def search(plan: SamplingPlan) -> Found:
 
 def _anneal(
     plan: SamplingPlan,
-    bridge: Bridge,
+    tempered: TemperedModel,
     chains: int,
     span: tuple[float, float],
     steps: int,
     randomness: Randomness,
 ) -> tuple[Tensor, tuple[float, float]]:
     """The chains, and the inverse temperatures between which they froze, within the budget."""
-    clock, moves = plan.clock, bridge.moves
+    clock, moves = plan.clock, tempered.moves
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    origin, temperature, memory, history = clock.spent(), span[0], 0.0, []
+    origin, inverse_temperature, autocorrelation, history = clock.spent(), span[0], 0.0, []
     for step in range(steps):
         started = clock.elapsed
         late = (clock.spent(2 * _POLISHES) - origin) / max(1 - origin, 1e-9) if step else 0
         position = 1.0 if clock.interrupted else min(1.0, max(step / (steps - 1), late))
-        before, temperature = temperature, span[0] * (span[1] / span[0]) ** position
-        if memory > _FORGETFUL and moves.is_sparse:
-            moves.exchange(states, chains, bridge.slope, temperature - before, randomness)
-        memory, moved = memory_of(bridge, states, chains, temperature, step, randomness)
-        history.append((temperature, memory, moved))
+        before, inverse_temperature = inverse_temperature, span[0] * (span[1] / span[0]) ** position
+        if autocorrelation > _QUICKLY_MIXING and moves.is_sparse:
+            moves.exchange(states, chains, tempered.slope, inverse_temperature - before, randomness)
+        autocorrelation, moved = sweep_and_measure(
+            tempered, states, chains, inverse_temperature, step, randomness
+        )
+        history.append((inverse_temperature, autocorrelation, moved))
         clock.swept, clock.pace = clock.swept + 1, clock.elapsed - started
         plan.report()
         if position == 1:
             break
     moves.sweep(states, range(steps, steps + _POLISHES), randomness, maximise=True)
     hot = max(
-        (own for own, memory, _ in history if memory < _FORGETFUL and own < span[1] / 10),
+        (
+            own
+            for own, autocorrelation, _ in history
+            if autocorrelation < _QUICKLY_MIXING and own < span[1] / 10
+        ),
         default=span[0],
     )
     cold = min(

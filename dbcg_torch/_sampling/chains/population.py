@@ -45,7 +45,7 @@ def reweight(
     return states.gather(1, parents.view(1, -1).expand_as(states)), log_weights
 
 
-class Bridge:
+class TemperedModel:
     """The straight path from independent variables to the model of `moves`, with its zeros
     softened. It starts from flat tables, or from the log values of `own` tables for the variables.
 
@@ -77,9 +77,9 @@ class Bridge:
         return self.moves.scores(states, self.slope)
 
     def sweep(
-        self, states: Tensor, temperature: float, number: int, randomness: Randomness
+        self, states: Tensor, inverse_temperature: float, number: int, randomness: Randomness
     ) -> None:
-        tables = Tables(torch.add(self._origin, self.slope.values, alpha=temperature))
+        tables = Tables(torch.add(self._origin, self.slope.values, alpha=inverse_temperature))
         self.moves.sweep(states, range(number, number + 1), randomness, tables=tables)
 
     def hardening(self) -> Tables:
@@ -94,21 +94,21 @@ class Bridge:
         return reweight(states, log_weights, change, randomness.generator, always=True)
 
 
-def memory_of(
-    bridge: Bridge,
+def sweep_and_measure(
+    tempered: TemperedModel,
     states: Tensor,
     chains: int,
-    temperature: float,
+    inverse_temperature: float,
     number: int,
     randomness: Randomness,
 ) -> tuple[float, float]:
     """Sweeps once. Returns how much less a few of the first model's `chains` changed than they
     differ from each other, from 0 to 1, and the share of their variables that changed.
     """
-    sampled = index_on(states.device, bridge.moves.network.variables)
+    sampled = index_on(states.device, tempered.moves.network.variables)
     watched = states[:, : chains : max(1, chains // _WATCHED)]
     before = watched.index_select(0, sampled)
-    bridge.sweep(states, temperature, number, randomness)
+    tempered.sweep(states, inverse_temperature, number, randomness)
     after = watched.index_select(0, sampled)
     moved, apart = torch.stack([after != before, after != after.roll(1, 1)]).sum((1, 2)).tolist()
     return max(0.0, 1 - moved / max(apart, 1)), moved / max(after.numel(), 1)

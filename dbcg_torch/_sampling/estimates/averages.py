@@ -20,7 +20,7 @@ class Segment(NamedTuple):
     trace: Tensor  # (draws, variables, traced chains)
 
 
-class Tally(NamedTuple):
+class Averages(NamedTuple):
     """What one set of chains has shown. Groups are those of all ranks."""
 
     segments: list[Segment]

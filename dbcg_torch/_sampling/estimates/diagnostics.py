@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._arrays import Array
 from ..._contraction.cells import reduce_runs
-from .averages import Segment, Tally, halves_of, merged
+from .averages import Averages, Segment, halves_of, merged
 
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random
 _UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
@@ -45,13 +45,17 @@ class Estimate:
         return float(self.standard_errors.max()) if self.standard_errors.numel() else 0.0
 
 
-def estimate(tally: Tally, sizes: Array) -> Estimate:
+def estimate(averages: Averages, sizes: Array) -> Estimate:
     """Chains within a group are related after annealing; groups never are."""
-    related, solved, group_chains = tally.origin != "random", tally.solved, tally.group_chains
-    halves = halves_of(tally.segments, 0 if related else _BURN_IN)
+    related, solved, group_chains = (
+        averages.origin != "random",
+        averages.solved,
+        averages.group_chains,
+    )
+    halves = halves_of(averages.segments, 0 if related else _BURN_IN)
     whole = merged(halves)
     groups = whole.marginals.shape[1]
-    weights = tally.weights(groups, whole.marginals)
+    weights = averages.weights(groups, whole.marginals)
     mean = (weights[:, None] @ whole.marginals)[:, 0]
     variance = (mean * (1 - mean)).clamp(min=0)
     draws = whole.sweeps * groups * group_chains
@@ -70,8 +74,8 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     squared = spread(whole, (weights / (1 - weights).clamp(min=1e-9)).square())
     # With few groups it is itself uncertain, and is widened to the variance of Student's t.
     squared = squared * (groups - 1) ** 2 / groups / max(groups - 3, 1) if groups > 1 else variance
-    if tally.origin in ("clusters", "pooled"):
-        squared = squared + _squared_bias(tally, mean, groups * squared)
+    if averages.origin in ("clusters", "pooled"):
+        squared = squared + _squared_bias(averages, mean, groups * squared)
     # A state that no draw reached could still have a probability near 1 / draws.
     squared = torch.zeros_like(mean) if solved else squared + draws**-2
     squared = (squared + _ROUNDING**2).clamp(max=0.25)
@@ -101,14 +105,14 @@ def estimate(tally: Tally, sizes: Array) -> Estimate:
     )
 
 
-def pooled_log_z(tally: Tally) -> tuple[Tensor, Tensor]:
+def pooled_log_z(averages: Averages) -> tuple[Tensor, Tensor]:
     """The estimate and its jackknife error. Weights estimate Z without bias, and the integral of
     the energy log Z, so each is averaged as that.
     """
-    log_z = tally.log_z
+    log_z = averages.log_z
     assert log_z is not None
     groups = log_z.shape[1]
-    if tally.origin in ("clusters", "pooled"):
+    if averages.origin in ("clusters", "pooled"):
         pooled, left_out = log_z.mean(1), log_z / max(groups - 1, 1)
     else:
         pooled = log_z.logsumexp(1) - math.log(groups)
@@ -121,15 +125,15 @@ def rounding_error(log_z: Tensor) -> Tensor:
     return _ROUNDING * (1 + log_z.abs())
 
 
-def _squared_bias(tally: Tally, mean: Tensor, group_variance: Tensor) -> Tensor:
+def _squared_bias(averages: Averages, mean: Tensor, group_variance: Tensor) -> Tensor:
     """Of selection on clusters: one of the order of a group's variance, and one from lag.
 
     A run ten times shorter has about three times as much. Its noise is no sign of bias, but where
     groups were pooled nothing else shows their noise.
     """
-    if tally.earlier is None:
+    if averages.earlier is None:
         return group_variance.square()
-    gap = (mean - tally.earlier).square()
-    if tally.origin == "clusters" and tally.earlier_errors is not None:
-        gap = (gap - (2 * tally.earlier_errors).square()).clamp(min=0)
+    gap = (mean - averages.earlier).square()
+    if averages.origin == "clusters" and averages.earlier_errors is not None:
+        gap = (gap - (2 * averages.earlier_errors).square()).clamp(min=0)
     return group_variance.square() + gap / 9

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._runtime.randomness import Randomness
 from ..chains.moves import Moves
-from ..chains.population import Bridge, log_mean_weight
+from ..chains.population import TemperedModel, log_mean_weight
 from .reference import Independent
 
 TOLERANCE = 2.0  # nats
@@ -87,21 +87,23 @@ def by_round_trip(
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
     """
-    bridge, models = Bridge(moves, log_q, _MASK), len(log_q)
+    tempered, models = TemperedModel(moves, log_q, _MASK), len(log_q)
     states = reference.draw(log_q, like, randomness.generator)
-    temperatures = np.sin(np.linspace(0, np.pi / 2, steps + 1))  # dense where chains are slow
-    rises = np.diff(temperatures)
+    inverse_temperatures = np.sin(
+        np.linspace(0, np.pi / 2, steps + 1)
+    )  # dense where chains are slow
+    rises = np.diff(inverse_temperatures)
 
     def energies(step: int) -> Tensor:
-        bridge.sweep(states, float(temperatures[step]), step, randomness)
-        return bridge.energies(states)
+        tempered.sweep(states, float(inverse_temperatures[step]), step, randomness)
+        return tempered.energies(states)
 
-    start = bridge.energies(states)
+    start = tempered.energies(states)
     up = torch.stack([start, *map(energies, range(1, steps + 1))])
-    work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, bridge.hardening())
+    work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, tempered.hardening())
     for number in range(steps // 4):
-        bridge.sweep(states, 1.0, number, randomness)
-    hardening = log_mean_weight(moves.scores(states, bridge.hardening()).view(models, -1))
+        tempered.sweep(states, 1.0, number, randomness)
+    hardening = log_mean_weight(moves.scores(states, tempered.hardening()).view(models, -1))
     down = torch.stack([*map(energies, range(steps, 0, -1)), start]).flip(0)
     trapezoid = up.new_tensor(np.convolve(rises, [0.5, 0.5]))
     means, lag = ((trapezoid @ side).view(models, -1) for side in ((up + down) / 2, down - up))
