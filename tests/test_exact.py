@@ -102,9 +102,9 @@ def test_auto_samples_when_exact_is_out_of_reach():
 
 
 def test_auto_falls_back_to_sampling_when_the_contraction_runs_late(monkeypatch):
-    def stuck(_self, _values, pulse):
+    def stuck(_self, _values, poll):
         while True:
-            pulse(0.11)
+            poll(0.11)
 
     monkeypatch.setattr("dbcg_torch._contraction.exact.contraction.Exact.beliefs", stuck)
     monkeypatch.setattr("dbcg_torch._solving.methods.exact._beats_sampling", lambda *_: False)

@@ -132,7 +132,7 @@ def test_slow_chains_are_selected_on_clusters(seed, autocorrelation, local):
     sampler.step()
     sampling, state = sampler._run.plan, sampler._run.state
     run = state.run._replace(spreads=[(0.0, 20.0, autocorrelation), (1.0, 20.0, autocorrelation)])
-    moves = sampling.moves(state.layout)
+    moves = sampling.moves(state.partitioning)
     assert bool(population(replace(state, annealing=run), sampling, moves, 1.0)[2]) == local
 
 

@@ -12,13 +12,13 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import dbcg_torch as dbcg
 from dbcg_torch._arrays import Ragged
-from dbcg_torch._contraction.collapsed import Reduced
+from dbcg_torch._contraction.collapsed import Collapsed
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._contraction.sweeps.sweeper import Tables
 from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition.dependence import Dependence
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
-from dbcg_torch._planning.stages.stage import plan_reduction
+from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.chains.histograms import AllPairs
 from dbcg_torch._sampling.chains.moves import Moves
@@ -41,16 +41,16 @@ def plan(seed, alpha, beta, passes=0, **model_options):
     network = problem.simplifier.network
     partitioner = Partitioner(network, Bounds(alpha, beta, 1, 1e6, 1e6), 1, never)
     unknown, rng = Dependence.unknown(len(model.variables)), random.Random(seed)
-    reduction, layouts = plan_reduction(network, partitioner.collapse(unknown, rng)), []
+    collapse_plan, layouts = plan_collapse(network, partitioner.collapse(unknown, rng)), []
     for _ in range(passes or 1):
         layouts.append(
-            partitioner.block(reduction.network, unknown, rng, layouts if passes else None)
+            partitioner.block(collapse_plan.network, unknown, rng, layouts if passes else None)
         )
-    return model, problem.simplifier.push(*problem.parts), reduction, layouts
+    return model, problem.simplifier.push(*problem.parts), collapse_plan, layouts
 
 
-def ready(values, reduction, passes, **options):
-    moves = Moves(reduction, Engine.choose(CPU), Settings(**options), all_tables=True)
+def ready(values, collapse_plan, passes, **options):
+    moves = Moves(collapse_plan, Engine.choose(CPU), Settings(**options), all_tables=True)
     moves.load(values)
     moves.set_passes(passes)
     return moves
@@ -75,9 +75,9 @@ def test_a_sweep_reads_wide_binary_tables_at_the_right_slice(engine, seed):
     scopes = [(0, 5), (1, 2, 5), (3, 5, 4, 2), (4, 0, 3, 1, 2)]
     model = dbcg.Model([2] * 6, [dbcg.Factor(s, rng.standard_normal([2] * len(s))) for s in scopes])
     problem, truth = Problem(model, parts_of(model, None), Settings()), enumerate_model(model)
-    reduction = plan_reduction(problem.simplifier.network, np.zeros(0, np.int64))
+    collapse_plan = plan_collapse(problem.simplifier.network, np.zeros(0, np.int64))
     moves = ready(
-        problem.simplifier.push(*problem.parts), reduction, [Ragged.singles(np.arange(6))]
+        problem.simplifier.push(*problem.parts), collapse_plan, [Ragged.singles(np.arange(6))]
     )
     states = torch.from_numpy(truth.draw(CHAINS, rng).T).int().contiguous()
     moves.sweep(states, range(2), Randomness.derived(CPU, seed))
@@ -95,9 +95,9 @@ def test_one_block_draws_the_joint_distribution_from_any_start(engine, seed, alp
 
 
 def test_collapsing_keeps_the_distribution_of_the_rest(seed):
-    model, problem, reduction, passes = plan(seed, 3, 0, variables=8, factors=13)
-    moves, truth = ready(problem, reduction, passes), enumerate_model(model)
-    rest = reduction.network.variables.tolist()
+    model, problem, collapse_plan, passes = plan(seed, 3, 0, variables=8, factors=13)
+    moves, truth = ready(problem, collapse_plan, passes), enumerate_model(model)
+    rest = collapse_plan.network.variables.tolist()
     joint = truth.marginal(*rest) if rest else np.ones(())
     states = torch.from_numpy(truth.states.T).int().contiguous()
     scores = moves.scores(states) + moves.log_offset
@@ -144,13 +144,13 @@ class WithoutCudaRuntime(TorchFunctionMode):
 
 @pytest.mark.parametrize("estimator", ["histogram", "mixture", "rao-blackwell"])
 def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
-    _, values, reduction, passes = plan(0, 2, 1, variables=9, factors=20)
-    loaded = ready(values, reduction, passes)
+    _, values, collapse_plan, passes = plan(0, 2, 1, variables=9, factors=20)
+    loaded = ready(values, collapse_plan, passes)
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutCudaRuntime():
         cuda = torch.device("cuda", 0)
-        moves = Moves(reduction, Engine("torch", cuda), Settings(estimator=estimator), True)
+        moves = Moves(collapse_plan, Engine("torch", cuda), Settings(estimator=estimator), True)
         # Loading looks at the values, which a fake tensor does not have.
-        moves._reduced = Reduced(moves._reducer, values.to(cuda))
+        moves._summed_out = Collapsed(moves._collapser, values.to(cuda))
         moves.tables = Tables(loaded.tables.values.to(cuda))
         moves.has_zeros, moves._allows_products = True, False
         moves.set_passes(passes)
@@ -158,8 +158,8 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
         states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), moves.new_beliefs(2)
         moves.sweep(states, range(2), randomness, beliefs)
         states = moves.complete(states, randomness)
-        marginals = moves.push_down(beliefs.total().unsqueeze(0), reduction.source.constant)
-        counts = AllPairs(reduction.source, cuda).added(None, states)
+        marginals = moves.push_down(beliefs.total().unsqueeze(0), collapse_plan.source.constant)
+        counts = AllPairs(collapse_plan.source, cuda).added(None, states)
         energies = TemperedModel(moves).energies(states)
         assert {t.device for t in (states, marginals, counts, energies)} == {cuda}
         with pytest.raises(RuntimeError, match="device"):  # the mode does catch a stray tensor

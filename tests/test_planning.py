@@ -20,7 +20,7 @@ from dbcg_torch._planning.partition.dependence import Dependence
 from dbcg_torch._planning.partition.overlap import overlapping_pass
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.paths import MinFill
-from dbcg_torch._planning.stages.stage import plan_reduction
+from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._sampling.chains.histograms import AllPairs, NearPairs
 
 
@@ -69,7 +69,7 @@ def test_example_1_collapsing_both_breaks_the_block_and_collapsing_one_keeps_it(
     limit, rng = Limit(2), random.Random(0)
 
     def blocks_after(collapsed):
-        left = plan_reduction(FIGURE_1, integers(list(collapsed))).network
+        left = plan_collapse(FIGURE_1, integers(list(collapsed))).network
         return list(map(set, greedy_block(left, limit, tied, rng).tolist()))
 
     both = greedy_collapse(FIGURE_1, limit, 100, tied, rng)
@@ -91,7 +91,7 @@ def test_no_partition_exceeds_its_bounds(seed, alpha, beta, gamma, overlapping):
     assert eliminate(graph_of(network), collapsed)[2] <= gamma
     earlier = []
     for _ in range(2):
-        rest = plan_reduction(network, collapsed).network
+        rest = plan_collapse(network, collapsed).network
         earlier.append(partitioner.block(rest, measured, rng, earlier if overlapping else None))
         blocks = earlier[-1].tolist()
         assert sorted(itertools.chain(*blocks)) == sorted(left)

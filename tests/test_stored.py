@@ -56,7 +56,7 @@ def test_a_pickled_sampled_result(old):
 
 
 def test_layers_of_version_1_go_on_from_their_chains(old, monkeypatch):
-    monkeypatch.setattr("dbcg_torch._sampling.training.persistent.Follower._restart", None)
+    monkeypatch.setattr("dbcg_torch._sampling.training.persistent.PersistentSampler._restart", None)
     loaded = dbcg.nn.LogPartition(method="sbcg", **OPTIONS)
     loaded.load_state_dict(old["plain"]["layer"])
     value = loaded(old["model"], EVIDENCE)

@@ -66,7 +66,7 @@ def test_a_sampled_result(pickled):
 
 
 def test_layers_go_on_from_their_chains(pickled, monkeypatch):
-    monkeypatch.setattr("dbcg_torch._sampling.training.persistent.Follower._restart", None)
+    monkeypatch.setattr("dbcg_torch._sampling.training.persistent.PersistentSampler._restart", None)
     loaded = dbcg.nn.LogPartition(method="sbcg", **OPTIONS)
     loaded.load_state_dict(torch.load(FIXTURES / "format2-layer.pt")["state_dict"])
     value = loaded(pickled["model"], EVIDENCE)

@@ -150,7 +150,7 @@ def _sweep_rate(engine: str, device: torch.device, chains: int) -> str:
         options: dict[str, Any] = {"method": "sbcg", "alpha": 4, "beta": 4, "sweeps": 1, "seed": 0}
         run = Sampler(spin_glass(20, 1.0), chains=chains, device=device, **options)._run
         state, randomness = run.round(), run.plan.randomness(1)
-    moves, started, count = run.plan.moves(state.layout), time.perf_counter(), 0
+    moves, started, count = run.plan.moves(state.partitioning), time.perf_counter(), 0
     while time.perf_counter() - started < _TIMED_SECONDS:
         moves.sweep(state.states, range(count + 1), randomness)
         state.states[0, 0].item()  # waits for the device

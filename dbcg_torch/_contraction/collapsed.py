@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from .._arrays import index_on, owners, ranges
-from .._planning.stages.stage import Reduction
+from .._planning.stages.stage import CollapsePlan
 from .cells import Mapper, add_columns
 from .levels import Levels, Pass
 
 
-class Reducer:
-    """A reduction on a device."""
+class Collapser:
+    """A collapse on a device."""
 
-    def __init__(self, plan: Reduction, device: torch.device) -> None:
+    def __init__(self, plan: CollapsePlan, device: torch.device) -> None:
         self.plan, stage = plan, plan.stage
         self.levels, self.mapper = (
             Levels(stage, device),
@@ -26,32 +26,34 @@ class Reducer:
         self.root_rows = index_on(device, plan.root_rows)
 
 
-class Reduced:
+class Collapsed:
     """The `values` of the network that is left, from those of the source. Both (models, cells)."""
 
-    def __init__(self, reducer: Reducer, values: Tensor, maximise: bool = False) -> None:
-        self._reducer, self._pass, self.values = reducer, None, values
-        if reducer.levels.levels:
-            rows = values.new_empty(reducer.levels.rows, len(values))
+    def __init__(self, collapser: Collapser, values: Tensor, maximise: bool = False) -> None:
+        self._collapser, self._pass, self.values = collapser, None, values
+        if collapser.levels.levels:
+            rows = values.new_empty(collapser.levels.rows, len(values))
             rows.index_copy_(
-                0, reducer.leaves[0], values.gather(1, reducer.leaves[1].expand(len(values), -1)).T
+                0,
+                collapser.leaves[0],
+                values.gather(1, collapser.leaves[1].expand(len(values), -1)).T,
             )
-            self._pass = Pass(reducer.levels, rows, values, maximise)
-            roots = rows.index_select(0, reducer.root_rows)
-            self.values = reducer.mapper.push(values, roots.T)
+            self._pass = Pass(collapser.levels, rows, values, maximise)
+            roots = rows.index_select(0, collapser.root_rows)
+            self.values = collapser.mapper.push(values, roots.T)
 
     def backward(self, beliefs: Tensor) -> Tensor:
-        """The source's beliefs from the reduced network's, both (models × any number, cells)."""
+        """The source's beliefs from the collapsed network's, both (models × any number, cells)."""
         if self._pass is None:
             return beliefs
-        reducer = self._reducer
-        total, roots = reducer.mapper.pull_all(beliefs)
-        rows = beliefs.new_zeros(reducer.levels.rows, len(beliefs))
+        collapser = self._collapser
+        total, roots = collapser.mapper.pull_all(beliefs)
+        rows = beliefs.new_zeros(collapser.levels.rows, len(beliefs))
         self._pass.backward(
-            rows.index_copy_(0, reducer.root_rows, roots.T), reducer.plan.all_tables
+            rows.index_copy_(0, collapser.root_rows, roots.T), collapser.plan.all_tables
         )
-        add_columns(total, reducer.watched[1], rows.index_select(0, reducer.watched[0]).T)
-        for matrices in self._pass.matrices if reducer.plan.all_tables else ():
+        add_columns(total, collapser.watched[1], rows.index_select(0, collapser.watched[0]).T)
+        for matrices in self._pass.matrices if collapser.plan.all_tables else ():
             matrices.add_beliefs(total)
         return total
 

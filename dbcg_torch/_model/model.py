@@ -171,7 +171,7 @@ class Model(Stored):
     def _set_factors(self, factors: Iterable[Factor | FactorStack]) -> None:
         self.factors = tuple(factors)
         self._structure, self._batches = structure_of(self.cardinalities, self.factors, self._name)
-        self._outlines = list(map(_outline, self.factors))
+        self._scopes_and_shapes = list(map(_scope_and_shape, self.factors))
         self.batch_shape, device = torch.Size(), self.device
         for batch, members in zip(self._batches, self._structure.members[1:], strict=True):
             self.batch_shape = broadcast(batch, self.batch_shape, f"factor {members[0]}")
@@ -262,12 +262,12 @@ class Model(Stored):
 
     def _check_unchanged(self) -> None:
         """Values may change after the model is built, but its structure was read only then."""
-        if len(self.factors) != len(self._outlines):
+        if len(self.factors) != len(self._scopes_and_shapes):
             raise InputError("factors were added or removed after the model was built; " + _REBUILD)
         for number, (factor, (scopes, shape)) in enumerate(
-            zip(self.factors, self._outlines, strict=True)
+            zip(self.factors, self._scopes_and_shapes, strict=True)
         ):
-            present_scopes, present_shape = _outline(factor)
+            present_scopes, present_shape = _scope_and_shape(factor)
             if present_shape != shape or (
                 present_scopes is not scopes and not np.array_equal(present_scopes, scopes)
             ):
@@ -297,7 +297,7 @@ class Model(Stored):
                     raise InputError(f"{structure.describe(int(table), self._name)} {cause}")
 
 
-def _outline(factor: Factor | FactorStack) -> tuple[Any, torch.Size | None]:
+def _scope_and_shape(factor: Factor | FactorStack) -> tuple[Any, torch.Size | None]:
     table = factor.log_values
     scopes = factor.scope if isinstance(factor, Factor) else factor.scopes
     return scopes, table.shape if isinstance(table, Tensor) else None

@@ -69,13 +69,13 @@ class Views(NamedTuple):
         strides = self.strides[self.scopes.places(tables)]
         return Views(self.scopes.take(tables), strides, self.bases[tables], self.states)
 
-    def cells(self, frames: Ragged) -> Array:
-        """Each table's cell for each joint state of its frame, the last variable fastest."""
-        cells = np.empty(products(frames, self.states.lengths).sum(), np.int64)
+    def cells(self, domains: Ragged) -> Array:
+        """Each table's cell for each joint state of its domain, the last variable fastest."""
+        cells = np.empty(products(domains, self.states.lengths).sum(), np.int64)
         scopes, states = self.scopes, self.states
         walk_cells(
             *(self.bases, scopes.bounds, scopes.values, self.strides),
-            *(frames.bounds, frames.values, states.bounds, states.values, cells),
+            *(domains.bounds, domains.values, states.bounds, states.values, cells),
         )
         return cells
 

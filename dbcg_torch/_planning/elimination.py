@@ -13,7 +13,7 @@ from .._model.network import Network
 from .loops.buckets import Buckets
 from .loops.greedy import Greedy
 
-Hurry = Callable[[], bool]  # says that the time for planning is up
+Deadline = Callable[[], bool]  # says that the time for planning is up
 
 NO_BOUND = 2**62
 _WIDEST = 64  # every variable has two states or more, so no wider table could be held
@@ -66,7 +66,7 @@ class Elimination:
         rng: random.Random | None = None,
         noise: float = 0.0,
         most_fill: int = NO_BOUND,
-        hurry: Hurry = never,
+        past_deadline: Deadline = never,
     ) -> Array:
         """Eliminates for as long as the limit allows some vertex, and returns those that went.
 
@@ -75,7 +75,7 @@ class Elimination:
         before = self._greedy.count
         luck = randoms(rng, len(self._ones)) if rng else 0
         self._aim(limit, self._ones + noise * luck, _TIE, _TIE * luck)
-        while self._greedy.run(_BETWEEN_LOOKS, most_fill, NO_BOUND) and not hurry():
+        while self._greedy.run(_BETWEEN_LOOKS, most_fill, NO_BOUND) and not past_deadline():
             pass
         return self.order[before:]
 

@@ -63,10 +63,10 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
                 Dependence.unknown(len(simplifier.variables)),
                 random.Random(settings.seed or 0),
             )
-            layout = plan.first_layout or partition(
+            partitioning = plan.first_partitioning or partition(
                 plan, plan.bounds(widths, plan.chains()), unknown, rng
             )
-    (blocks,), network, structure = layout.passes, simplifier.network, model._structure
+    (blocks,), network, structure = partitioning.passes, simplifier.network, model._structure
 
     count, states = len(model.cardinalities), sum(model.cardinalities)
     cells = int(structure.cells.sum())
@@ -82,9 +82,9 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
         f"{len(network.cardinalities):,} variables and {network.size:,} cells are left",
         "exact": describe(cost, problem),
         "partition": "at alpha = {}, beta = {}, gamma = {}: ".format(*widths)
-        + f"{len(layout.collapsed):,} collapsed, {len(blocks):,} blocks "
+        + f"{len(partitioning.collapsed):,} collapsed, {len(blocks):,} blocks "
         f"(the largest of {blocks.lengths.max(initial=0):,} variables), "
-        f"{pass_cells(plan.reduction(layout.collapsed).network, blocks):,.0f} cells a sweep",
+        f"{pass_cells(plan.collapse_plan(partitioning.collapsed).network, blocks):,.0f} cells a sweep",
         "auto": f"would {'answer exactly' if exact else 'sample with method annealed'}, given "
         f"{settings.time or DEFAULT_SECONDS:g} s and {byte_size(problem.memory)}",
     }
@@ -93,6 +93,6 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Options])
         method,
         cost.seconds,
         cost.bytes,
-        public_partition(model, simplifier.variables, layout, problem.descendants),
+        public_partition(model, simplifier.variables, partitioning, problem.descendants),
         list(lines.items()),
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._arrays import index_on
 from .._contraction.exact.contraction import Exact
-from .._contraction.exact.pairwise import Pulse
+from .._contraction.exact.pairwise import Poll
 from .._contraction.simplifier import Simplifier
 from .._errors import InputError
 from .._model.evidence import Evidence
@@ -70,9 +70,9 @@ def most_probable(model: Model, evidence: Evidence = None, **options: Unpack[Opt
 def _exactly(problem: Problem) -> Tensor | None:
     """(models, variables), or None if a search should take the time that is left."""
 
-    def query(exact: Exact, values: Tensor, pulse: Pulse) -> tuple[Tensor]:
+    def query(exact: Exact, values: Tensor, poll: Poll) -> tuple[Tensor]:
         assert solver is not None
-        return (solver.simplifier.joint_states(exact.best(values, pulse)).T,)
+        return (solver.simplifier.joint_states(exact.best(values, poll)).T,)
 
     try:
         if problem.models == 1 and not is_quick(problem, _QUICK):

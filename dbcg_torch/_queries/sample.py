@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._contraction.exact.contraction import Exact
-from .._contraction.exact.pairwise import Pulse
+from .._contraction.exact.pairwise import Poll
 from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._model.evidence import Evidence
@@ -38,9 +38,9 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
         raise BudgetError(f"{n:,} samples need {byte_size(needed)}, more than the memory budget")
     generator = Randomness.derived(problem.device, problem.seed).generator
 
-    def query(exact: Exact, values: Tensor, pulse: Pulse) -> tuple[Tensor]:
+    def query(exact: Exact, values: Tensor, poll: Poll) -> tuple[Tensor]:
         assert solver is not None
-        states = solver.simplifier.joint_states(exact.draw(values, n, generator, pulse))
+        states = solver.simplifier.joint_states(exact.draw(values, n, generator, poll))
         return (states.T.reshape(len(values), n, -1),)
 
     with problem.working():
@@ -60,7 +60,7 @@ def _chain_states(run: Run, n: int, generator: torch.Generator) -> Tensor:
     plan, state = run.plan, run.settled()
     assert state.averages is not None
     moves, randomness, states = (
-        plan.moves(state.layout),
+        plan.moves(state.partitioning),
         plan.randomness(state.rounds),
         state.states.clone(),
     )

@@ -77,7 +77,7 @@ class Clock:
         return seconds / self.seconds if self.seconds else sweeps / (self.sweeps or 1)
 
     def past(self, share: float) -> bool:
-        """Whether to hurry. Never true by the clock in a run of sweeps, which must repeat."""
+        """Whether a deadline has passed. Never true by the clock in a run of sweeps, which must repeat."""
         return self.interrupted or bool(self.seconds and self.elapsed > share * self.seconds)
 
     def round(self, number: int, settings: Settings, beyond: bool) -> "Span":

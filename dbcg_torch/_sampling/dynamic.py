@@ -4,7 +4,7 @@ import random
 from dataclasses import replace
 
 from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
+from .._planning.partition.partitioner import Bounds, Partitioning
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .chains.starts import valid_states
@@ -25,13 +25,13 @@ def dynamic_round(
         state = _first_state(plan, randomness)
     elif (
         plan.settings.method == "dbcg"
-        and not plan.moves(state.layout).independent
+        and not plan.moves(state.partitioning).independent
         and may_plan(state, plan)
     ):
-        layout = partition(plan, state.bounds, state.dependence, randomness.rng, _DEADLINE)
-        state = replace(state, layout=layout)
+        partitioning = partition(plan, state.bounds, state.dependence, randomness.rng, _DEADLINE)
+        state = replace(state, partitioning=partitioning)
     state = run_sweeps(state, plan, span, randomness)
-    return measure_dependence(state, plan) if state.layout.joins_variables else state
+    return measure_dependence(state, plan) if state.partitioning.joins_variables else state
 
 
 def partition(
@@ -40,12 +40,12 @@ def partition(
     dependence: Dependence,
     rng: random.Random,
     deadline: float = _FIRST_DEADLINE,
-) -> Layout:
-    def choose() -> Layout:
+) -> Partitioning:
+    def choose() -> Partitioning:
         partitioner = plan.partitioner(bounds, deadline)
         collapsed = partitioner.collapse(dependence, rng)  # Alg. 1
-        blocks = partitioner.block(plan.reduction(collapsed).network, dependence, rng)  # Alg. 2
-        return Layout(collapsed, [blocks])
+        blocks = partitioner.block(plan.collapse_plan(collapsed).network, dependence, rng)  # Alg. 2
+        return Partitioning(collapsed, [blocks])
 
     with plan.clock.planning():
         return plan.ranks.decide(choose)
@@ -57,20 +57,20 @@ def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
     chains, bounds = plan.ranks.decide(
         lambda: (chains, plan.bounds(plan.settings.widths(), chains))
     )
-    if plan.first_layout:
-        plan.check_fits(plan.first_layout, chains)
-    states = valid_states(plan.network, plan.values, chains, randomness, plan.pulse)
-    layout = plan.first_layout or partition(plan, bounds, unknown, randomness.rng)
-    planned = not plan.first_layout and bool(bounds.alpha or bounds.beta)
-    hurried = plan.ranks.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
+    if plan.first_partitioning:
+        plan.check_fits(plan.first_partitioning, chains)
+    states = valid_states(plan.network, plan.values, chains, randomness, plan.poll)
+    partitioning = plan.first_partitioning or partition(plan, bounds, unknown, randomness.rng)
+    planned = not plan.first_partitioning and bool(bounds.alpha or bounds.beta)
+    cut_short = plan.ranks.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
     unvisited = unvisited_states(plan, states)
     return State(
         bounds,
-        layout,
+        partitioning,
         states,
         group_count(chains),
         None,
         unknown,
         unvisited=unvisited,
-        hurried=hurried,
+        cut_short=cut_short,
     )

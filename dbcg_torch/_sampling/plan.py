@@ -15,8 +15,8 @@ from .._model.network import Network
 from .._planning import costs
 from .._planning.costs import Costs
 from .._planning.elimination import Steps
-from .._planning.partition.partitioner import Bounds, Layout, Partitioner, pass_cells
-from .._planning.stages.stage import Reduction, plan_reduction
+from .._planning.partition.partitioner import Bounds, Partitioner, Partitioning, pass_cells
+from .._planning.stages.stage import CollapsePlan, plan_collapse
 from .._runtime.clock import Clock
 from .._runtime.positions import Ranks
 from .._runtime.randomness import Randomness
@@ -58,7 +58,7 @@ def least_bytes(network: Network, models: int, chains: int, cells: int) -> float
 class SamplingPlan:
     descendants: Descendants
     settings: Settings
-    first_layout: Layout | None  # the user's partition
+    first_partitioning: Partitioning | None  # the user's partition
     engine: Engine
     memory: float
     seed: int
@@ -67,7 +67,7 @@ class SamplingPlan:
     all_tables: bool  # whether beliefs are wanted beyond the variables' own
     maximises: bool
     report: Callable[[], None] = lambda: None  # called often, for a progress bar
-    _reduction: tuple[bytes, Reduction] | None = field(default=None, init=False)
+    _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
 
@@ -110,7 +110,7 @@ class SamplingPlan:
         """All that is random in a round derives from its number, so a restored run repeats."""
         return Randomness.derived(self.engine.device, self.seed, self.ranks.rank, number)
 
-    def pulse(self) -> None:
+    def poll(self) -> None:
         """Stops a search for first states that cannot end in time."""
         if self.clock.interrupted:
             raise KeyboardInterrupt
@@ -152,12 +152,12 @@ class SamplingPlan:
         in_time = max(self._cells_in_time(chains, sweeps), self.least_cells)
         return Bounds(*widths, collapse_cells=collapse, sweep_cells=min(sweep, in_time))
 
-    def check_fits(self, layout: Layout, chains: int) -> None:
+    def check_fits(self, partitioning: Partitioning, chains: int) -> None:
         """A given partition cannot be narrowed, so it is refused if it is too large."""
         collapse, sweep = self._cells_in_memory(chains, 1)
-        if Steps(self.network, layout.collapsed, False).total > collapse or any(
-            pass_cells(self.reduction(layout.collapsed).network, blocks) > sweep
-            for blocks in layout.passes
+        if Steps(self.network, partitioning.collapsed, False).total > collapse or any(
+            pass_cells(self.collapse_plan(partitioning.collapsed).network, blocks) > sweep
+            for blocks in partitioning.passes
         ):
             raise BudgetError(
                 f"the partition's tables do not fit in {byte_size(self.memory)} "
@@ -165,28 +165,28 @@ class SamplingPlan:
             )
 
     def partitioner(self, bounds: Bounds, deadline: float) -> Partitioner:
-        """It hurries once that share of the time has passed."""
+        """It stops early once that share of the time has passed."""
         uses = (self.clock.seconds or 0) * 5e3 or (self.clock.sweeps or 0) * 25
         return Partitioner(
             self.network, bounds, uses * self.models, lambda: self.clock.past(deadline)
         )
 
-    def reduction(self, collapsed: Array) -> Reduction:
-        if self._reduction is None or self._reduction[0] != collapsed.tobytes():
-            self._reduction = collapsed.tobytes(), plan_reduction(self.network, collapsed)
-        return self._reduction[1]
+    def collapse_plan(self, collapsed: Array) -> CollapsePlan:
+        if self._collapse_plan is None or self._collapse_plan[0] != collapsed.tobytes():
+            self._collapse_plan = collapsed.tobytes(), plan_collapse(self.network, collapsed)
+        return self._collapse_plan[1]
 
-    def moves(self, layout: Layout) -> Moves:
-        """The layout, compiled. What it shares with the last one is kept."""
+    def moves(self, partitioning: Partitioning) -> Moves:
+        """The partitioning, compiled. What it shares with the last one is kept."""
         with self.clock.planning():
-            reduction = self.reduction(layout.collapsed)
-            if self._moves is None or self._moves.reduction is not reduction:
+            collapse_plan = self.collapse_plan(partitioning.collapsed)
+            if self._moves is None or self._moves.collapse_plan is not collapse_plan:
                 self._moves = None  # frees the old tables first
                 self._moves = Moves(
-                    reduction, self.engine, self.settings, self.all_tables, self.maximises
+                    collapse_plan, self.engine, self.settings, self.all_tables, self.maximises
                 )
                 self._moves.load(self.values)
-            self._moves.set_passes(layout.passes)
+            self._moves.set_passes(partitioning.passes)
         return self._moves
 
     def estimate(self, averages: Averages) -> Estimate:

@@ -15,14 +15,14 @@ from .plan import SamplingPlan
 from .state import Record, State
 
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
-_LAST_PLAN = 0.85  # of the time; a later plan would be hurried, and so poor
+_LAST_PLAN = 0.85  # of the time; a later plan would be cut short, and so poor
 _SNAPSHOTS = 8  # of the states in a round
 TRACED_CHAINS = 16
 _MOST_RECORDS = 100
 
 
 def may_plan(state: State, plan: SamplingPlan) -> bool:
-    """Whether the time allows another layout as dear as the dearest so far."""
+    """Whether the time allows another partitioning as dear as the dearest so far."""
     clock = plan.clock
     totals = [0.0, *(record.planning_seconds for record in state.records)]
     dearest = max((b - a for a, b in pairwise(totals)), default=0)
@@ -32,7 +32,7 @@ def may_plan(state: State, plan: SamplingPlan) -> bool:
 
 def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
     """Sweeps the collapsed model for the span, and updates the marginals by Eq. 5 and 6."""
-    moves, ranks, states = plan.moves(state.layout), plan.ranks, state.states.clone()
+    moves, ranks, states = plan.moves(state.partitioning), plan.ranks, state.states.clone()
     chains = states.shape[1] // plan.models
     size = chains // state.groups
     beliefs = moves.new_beliefs(plan.models * state.groups)
@@ -109,12 +109,12 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
 
 
 def recorded(state: State, plan: SamplingPlan) -> State:
-    layout, dependence, clock = state.layout, state.dependence, plan.clock
+    partitioning, dependence, clock = state.partitioning, state.dependence, plan.clock
     found = plan.estimate(state.averages) if state.averages else None
     record = Record(
-        layout,
-        omega=sum(map(dependence.omega, layout.passes)) / len(layout.passes),
-        psi=dependence.psi(layout.collapsed),
+        partitioning,
+        omega=sum(map(dependence.omega, partitioning.passes)) / len(partitioning.passes),
+        psi=dependence.psi(partitioning.collapsed),
         sweeps=mean_sweeps(plan),
         seconds=clock.elapsed,
         planning_seconds=clock.planning_seconds,

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
+from .._planning.partition.partitioner import Bounds, Partitioning
 from .estimates.averages import Averages
 
 _QUICKLY_MIXING = 0.3  # with less autocorrelation, sweeps alone keep the chains near equilibrium
@@ -16,7 +16,7 @@ _QUICKLY_MIXING = 0.3  # with less autocorrelation, sweeps alone keep the chains
 class Record(NamedTuple):
     """A finished round. Totals are those of the run so far."""
 
-    layout: Layout
+    partitioning: Partitioning
     omega: float
     psi: float
     sweeps: int
@@ -73,7 +73,7 @@ class Annealing(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class State:
     bounds: Bounds
-    layout: Layout
+    partitioning: Partitioning
     states: Tensor  # (variables, models × chains); between rounds, collapsed variables too
     groups: int  # for each model on this rank; they never interact
     pair_counts: Tensor | None
@@ -81,7 +81,7 @@ class State:
     averages: Averages | None = None
     annealing: Annealing | None = None
     unvisited: Tensor | None = None  # (models, states) that no chain started in
-    hurried: bool = False  # whether the time cut the planning of the layout short
+    cut_short: bool = False  # whether the time cut the planning of the partitioning short
     counted: float | None = None  # log Z by counting models; NaN once that has been tried in vain
     records: tuple[Record, ...] = ()
     rounds: int = 0

@@ -47,7 +47,7 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
             doubt = find_frozen(plan, state.unvisited, found.marginals)
         if state.annealing and averages.origin == "random" and not averages.independent:
             doubt = Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
-        if state.hurried:
+        if state.cut_short:
             cheap = "the time cut planning short, so a cheap plan ran"
             doubt = (
                 doubt._replace(reason=f"{cheap}, and {doubt.reason}")

@@ -12,7 +12,7 @@ from .._arrays import Array, Ragged
 from .._contraction.cells import expand_runs, reduce_runs
 from .._model.model import Model
 from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Layout
+from .._planning.partition.partitioner import Partitioning
 from .._results.draws import ExactDraws
 from .._results.result import ByVariable, Result, Round
 from .._runtime.randomness import resample
@@ -153,21 +153,25 @@ def sampled_result(model: Model, problem: Problem, answers: Sequence[Answer]) ->
     )
 
 
-def public_partition(model: Model, variables: Array, layout: Layout, summed: Array) -> Partition:
+def public_partition(
+    model: Model, variables: Array, partitioning: Partitioning, summed: Array
+) -> Partition:
     """`variables` has the model's index of each chained variable, `summed` of each descendant."""
     labels = np.array(model.variables, object)
     names = labels[variables]
-    blocks = Ragged.joined(layout.passes)
+    blocks = Ragged.joined(partitioning.passes)
     flat, bounds = tuple(names[blocks.values]), blocks.bounds.tolist()
     named = map(flat.__getitem__, map(slice, bounds, bounds[1:]))
-    return Partition((*labels[summed], *names[layout.collapsed]), tuple(named))
+    return Partition((*labels[summed], *names[partitioning.collapsed]), tuple(named))
 
 
 def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, ...]:
     variables, summed = _chained(problem), problem.simplifier.variables[problem.descendants]
     return tuple(
         Round(
-            functools.partial(public_partition, problem.model, variables, record.layout, summed),
+            functools.partial(
+                public_partition, problem.model, variables, record.partitioning, summed
+            ),
             *(record.omega, record.psi, record.sweeps, record.seconds, record.planning_seconds),
             record.standard_error,
             None if record.marginals is None else _marginals(problem, record.marginals),

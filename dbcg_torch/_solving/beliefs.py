@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._contraction.exact.contraction import Exact
-from .._contraction.exact.pairwise import Pulse
+from .._contraction.exact.pairwise import Poll
 from .._contraction.simplifier import Simplifier
 from .._model.evidence import Evidence
 from .._model.model import Model
@@ -55,8 +55,8 @@ class BeliefQuery:
         simplifier, exact = solver.simplifier, solver.exact
         assert exact is not None
 
-        def query(exact: Exact, values: Tensor, pulse: Pulse) -> tuple[Tensor, ...]:
-            log_z, beliefs = exact.beliefs(values, pulse)
+        def query(exact: Exact, values: Tensor, poll: Poll) -> tuple[Tensor, ...]:
+            log_z, beliefs = exact.beliefs(values, poll)
             if self.model._score_dtype != log_z.dtype:
                 log_z = log_z + _ROUNDING * log_z.abs()
             return log_z, *self.by_part(simplifier, beliefs)

@@ -73,7 +73,7 @@ def flat_part(part: Tensor, batch: Sequence[int]) -> Tensor:
 
 
 def _impossible_rows(
-    model: Model, parts: Sequence[Tensor], pulse: Callable[[], None]
+    model: Model, parts: Sequence[Tensor], poll: Callable[[], None]
 ) -> Iterator[int]:
     """Rows whose tables have the same zeros share a solver, with their evidence as assumptions."""
     count, network = max(map(len, parts)), model._structure.network
@@ -85,9 +85,9 @@ def _impossible_rows(
     for rows in groups.values():
         support = _supports([part[rows[0] % len(part)] for part in parts])
         support[: allowed.shape[1]] = True
-        constraints = Constraints(network, support, pulse)
+        constraints = Constraints(network, support, poll)
         for row in rows:
-            pulse()
+            poll()
             if not constraints.survives(np.flatnonzero(~allowed[row])):
                 yield row
 
@@ -99,11 +99,11 @@ def _supports(parts: Sequence[Tensor]) -> Array:
 def _patience(seconds: float) -> Callable[[], None]:
     deadline = time.monotonic() + max(seconds, _PATIENCE)
 
-    def pulse() -> None:
+    def poll() -> None:
         if time.monotonic() > deadline:
             raise BudgetError("the time ran out in finding which rows are possible; give more")
 
-    return pulse
+    return poll
 
 
 def _explain(model: Model, support: Array, where: str) -> str:

@@ -20,7 +20,7 @@ from .._model.evidence import Evidence, log_likelihoods
 from .._model.frames import row_labels
 from .._model.model import Model, broadcast
 from .._model.tensors import float64_device
-from .._planning.logic.proofs import Proved
+from .._planning.logic.proofs import Proof
 from .._planning.simplification.simplify import Contradiction, live_axes, live_states, simplify
 from .._runtime.cache import CACHE
 from .._runtime.clock import Clock
@@ -65,7 +65,7 @@ class Problem:
         self.maximises, self.index = maximises, row_labels(model, evidence)
         self.descendants = integers([])  # of the simplified variables, children first
         self.proved = False  # whether its simplification holds proofs, which no plan should forgo
-        self.proof: Proved | None = None
+        self.proof: Proof | None = None
         self.device = usable_device(
             float64_device(model.device) if settings.device is None else settings.device
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import IMPOSSIBLE, flags
 from .._contraction.simplifier import Simplifier
-from .._planning.logic.proofs import Proved, prove
+from .._planning.logic.proofs import Proof, prove
 from .._planning.simplification.descendants import find_descendants
 from .._planning.simplification.simplify import live_axes, simplify
 from .._runtime.cache import CACHE
@@ -25,7 +25,7 @@ def may_prove(problem: Problem) -> bool:
     return bool(constraints and ((joint == 0) | (joint < IMPOSSIBLE)).all())
 
 
-def use_constraints(problem: Problem, proof: Proved | None = None) -> None:
+def use_constraints(problem: Problem, proof: Proof | None = None) -> None:
     """Fixes the variables that are forced, and replaces those that equal others."""
     network, structure, support = problem.network, problem.model._structure, problem.support
     if problem.proved or support is None:

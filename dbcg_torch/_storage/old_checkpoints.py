@@ -11,7 +11,7 @@ from torch import Tensor
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, ranges
 from .._model.model import Model
 from .._model.network import Network
-from .._planning.logic.proofs import Proved, prove
+from .._planning.logic.proofs import Proof, prove
 from .._planning.simplification.simplify import Aliases, Simplified, live_states
 from .._sampling.plan import group_count
 
@@ -26,7 +26,7 @@ def format_1_fingerprint(model: Model, raw: Array) -> str:
     return digest.hexdigest()
 
 
-def format_2_proof(network: Network, support: Array | None, variables_left: int) -> Proved:
+def format_2_proof(network: Network, support: Array | None, variables_left: int) -> Proof:
     """Format 2 did not store what its solver had proved before it ran out of effort. Forced
     variables are proved first and in order, so the number that was left tells how far it came.
     """
@@ -37,7 +37,7 @@ def format_2_proof(network: Network, support: Array | None, variables_left: int)
     if len(proof.dead) == forced:
         return proof
     dead = (proof if len(proof.dead) > forced else prove(network, support, alive, effort=8)).dead
-    return Proved(dead[:forced], Aliases(dead[:0], dead[:0], dead[:0], proof.aliases.zero))
+    return Proof(dead[:forced], Aliases(dead[:0], dead[:0], dead[:0], proof.aliases.zero))
 
 
 def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) -> dict[str, Any]:
@@ -87,18 +87,18 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
     # Counts of near pairs were in the order of a Python set, so they start again.
     counts = old["pair_counts"] if old["pair_counts"].dim() == 2 else None
     return old | {
-        "layout": _layout(*old["layout"]),
+        "layout": _partitioning(*old["layout"]),
         "groups": groups,
         "pair_counts": counts,
         "dependence": None,
         "tally": averages if segments else None,
         "annealing": run,
         "hurried": False,
-        "records": [(_layout(*record[0]), *record[1:]) for record in old["records"]],
+        "records": [(_partitioning(*record[0]), *record[1:]) for record in old["records"]],
     }
 
 
-def _layout(collapsed: list[int], passes: list[list[list[int]]]) -> tuple[Any, ...]:
+def _partitioning(collapsed: list[int], passes: list[list[list[int]]]) -> tuple[Any, ...]:
     blocks = [
         (torch.from_numpy(own.values), torch.from_numpy(own.bounds))
         for own in map(Ragged.of, passes)

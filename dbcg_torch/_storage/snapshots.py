@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._arrays import Array, Ragged, distinct, flags, index_on
 from .._model.network import Network
-from .._planning.logic.proofs import Proved
+from .._planning.logic.proofs import Proof
 from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Layout
+from .._planning.partition.partitioner import Bounds, Partitioning
 from .._planning.simplification.simplify import Aliases, live_states
 from .._sampling.chains.histograms import AllPairs, NearPairs
 from .._sampling.estimates.averages import ORIGINS, Averages, Segment
@@ -39,9 +39,9 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
     def stored(array: np.ndarray) -> Tensor:
         return tensors.setdefault(id(array), torch.from_numpy(array.astype(np.int32)))
 
-    def plain(layout: Layout) -> tuple[Any, ...]:
-        return stored(layout.collapsed), [
-            (stored(p.values), stored(p.bounds)) for p in layout.passes
+    def plain(partitioning: Partitioning) -> tuple[Any, ...]:
+        return stored(partitioning.collapsed), [
+            (stored(p.values), stored(p.bounds)) for p in partitioning.passes
         ]
 
     averages = None
@@ -49,7 +49,7 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         averages = state.averages._asdict() | {"segments": [*map(tuple, state.averages.segments)]}
     content = {
         "bounds": vars(state.bounds),
-        "layout": plain(state.layout),
+        "layout": plain(state.partitioning),
         "states": state.states,
         "groups": state.groups,
         "pair_counts": state.pair_counts,
@@ -57,9 +57,9 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         "tally": averages,
         "annealing": state.annealing and _renamed(state.annealing._asdict(), _STORED_NAMES),
         "unvisited": state.unvisited,
-        "hurried": state.hurried,
+        "hurried": state.cut_short,
         "counted": state.counted,
-        "records": [(plain(record.layout), *record[1:]) for record in state.records],
+        "records": [(plain(record.partitioning), *record[1:]) for record in state.records],
         "rounds": state.rounds,
         "swept": swept,
     }
@@ -73,8 +73,8 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
     _require(groups > 0 and states.shape[1] > 0 == states.shape[1] % (models * groups), "groups")
     chains, bounds = states.shape[1] // models, Bounds(**saved["bounds"])
     _require(all(0 <= bound < math.inf for bound in astuple(bounds)), "bounds")
-    layout = _layout(saved["layout"], count)
-    plan.check_fits(layout, 1)
+    partitioning = _partitioning(saved["layout"], count)
+    plan.check_fits(partitioning, 1)
 
     counts = saved["pair_counts"]
     if counts is not None:
@@ -135,7 +135,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
     )
     return State(
         bounds,
-        layout,
+        partitioning,
         states,
         groups,
         counts,
@@ -150,12 +150,12 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
     )
 
 
-def stored_proof(proof: Proved) -> list[Tensor]:
+def stored_proof(proof: Proof) -> list[Tensor]:
     """Another solver might prove more or less, and so number the variables otherwise."""
     return [torch.from_numpy(facts) for facts in (proof.dead, *proof.aliases[:3])]
 
 
-def restored_proof(saved: list[Tensor], network: Network, support: Array | None) -> Proved:
+def restored_proof(saved: list[Tensor], network: Network, support: Array | None) -> Proof:
     dead, variables, originals, flipped = (facts.numpy().astype(np.int64) for facts in saved)
     _require(support is not None and dead.ndim == variables.ndim == 1, "proof")
     assert support is not None
@@ -165,12 +165,14 @@ def restored_proof(saved: list[Tensor], network: Network, support: Array | None)
     tied = np.concatenate([variables, distinct(originals)])
     _require(left.all() and (tied >= 0).all() and (left[tied] == 2).all(), "proof")
     _require(len(distinct(tied)) == len(tied) and np.isin(flipped, (0, 1)).all(), "proof")
-    return Proved(dead, Aliases(variables, originals, flipped, int(support.argmin())))
+    return Proof(dead, Aliases(variables, originals, flipped, int(support.argmin())))
 
 
 def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
     """(variables, chains), as the engines take them."""
-    dense = isinstance(states, Tensor) and states.layout == torch.strided and states.dim() == 2
+    dense = (
+        isinstance(states, Tensor) and states.partitioning == torch.strided and states.dim() == 2
+    )
     _require(
         dense and not states.is_floating_point() and len(states) == len(cardinalities), "chains"
     )
@@ -210,32 +212,34 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
 
 
 def _record(saved: Any, plan: SamplingPlan) -> Record:
-    layout, omega, psi, sweeps, seconds, planning, marginals, error = saved
+    partitioning, omega, psi, sweeps, seconds, planning, marginals, error = saved
     if marginals is not None:
         marginals = _numbers(marginals, (plan.models, plan.whole.constant), torch.float32)
     numbers = float(omega), float(psi), int(sweeps), float(seconds), float(planning)
     _require(bool(np.isfinite([*numbers, error or 0]).all()), "rounds")
-    return Record(_layout(layout, len(plan.network.cardinalities)), *numbers, marginals, error)
+    return Record(
+        _partitioning(partitioning, len(plan.network.cardinalities)), *numbers, marginals, error
+    )
 
 
-def _layout(saved: Any, variables: int) -> Layout:
+def _partitioning(saved: Any, variables: int) -> Partitioning:
     def array(tensor: Tensor) -> np.ndarray:
         _require(tensor.dim() == 1 and not tensor.is_floating_point(), "partition")
         return tensor.cpu().numpy().astype(np.int64)
 
-    layout = Layout(
+    partitioning = Partitioning(
         array(saved[0]), [Ragged(array(values), array(bounds)) for values, bounds in saved[1]]
     )
-    _require(bool(layout.passes), "partition")
-    for blocks in layout.passes:
-        listed = np.sort(np.concatenate([layout.collapsed, blocks.values]))
+    _require(bool(partitioning.passes), "partition")
+    for blocks in partitioning.passes:
+        listed = np.sort(np.concatenate([partitioning.collapsed, blocks.values]))
         runs = (
             blocks.bounds[0] == 0
             and blocks.bounds[-1] == len(blocks.values)
             and (blocks.lengths > 0).all()
         )
         _require(runs and np.array_equal(listed, np.arange(variables)), "partition")
-    return layout
+    return partitioning
 
 
 def _numbers(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> Tensor:

@@ -29,10 +29,10 @@ class Launches(TorchDispatchMode):
 
 def measure(run, state, name):
     plan = run.plan
-    reduction = plan.moves(state.layout).reduction
+    reduction = plan.moves(state.partitioning).reduction
     moves = Moves(reduction, Engine(name, torch.device("cpu")), plan.settings, all_tables=False)
     moves.load(plan.values)
-    moves.set_passes(state.layout.passes)
+    moves.set_passes(state.partitioning.passes)
     arguments = state.states[:, :1].contiguous(), range(1), plan.randomness(0), moves.new_beliefs(1)
     kernels, seconds = [], []
     with mock.patch.object(triton_kernels.update, "run", lambda *_, **__: kernels.append(1)):

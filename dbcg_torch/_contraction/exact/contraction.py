@@ -9,10 +9,10 @@ from ..._arrays import IMPOSSIBLE
 from ..._planning.exact.search import ExactPlan
 from ..._planning.simplification.simplify import Contradiction
 from ..cells import Mapper
-from ..collapsed import Reduced, Reducer
+from ..collapsed import Collapsed, Collapser
 from ..engines.engine import Engine
 from ..engines.job import Job, Program
-from .pairwise import Pairwise, Pulse
+from .pairwise import Pairwise, Poll
 
 
 class Exact:
@@ -21,41 +21,41 @@ class Exact:
     def __init__(self, plan: ExactPlan, engine: Engine) -> None:
         self.plan, self._engine = plan, engine
 
-    def beliefs(self, values: Tensor, pulse: Pulse = lambda _: None) -> tuple[Tensor, Tensor]:
+    def beliefs(self, values: Tensor, poll: Poll = lambda _: None) -> tuple[Tensor, Tensor]:
         """log Z, and the marginal of each table that was planned for. Both are differentiable."""
         if self.plan.fused and not values.requires_grad:
             log_z, beliefs = self._fused(values)
             return _possible(log_z), beliefs
-        reduced = Reduced(self._reducer, values)
-        log_z, beliefs = self._core.beliefs(self._to_core.push(reduced.values), pulse)
-        return _possible(log_z), reduced.backward(self._to_core.pull(beliefs))
+        summed_out = Collapsed(self._collapser, values)
+        log_z, beliefs = self._core.beliefs(self._to_core.push(summed_out.values), poll)
+        return _possible(log_z), summed_out.backward(self._to_core.pull(beliefs))
 
     def draw(
-        self, values: Tensor, count: int, generator: torch.Generator, pulse: Pulse = lambda _: None
+        self, values: Tensor, count: int, generator: torch.Generator, poll: Poll = lambda _: None
     ) -> Tensor:
         """Independent joint states, (variables, models × count)."""
         shape = len(self.plan.tree.core.cardinalities), len(values), count
         states = torch.zeros(shape, dtype=torch.int32, device=values.device)
-        reduced = Reduced(self._reducer, values)
-        _possible(self._core.draw(self._to_core.push(reduced.values), states, generator, pulse))
-        return reduced.draw(states.flatten(1), generator)
+        summed_out = Collapsed(self._collapser, values)
+        _possible(self._core.draw(self._to_core.push(summed_out.values), states, generator, poll))
+        return summed_out.draw(states.flatten(1), generator)
 
-    def best(self, values: Tensor, pulse: Pulse = lambda _: None) -> Tensor:
+    def best(self, values: Tensor, poll: Poll = lambda _: None) -> Tensor:
         """A best joint state, (variables, models): the same contraction, with max for sum."""
-        source = self.plan.reduction.source
+        source = self.plan.collapse_plan.source
         states = values.new_zeros(len(source.cardinalities), len(values), dtype=torch.int32)
         if self.plan.fused:
             scores = values[:, source.constant].clone()
             self._program.run(Job(values, states, maximise=True, totals=scores), [0])
             _possible(scores)
             return states
-        reduced = Reduced(self._reducer, values, maximise=True)
-        _possible(self._core.best(self._to_core.push(reduced.values), states, pulse))
-        return reduced.draw(states, None)
+        summed_out = Collapsed(self._collapser, values, maximise=True)
+        _possible(self._core.best(self._to_core.push(summed_out.values), states, poll))
+        return summed_out.draw(states, None)
 
     def _fused(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The whole model is one block, with one chain for each model."""
-        constant = self.plan.reduction.source.constant
+        constant = self.plan.collapse_plan.source.constant
         log_z, beliefs = values[:, constant].clone(), torch.zeros_like(values)
         beliefs[:, constant] = 1
         states = values.new_empty(0, len(values), dtype=torch.int32)
@@ -64,11 +64,11 @@ class Exact:
 
     @functools.cached_property
     def _program(self) -> Program:
-        return self._engine.program([self.plan.reduction.stage])
+        return self._engine.program([self.plan.collapse_plan.stage])
 
     @functools.cached_property
-    def _reducer(self) -> Reducer:
-        return Reducer(self.plan.reduction, self._engine.device)
+    def _collapser(self) -> Collapser:
+        return Collapser(self.plan.collapse_plan, self._engine.device)
 
     @functools.cached_property
     def _to_core(self) -> Mapper:

@@ -18,7 +18,7 @@ from .reorder import reorder
 
 T = TypeVar("T")
 
-Pulse = Callable[[float], None]  # told the share of the work done; may raise to stop
+Poll = Callable[[float], None]  # told the share of the work done; may raise to stop
 
 _FORWARD = 0.4  # the forward pass's share of the time
 
@@ -34,11 +34,11 @@ class Pairwise:
         strides = integers([[layout.get(v, 0) for layout in layouts] for v in tree.sliced])
         self._slice_strides = [index_on(device, row[owners(self._sizes)]) for row in strides]
 
-    def beliefs(self, values: Tensor, pulse: Pulse) -> tuple[Tensor, Tensor]:
+    def beliefs(self, values: Tensor, poll: Poll) -> tuple[Tensor, Tensor]:
         """log Z, (models,), and each table's marginal, (models, cells)."""
         log_z, beliefs = values.new_full(values.shape[:1], -math.inf), torch.zeros_like(values)
-        for _, cells, own_pulse in self._slices(pulse):
-            part_log_z, part = self._safely(values[:, cells], _Pass.beliefs, own_pulse)
+        for _, cells, slice_poll in self._slices(poll):
+            part_log_z, part = self._safely(values[:, cells], _Pass.beliefs, slice_poll)
             total = torch.logaddexp(log_z, part_log_z)
             beliefs = beliefs * (log_z - total).exp()[:, None]
             beliefs = beliefs.index_add(1, cells, part * (part_log_z - total).exp()[:, None])
@@ -46,16 +46,16 @@ class Pairwise:
         return log_z, beliefs
 
     def draw(
-        self, values: Tensor, states: Tensor, generator: torch.Generator, pulse: Pulse
+        self, values: Tensor, states: Tensor, generator: torch.Generator, poll: Poll
     ) -> Tensor:
         """Draws the tree's variables into `states`, (variables, models, draws). Returns log Z."""
         log_z = values.new_full(values.shape[:1], -math.inf)
-        for assignment, cells, own_pulse in self._slices(pulse):
+        for assignment, cells, slice_poll in self._slices(poll):
             drawn = states.clone()
             for variable, state in assignment:
                 drawn[variable] = state
             part_log_z = self._safely(
-                values[:, cells], lambda p, d=drawn: p.draw(d, generator), own_pulse
+                values[:, cells], lambda p, d=drawn: p.draw(d, generator), slice_poll
             )
             log_z = torch.logaddexp(log_z, part_log_z)
             # Each draw keeps this slice with its share of the weight so far.
@@ -63,10 +63,10 @@ class Pairwise:
             states.copy_(drawn.where(coin < (part_log_z - log_z).exp()[:, None], states))
         return log_z
 
-    def best(self, values: Tensor, states: Tensor, pulse: Pulse) -> Tensor:
+    def best(self, values: Tensor, states: Tensor, poll: Poll) -> Tensor:
         """Writes the tree's best states into `states`, (variables, models). Returns the scores."""
         best, arithmetic = values.new_full(values.shape[:1], -math.inf), Tropical()
-        for assignment, cells, own_pulse in self._slices(pulse):
+        for assignment, cells, slice_poll in self._slices(poll):
             own = states[..., None].clone()
             for variable, state in assignment:
                 own[variable] = state
@@ -76,34 +76,34 @@ class Pairwise:
                 self._shares,
                 arithmetic,
                 leaves,
-                lambda done, p=own_pulse: p(min(done / _FORWARD, 1)),  # type: ignore[misc]
+                lambda done, p=slice_poll: p(min(done / _FORWARD, 1)),  # type: ignore[misc]
             ).draw(own, None)
             states.copy_(own[..., 0].where(scores > best, states))
             best = best.maximum(scores)
         return best
 
-    def _slices(self, pulse: Pulse) -> Iterator[tuple[list[tuple[int, int]], Tensor, Pulse]]:
+    def _slices(self, poll: Poll) -> Iterator[tuple[list[tuple[int, int]], Tensor, Poll]]:
         sliced, core = self._tree.sliced, self._tree.core
         joint_states = itertools.product(*(range(core.cardinalities[v]) for v in sliced))
         for done, states in enumerate(joint_states):
 
-            def own_pulse(share: float, done: int = done) -> None:
-                pulse((done + share) / core.cells(sliced))
+            def slice_poll(share: float, done: int = done) -> None:
+                poll((done + share) / core.cells(sliced))
 
             shifts = (stride * s for stride, s in zip(self._slice_strides, states, strict=True))
-            yield list(zip(sliced, states, strict=True)), sum(shifts, self._cells), own_pulse
+            yield list(zip(sliced, states, strict=True)), sum(shifts, self._cells), slice_poll
 
-    def _safely(self, values: Tensor, query: Callable[..., T], pulse: Pulse) -> T:
+    def _safely(self, values: Tensor, query: Callable[..., T], poll: Poll) -> T:
         try:
             return query(
                 _Pass(
-                    self._tree, self._shares, Linear(), Linear().leaves(values, self._sizes), pulse
+                    self._tree, self._shares, Linear(), Linear().leaves(values, self._sizes), poll
                 )
             )
         except OutOfRange:
             pass  # leaving the handler frees the failed pass
         leaves = Logarithmic().leaves(values, self._sizes)
-        return query(_Pass(self._tree, self._shares, Logarithmic(), leaves, pulse))
+        return query(_Pass(self._tree, self._shares, Logarithmic(), leaves, poll))
 
 
 class _Pass:
@@ -115,15 +115,15 @@ class _Pass:
         shares: list[float],
         arithmetic: Linear | Logarithmic,
         leaves: list[Table],
-        pulse: Pulse,
+        poll: Poll,
     ) -> None:
-        self._tree, self._arithmetic, self._leaves, self._pulse = tree, arithmetic, leaves, pulse
+        self._tree, self._arithmetic, self._leaves, self._poll = tree, arithmetic, leaves, poll
         self._shares = shares
         self._scopes = [*tree.leaves, *tree.results]
         self._operands: list[tuple[Table, Table]] = []
         tables = dict(enumerate(leaves))
         for result, pair in enumerate(tree.pairs, len(leaves)):
-            pulse(_FORWARD * shares[result - len(leaves)])
+            poll(_FORWARD * shares[result - len(leaves)])
             small = self._matrices(tables.pop(pair.small), pair.small, pair, pair.summed, pair.left)
             large = self._matrices(
                 tables.pop(pair.large), pair.large, pair, pair.summed, pair.right
@@ -139,7 +139,7 @@ class _Pass:
         product = self._arithmetic.product
         others = {len(self._scopes) - 1: self._one}
         for result, pair in reversed(list(enumerate(self._tree.pairs, len(self._leaves)))):
-            self._pulse(1 - (1 - _FORWARD) * self._shares[len(self._operands)])
+            self._poll(1 - (1 - _FORWARD) * self._shares[len(self._operands)])
             small, large = self._operands.pop()
             above = self._matrices(others.pop(result), result, pair, pair.left, pair.right)
             for_small = product(large, _transposed(above), pair.batch_last)
@@ -157,7 +157,7 @@ class _Pass:
         core = self._tree.core
         models = torch.arange(states.shape[1], device=states.device)[:, None]
         for pair, operands in zip(self._tree.pairs[::-1], self._operands[::-1], strict=True):
-            self._pulse(1)
+            self._poll(1)
             piece = max(1, 2**21 // (core.cells(pair.summed) * len(models)))
             for some in states.split(piece, 2) if pair.summed else ():
                 batch, left, right = (

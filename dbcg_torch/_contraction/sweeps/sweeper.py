@@ -30,7 +30,7 @@ class Tables:
         return self._weights[dense]
 
 
-class Beliefs:
+class BeliefSums:
     """Sums over updates, (groups, cells). Those of couplings wait, to share one product."""
 
     def __init__(self, groups: int, cells: int, device: torch.device) -> None:
@@ -74,7 +74,7 @@ class Sweeper:
         schedule: Sequence[int],
         states: Tensor,
         generator: torch.Generator | None,
-        beliefs: Beliefs | None = None,
+        beliefs: BeliefSums | None = None,
         maximise: bool = False,
     ) -> None:
         """Without a way to choose them, the states stay as they are."""

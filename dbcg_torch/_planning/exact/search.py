@@ -11,10 +11,10 @@ from ..._arrays import Array
 from ..._model.network import Network
 from ..cell_maps import CellMap, Views, merge_nested
 from ..costs import TREE_SECONDS_PER_TABLE, Costs
-from ..elimination import Elimination, Hurry, Limit, Steps, never
+from ..elimination import Deadline, Elimination, Limit, Steps, never
 from ..paths import bucket_path
-from ..stages.stage import Reduction, plan_reduction
-from .small_steps import loads, narrow_cost
+from ..stages.stage import CollapsePlan, plan_collapse
+from .small_steps import loads, small_step_cost
 from .tree import Core, Tree
 from .trials import trials
 
@@ -38,7 +38,7 @@ class Allowance:
 class ExactPlan:
     """Small steps run first; the wide core that they leave, if any, runs as a tree."""
 
-    reduction: Reduction
+    collapse_plan: CollapsePlan
     core_map: CellMap
     tree: Tree
     fused: bool  # whether the kernel is to run the small steps
@@ -60,28 +60,30 @@ def plan_exact(
     allowance: Allowance,
     all_tables: bool,
     rng: random.Random,
-    hurry: Hurry = never,
+    past_deadline: Deadline = never,
 ) -> ExactCost:
     """Beliefs are planned for all tables, or for the variables' own."""
     started, rates, models = time.monotonic(), allowance.costs, allowance.models
     remaining = Elimination(network.neighbours, network.cardinalities, network.variables)
     small = Limit(cells=_SMALL_STEP, any_size=1)
     # Steps that add at most one edge are as good as free; a search could not place them better.
-    safe = len(remaining.min_fill(small, most_fill=1, hurry=hurry))
-    cheap = safe + len(remaining.min_fill(small, hurry=hurry))
+    safe = len(remaining.min_fill(small, most_fill=1, past_deadline=past_deadline))
+    cheap = safe + len(remaining.min_fill(small, past_deadline=past_deadline))
     searchable = len(network.variables) - cheap < _LARGEST_SEARCH
     widest = _WIDEST if searchable else 10 * allowance.seconds / rates.product
-    remaining.min_fill(Limit(cells=widest), hurry=hurry)
+    remaining.min_fill(Limit(cells=widest), past_deadline=past_deadline)
     if len(order := remaining.order) < len(network.variables):
         figures = (
-            (allowance.seconds, 8.0 * network.size) if hurry() else (widest * 1e-9, widest * 8.0)
+            (allowance.seconds, 8.0 * network.size)
+            if past_deadline()
+            else (widest * 1e-9, widest * 8.0)
         )
         return ExactCost(*figures, *figures, plan=None, lower_bound=True)
 
     steps = Steps(network, order, False)
     wide_cells = float(steps.cells[cheap:].sum())
-    whole = narrow_cost(steps, rates, models, fusable=True)
-    first = narrow_cost(Steps(network, order[:cheap], False), rates, models, fusable=False)
+    whole = small_step_cost(steps, rates, models, fusable=True)
+    first = small_step_cost(Steps(network, order[:cheap], False), rates, models, fusable=False)
     rough = first.seconds + 3 * rates.pair(0, 0, 1) * (len(order) - cheap)
     rough += models * wide_cells * rates.moved_cell / 10
     faster = whole.seconds + whole.planning_seconds <= rough + first.planning_seconds
@@ -105,18 +107,18 @@ def plan_exact(
         tables > _LARGEST_SEARCH
         or cheap_enough
         or _patience(cost, allowance) < first_trial
-        or hurry()
+        or past_deadline()
     ):
         return cost
 
     split = _Split(network, order[: min(safe, fitting)], allowance, all_tables)
     spent, last = 0.0, None
-    for tree, effort in trials(split.core, rates, rng, hurry):
+    for tree, effort in trials(split.core, rates, rng, past_deadline):
         spent = time.monotonic() - started if allowance.timed else spent + effort
         if tree is not last:
             last, found = tree, split.cost(tree)
             cost = min(cost, found, key=lambda c: c.seconds if c.plan else 1e9 * c.whole_seconds)
-        if spent + effort > _patience(cost, allowance) or hurry():
+        if spent + effort > _patience(cost, allowance) or past_deadline():
             break
     return cost
 
@@ -138,9 +140,9 @@ class _Split:
         self._allowance = allowance
         closed = 0 < len(order) == len(network.variables)
         steps = Steps(network, order, False)
-        self._small = narrow_cost(steps, allowance.costs, allowance.models, closed)
-        self._reduction = plan_reduction(network, order, all_tables, self._small.products)
-        left = self._reduction.network
+        self._small = small_step_cost(steps, allowance.costs, allowance.models, closed)
+        self._collapse_plan = plan_collapse(network, order, all_tables, self._small.products)
+        left = self._collapse_plan.network
         unshared = np.zeros(len(left.scopes), bool)
         core, cell_map = merge_nested(Views.whole(left), unshared, left.size, keep_unaries=False)
         # A product sums only shared variables, so a variable in one table gets a partner of ones.
@@ -166,7 +168,7 @@ class _Split:
             _COMFORTABLE_BYTES / each, min(4 * issuing / working, 5 * _COMFORTABLE_BYTES / each)
         )
         piece = max(1, int(min(wanted, (allowance.memory - small.fixed_bytes) / each)))
-        plan = ExactPlan(self._reduction, self._core_map, tree, small.fused, piece)
+        plan = ExactPlan(self._collapse_plan, self._core_map, tree, small.fused, piece)
         size = small.fixed_bytes + each * min(piece, models)
         preparing = small.planning_seconds + rates.claiming(min(size, allowance.memory))
         return ExactCost(

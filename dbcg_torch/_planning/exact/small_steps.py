@@ -11,7 +11,7 @@ from ..elimination import Steps
 from ..stages.stage import matrix_tables
 
 
-class NarrowCost(NamedTuple):
+class SmallStepCost(NamedTuple):
     seconds: float  # of a pass over all models
     issuing_seconds: float  # the part of that which does not depend on their number
     planning_seconds: float
@@ -26,7 +26,7 @@ def loads(steps: Steps) -> Array:
     return steps.cells * np.maximum(1, steps.field("operands") / 4)
 
 
-def narrow_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> NarrowCost:
+def small_step_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> SmallStepCost:
     network, load, matrices = steps.network, loads(steps), matrix_tables(steps) >= 0
     sizes = network.cardinalities[steps.order]
     levels = len(np.unique(steps.field("level") * (sizes.max(initial=0) + 1) + sizes))
@@ -40,7 +40,7 @@ def narrow_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> Narro
         fixed, each = costs.INDEX_BYTES_PER_CELL * stored, costs.LEVEL_BYTES_PER_CELL * stored
         seconds = rates.levels(levels, cells + network.size / 4, terms, models)
         options.append(
-            NarrowCost(
+            SmallStepCost(
                 seconds, rates.levels(levels, 0, 0, 0), planning, fixed, each, products, False
             )
         )
@@ -50,6 +50,6 @@ def narrow_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> Narro
             fixed += 64 * rates.threads * float(load.max(initial=0))
             each = costs.LEVEL_BYTES_PER_CELL * network.size
             options.append(
-                NarrowCost(seconds, rates.fused(0, 0), planning / 3, fixed, each, products, True)
+                SmallStepCost(seconds, rates.fused(0, 0), planning / 3, fixed, each, products, True)
             )
     return min(options, key=lambda cost: cost.seconds + cost.planning_seconds / 10)

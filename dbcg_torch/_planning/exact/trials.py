@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Ragged, integers
 from ..costs import LOOP_SLOWDOWN, ROTATION_SECONDS, TREE_SECONDS_PER_TABLE, Costs
-from ..elimination import Hurry, randoms
+from ..elimination import Deadline, randoms
 from ..loops.rotating import RotatingTree
 from ..paths import MinFill, Path, numbered
 from .tree import Core, Tree
@@ -18,7 +18,7 @@ _FIRST_SWEEPS, _MOST_SWEEPS = 10, 160  # at each of them
 
 
 def trials(
-    core: Core, costs: Costs, rng: random.Random, hurry: Hurry
+    core: Core, costs: Costs, rng: random.Random, past_deadline: Deadline
 ) -> Iterator[tuple[Tree, float]]:
     """Ever more trees, each with the seconds that it should have taken to find.
 
@@ -34,14 +34,14 @@ def trials(
         else:
             start, heat = best[0], rng.uniform(0.08, 0.3)
         sweeps = max(2, min(_FIRST_SWEEPS << number // 2, _MOST_SWEEPS) // LOOP_SLOWDOWN)
-        tree = _annealed(start, costs, heat, sweeps, rng, hurry)
+        tree = _annealed(start, costs, heat, sweeps, rng, past_deadline)
         best = [min([*best, start, tree], key=lambda own: own.seconds(costs, 1))]
         rotating = _TEMPERATURES * sweeps * ROTATION_SECONDS
         yield best[0], len(inputs) * (rotating + TREE_SECONDS_PER_TABLE)
 
 
 def _annealed(
-    tree: Tree, costs: Costs, heat: float, sweeps: int, rng: random.Random, hurry: Hurry
+    tree: Tree, costs: Costs, heat: float, sweeps: int, rng: random.Random, past_deadline: Deadline
 ) -> Tree:
     scopes = Ragged.of([*tree.leaves, *tree.results])
     left, right = (integers([pair[side] for pair in tree.path]) for side in (0, 1))
@@ -54,7 +54,7 @@ def _annealed(
         rotating.sweep(sweeps, (1 - randoms(rng, 1021)) ** -temperature)
         if rotating.cost() < best[0]:
             best = rotating.cost(), left.copy(), right.copy()
-        if hurry():
+        if past_deadline():
             break
     return Tree(tree.core, _path(best[1].tolist(), best[2].tolist()))
 

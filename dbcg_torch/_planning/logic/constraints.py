@@ -31,16 +31,16 @@ class Constraints:
     """One literal for each state, and one clause for each zero cell.
 
     Nothing says that a variable has at most one state: any of its true ones is then allowed.
-    `pulse` is called during long searches, and may raise to stop.
+    `poll` is called during long searches, and may raise to stop.
     """
 
-    def __init__(self, network: Network, support: Array, pulse: Callable[[], None]) -> None:
+    def __init__(self, network: Network, support: Array, poll: Callable[[], None]) -> None:
         sizes = network.cardinalities
         self._starts, self._positions = boundaries(sizes), positions(sizes)
         # A binary variable needs only one SAT variable, whose negation is its second state.
         negated = np.repeat(sizes == 2, sizes) & (self._positions == 1)
         self._literals = np.cumsum(~negated) * np.where(negated, -1, 1)
-        self._solver = SatSolver(int((~negated).sum()), pulse)
+        self._solver = SatSolver(int((~negated).sum()), poll)
         stateless = Ragged(-self._literals, self._starts).take(np.flatnonzero(sizes != 2))
         forbidden = forbidden_states(network, support)
         zeros = Ragged(self._literals[forbidden.values], forbidden.bounds)

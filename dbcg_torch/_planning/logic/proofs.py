@@ -15,10 +15,10 @@ from .constraints import Constraints
 
 _MOST_WORK = 8e6  # calls, times the variables and a tenth of the clauses
 _FIRST_SOLUTIONS = 24
-_MOST_PULSES = 10  # of the solver, each after a few thousand conflicts
+_MOST_POLLS = 10  # of the solver, each after a few thousand conflicts
 
 
-class Proved(NamedTuple):
+class Proof(NamedTuple):
     dead: Array  # states
     aliases: Aliases
 
@@ -27,16 +27,16 @@ class _Spent(Exception):
     """The effort allowed is used up."""
 
 
-def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> Proved:
+def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> Proof:
     """Solutions found so far suggest each claim, and the solver proves it or gives another."""
-    pulses = iter(range(int(effort * _MOST_PULSES)))
+    polls = iter(range(int(effort * _MOST_POLLS)))
 
-    def pulse() -> None:
-        if next(pulses, None) is None:
+    def poll() -> None:
+        if next(polls, None) is None:
             raise _Spent
 
     constraints, rng, first = (
-        Constraints(network, support, pulse),
+        Constraints(network, support, poll),
         random.Random(0),
         network.state_starts,
     )
@@ -84,4 +84,4 @@ def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> 
     except _Spent:
         pass
     variables, originals, flips = integers(aliases).reshape(-1, 3).T
-    return Proved(integers(dead), Aliases(variables, originals, flips, int(support.argmin())))
+    return Proof(integers(dead), Aliases(variables, originals, flips, int(support.argmin())))

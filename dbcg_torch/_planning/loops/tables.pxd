@@ -24,6 +24,6 @@ cpdef find_hosts(
     Int[::1] host
 )
 cpdef walk_cells(
-    Int[::1] bases, Int[::1] bounds, Int[::1] members, Int[::1] strides, Int[::1] frame_bounds,
-    Int[::1] frames, Int[::1] state_bounds, Int[::1] states, Int[::1] cells
+    Int[::1] bases, Int[::1] bounds, Int[::1] members, Int[::1] strides, Int[::1] domain_bounds,
+    Int[::1] domains, Int[::1] state_bounds, Int[::1] states, Int[::1] cells
 )

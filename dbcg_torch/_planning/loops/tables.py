@@ -173,13 +173,13 @@ def walk_cells(
     bounds: Ints,
     members: Ints,
     strides: Ints,
-    frame_bounds: Ints,
-    frames: Ints,
+    domain_bounds: Ints,
+    domains: Ints,
     state_bounds: Ints,
     states: Ints,
     cells: Ints,
 ) -> None:
-    """For each table and each joint state of its frame, the last variable fastest, writes
+    """For each table and each joint state of its domain, the last variable fastest, writes
     `base + Σ stride × state` to `cells`. Variable v runs through its own run of `states`.
     """
     stride_of, first = new.ints(len(state_bounds), 0), 0
@@ -187,8 +187,8 @@ def walk_cells(
         for at in range(bounds[table], bounds[table + 1]):
             stride_of[members[at]] = strides[at]
         cells[first], count = bases[table], 1
-        for at in range(frame_bounds[table + 1] - 1, frame_bounds[table] - 1, -1):
-            v = frames[at]
+        for at in range(domain_bounds[table + 1] - 1, domain_bounds[table] - 1, -1):
+            v = domains[at]
             size = state_bounds[v + 1] - state_bounds[v]
             for state in range(size - 1, -1, -1):
                 shift = states[state_bounds[v] + state] * stride_of[v]

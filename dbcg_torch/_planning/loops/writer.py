@@ -149,7 +149,7 @@ class StageWriter:
         self._add_operand(row, count)
 
     def _add_operand(self, row: int, count: int) -> None:
-        """Where each separator cell reads the operand whose scope is in the frame."""
+        """Where each separator cell reads the operand whose scope is in the domain."""
         b, step, first = self._buckets, self._step, self._entry + self._operand
         self._set_strides(count)
         self._index[first] = row

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, Ragged, boundaries
 from ..._model.network import Network
-from ..elimination import Hurry, Limit, never
+from ..elimination import Deadline, Limit, never
 from ..loops.greedy import colours
 from .dependence import Dependence
 from .forest import Forest, Graph
@@ -17,13 +17,17 @@ MAX_BLOCK = 1024
 
 
 def greedy_block(
-    network: Network, beta: Limit, dependence: Dependence, rng: random.Random, hurry: Hurry = never
+    network: Network,
+    beta: Limit,
+    dependence: Dependence,
+    rng: random.Random,
+    past_deadline: Deadline = never,
 ) -> Ragged:
     """Blocks, each in an elimination order within the limit, largest first.
 
     Every merge leaves as many blocks, so the one that maximises ω (Eq. 1) joins the adjacent pair
     with the most dependence across it. Ties, as in the first round, break at random.
-    Merging stops early once `hurry` says so.
+    Merging stops early once `past_deadline` says so.
     """
     neighbours = network.neighbours.take(network.variables).tolist()
     graph = dict(zip(network.variables.tolist(), map(set, neighbours), strict=True))
@@ -50,7 +54,7 @@ def greedy_block(
 
     for variable in graph:
         offer(variable)
-    while heap and not hurry():
+    while heap and not past_deadline():
         popped = heapq.heappop(heap)
         _, _, owner, partner = popped
         if owner not in blocks or offers[owner] is not popped:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._model.network import Network
-from ..elimination import Elimination, Hurry, Limit, never, randoms
+from ..elimination import Deadline, Elimination, Limit, never, randoms
 from .dependence import Dependence
 
 _EXACTLY_GREEDY = 1000  # variables; with more left, ψ is renewed after each sixteenth of them
@@ -19,7 +19,7 @@ def greedy_collapse(
     gamma: int,
     dependence: Dependence,
     rng: random.Random,
-    hurry: Hurry = never,
+    past_deadline: Deadline = never,
 ) -> Array:
     """The variables to collapse, in order. They never add more than `gamma` edges.
 
@@ -34,7 +34,7 @@ def greedy_collapse(
     tie_break = 1e-9 * randoms(rng, dependence.variables)
 
     left = len(network.variables)
-    while left and not hurry():
+    while left and not past_deadline():
         psi = total_dependence / left  # Eq. 3
         count = left // 16 if left > _EXACTLY_GREEDY else 1
         count = count if len(values) else left

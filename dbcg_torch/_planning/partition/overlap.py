@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Array, Ragged, flags
 from ..._model.network import Network
-from ..elimination import Elimination, Hurry, Limit, Steps, induced
+from ..elimination import Deadline, Elimination, Limit, Steps, induced
 from .blocks import MAX_BLOCK
 from .dependence import Dependence
 
@@ -26,7 +26,7 @@ def overlapping_pass(
     dependence: Dependence,
     earlier: Sequence[Ragged],
     rng: random.Random,
-    hurry: Hurry,
+    past_deadline: Deadline,
 ) -> Ragged:
     """Blocks that hold as many variables as the limit allows, then the same for those left out.
 
@@ -37,23 +37,23 @@ def overlapping_pass(
     left = network.variables
     largest = MAX_BLOCK if len(left) <= MAX_BLOCK else _PATCH
     parts: list[Ragged] = []
-    while len(left) and len(parts) < _CUTS and not hurry():
+    while len(left) and len(parts) < _CUTS and not past_deadline():
         remaining = Elimination(
             induced(network.neighbours, left), sizes[left], np.arange(len(left))
         )
         remaining.cut_by(priority[left], largest)
-        kept = remaining.min_fill(beta, rng, hurry=hurry)
-        parts.append(_largest_first(_retraced(network, left[kept], beta, hurry).trees()))
+        kept = remaining.min_fill(beta, rng, past_deadline=past_deadline)
+        parts.append(_largest_first(_retraced(network, left[kept], beta, past_deadline).trees()))
         left = left[~flags(len(left), kept)]
     return Ragged.joined([*parts, Ragged.singles(left)])
 
 
-def _retraced(network: Network, order: Array, beta: Limit, hurry: Hurry) -> Steps:
+def _retraced(network: Network, order: Array, beta: Limit, past_deadline: Deadline) -> Steps:
     """With the cut variables gone from the start, min-fill may find a cheaper order."""
     inside, first = np.sort(order), Steps(network, order, True)
     graph = induced(network.neighbours, inside)
     again = Elimination(graph, network.cardinalities[inside], np.arange(len(inside)))
-    if len(found := again.min_fill(beta, hurry=hurry)) < len(order):
+    if len(found := again.min_fill(beta, past_deadline=past_deadline)) < len(order):
         return first
     return min(first, Steps(network, inside[found], True), key=lambda steps: steps.total)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import Array, Ragged, integers
 from ..._model.network import Network
-from ..elimination import Hurry, Limit, Steps
+from ..elimination import Deadline, Limit, Steps
 from ..paths import cheapest_order
 from ..stages.stage import Stage, compile_stage
 from .blocks import colour, greedy_block
@@ -22,7 +22,7 @@ Blocks = Ragged  # disjoint, and each in its elimination order
 _COLLAPSE_USES = 1e3  # a collapse runs once, but each of its cells is dear to compile
 
 
-class Layout(NamedTuple):
+class Partitioning(NamedTuple):
     """A partition. Sweeps cycle through the passes; the paper's methods have one."""
 
     collapsed: Array
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
         return self.collapsed.tolist(), [blocks.tolist() for blocks in self.passes]
 
     @classmethod
-    def of(cls, collapsed: list[int], passes: list[list[list[int]]]) -> "Layout":
+    def of(cls, collapsed: list[int], passes: list[list[list[int]]]) -> "Partitioning":
         return cls(integers(collapsed), [Ragged.of(blocks) for blocks in passes])
 
 
@@ -52,8 +52,15 @@ class Bounds:
 class Partitioner:
     """`uses` is about how often a block will be contracted, and sets the effort spent on paths."""
 
-    def __init__(self, network: Network, bounds: Bounds, uses: float, hurry: Hurry) -> None:
-        self.network, self.bounds, self._uses, self._hurry = network, bounds, uses, hurry
+    def __init__(
+        self, network: Network, bounds: Bounds, uses: float, past_deadline: Deadline
+    ) -> None:
+        self.network, self.bounds, self._uses, self._past_deadline = (
+            network,
+            bounds,
+            uses,
+            past_deadline,
+        )
 
     def collapse(self, dependence: Dependence, rng: random.Random) -> Array:
         """Algorithm 1, with ever smaller tables until their total fits."""
@@ -61,7 +68,9 @@ class Partitioner:
         step_cells = bounds.collapse_cells / 16
         while True:
             limit = Limit(bounds.alpha, step_cells)
-            order = greedy_collapse(network, limit, bounds.gamma, dependence, rng, self._hurry)
+            order = greedy_collapse(
+                network, limit, bounds.gamma, dependence, rng, self._past_deadline
+            )
             steps = Steps(network, order, False)
             if steps.total <= bounds.collapse_cells:
                 return cheapest_order(network, order, False, limit, _COLLAPSE_USES, rng)
@@ -81,13 +90,15 @@ class Partitioner:
         # A block's mean step is about a quarter of its largest, and far less if it was cut out.
         step_cells = bounds.sweep_cells * min(4 / max(count, 1), 1 / 8)
         pair = float(np.prod(np.sort(network.cardinalities[network.variables])[:2]))
-        while count and bounds.beta and step_cells >= pair and not self._hurry():
+        while count and bounds.beta and step_cells >= pair and not self._past_deadline():
             limit = Limit(bounds.beta, step_cells)
             if earlier is None:
-                blocks = greedy_block(network, limit, dependence, rng, self._hurry)
+                blocks = greedy_block(network, limit, dependence, rng, self._past_deadline)
                 blocks = self._reordered(network, blocks, limit, rng)
             else:
-                blocks = overlapping_pass(network, limit, dependence, earlier, rng, self._hurry)
+                blocks = overlapping_pass(
+                    network, limit, dependence, earlier, rng, self._past_deadline
+                )
             if pass_cells(network, blocks) <= bounds.sweep_cells or len(blocks) == count:
                 return blocks
             step_cells /= 2
@@ -99,7 +110,7 @@ class Partitioner:
         place = np.zeros(len(network.cardinalities), np.int64)
         for group in colour(network, blocks):
             order = cheapest_order(
-                network, group, True, limit, self._uses * (not self._hurry()), rng
+                network, group, True, limit, self._uses * (not self._past_deadline()), rng
             )
             place[order] = np.arange(len(order))
         return Ragged(

@@ -4,14 +4,14 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._model.network import Network
-from ..elimination import Hurry
+from ..elimination import Deadline
 from ..loops.dominating import Dominance
 
 _BETWEEN_LOOKS = 200  # variables
 _WORTH_ANOTHER_PASS = 0.01  # of the live states, removed by the last
 
 
-def undominated(network: Network, values: Array, alive: Array, hurry: Hurry) -> Array:
+def undominated(network: Network, values: Array, alive: Array, past_deadline: Deadline) -> Array:
     """Removes each state that another of its variable matches whatever the rest are (Goldstein's
     criterion). `values` is one model's. At least one best joint state is left.
     """
@@ -20,7 +20,7 @@ def undominated(network: Network, values: Array, alive: Array, hurry: Hurry) -> 
     while True:
         before = int(alive.sum())
         for first in range(0, count, _BETWEEN_LOOKS):
-            if hurry():
+            if past_deadline():
                 return alive.view(bool)
             search.prune(first, min(first + _BETWEEN_LOOKS, count))
         if before - int(alive.sum()) <= _WORTH_ANOTHER_PASS * (before - count):

@@ -50,11 +50,11 @@ def find_coupling(network: Network, order: Array, watched: Array) -> Coupling | 
         boundaries(sizes[side])[np.searchsorted(side, ends)]
         for side, ends in zip(sides, (free, given), strict=True)
     ]
-    frames = Ragged(np.stack([free, given], 1).ravel(), 2 * np.arange(len(tables) + 1))
+    domains = Ragged(np.stack([free, given], 1).ravel(), 2 * np.arange(len(tables) + 1))
     views = Views.whole(network).take(tables)
     strides = np.tile(integers([shape[1], 1]), len(tables))
-    places = Views(frames, strides, firsts[0] * shape[1] + firsts[1], views.states).cells(frames)
+    places = Views(domains, strides, firsts[0] * shape[1] + firsts[1], views.states).cells(domains)
     cells, seen = np.full(shape, -1), np.zeros(shape, bool)
-    cells.flat[places] = views.cells(frames)
+    cells.flat[places] = views.cells(domains)
     seen.flat[places] = np.repeat(watched[tables], network.sizes[tables])
     return Coupling(*sides, tables, cells, seen)

@@ -123,7 +123,7 @@ def compile_stage(
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction:
+class CollapsePlan:
     """Sums some variables out of `source`, which leaves `network`."""
 
     source: Network
@@ -132,16 +132,16 @@ class Reduction:
     root_rows: Array  # of the messages that no step takes
     network: Network
     cell_map: CellMap  # reads the source's cells followed by the root rows
-    carriers: Array  # the tables of `network` whose beliefs the lost variables need
+    message_tables: Array  # the tables of `network` whose beliefs the lost variables need
 
 
-def plan_reduction(
+def plan_collapse(
     source: Network, order: Array, all_tables: bool = True, products: bool = False
-) -> Reduction:
+) -> CollapsePlan:
     watched = (source.scopes.lengths < 2) | all_tables
     stage = compile_stage(source, order, conditioned=False, watched=watched, products=products)
     if not len(order):
-        return Reduction(
+        return CollapsePlan(
             source, stage, all_tables, order, source, CellMap.identity(source.size), order
         )
     sizes, field = source.cardinalities, stage.step_field
@@ -165,13 +165,13 @@ def plan_reduction(
     fed[cell_map.target[cell_map.source >= source.size]] = True
     for first, target, length in cell_map.runs:
         fed[target + max(0, source.size - first) : target + length] = True
-    carriers = np.flatnonzero(fed[network.starts])
-    return Reduction(
+    message_tables = np.flatnonzero(fed[network.starts])
+    return CollapsePlan(
         source,
         stage,
         all_tables,
         ranges(field("message")[roots], cells),
         network,
         cell_map,
-        carriers,
+        message_tables,
     )

@@ -63,7 +63,7 @@ def annealed_round(
 def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
     """Moves along the schedule as the run's budget is spent: selects, then sweeps once."""
     run, clock, states = state.run, span.clock, state.states.clone()
-    tempered = TemperedModel(plan.moves(state.layout))
+    tempered = TemperedModel(plan.moves(state.partitioning))
     origin, spent, started = run.position, clock.spent(), clock.elapsed
     # Planning between rounds may have used up the run's time. It then goes on at the same pace.
     paced = clock.share_of(run.seconds, run.sweeps) * (1 - origin) / max(origin, 0.01)
@@ -107,7 +107,7 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
 
 def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     """Leaves equally weighted, valid chains in each group, and new averages with their log Z."""
-    tempered, models = TemperedModel(plan.moves(state.layout)), plan.models
+    tempered, models = TemperedModel(plan.moves(state.partitioning)), plan.models
     energies = energies_of(tempered, state.states, state.run)
     states, run = select(tempered, state.states.clone(), energies, state.run, 1.0, randomness)
     for _ in range(_REPAIRS if run.pool_size and tempered.moves.has_zeros else 0):
@@ -120,7 +120,7 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         # No valid state was met, so the chains go on unweighted, as the paper's do.
         chains = state.groups * size
         solutions = MOST_SOLUTIONS if state.averages else _PILOT_SOLUTIONS
-        states = valid_states(plan.network, plan.values, chains, randomness, plan.pulse, solutions)
+        states = valid_states(plan.network, plan.values, chains, randomness, plan.poll, solutions)
         averages, unvisited = Averages([], size), unvisited_states(plan, states)
     else:
         # A group with no valid chain has no weight, but its sweeps must stay defined.

@@ -5,7 +5,7 @@ import random
 from dataclasses import replace
 
 from ..._planning.partition.dependence import Dependence
-from ..._planning.partition.partitioner import Bounds, Layout
+from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..plan import SamplingPlan
 from ..state import State
 
@@ -23,45 +23,49 @@ def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
     return alpha, beta, max(gamma, scaled)
 
 
-def widened(state: State, plan: SamplingPlan, rng: random.Random) -> tuple[Bounds, Layout, bool]:
+def widened(
+    state: State, plan: SamplingPlan, rng: random.Random
+) -> tuple[Bounds, Partitioning, bool]:
     """Also says whether the time cut the planning short."""
     clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
     sweeps = _CHAIN_SWEEPS * math.sqrt(clock.seconds or 1) / chains
     bounds = plan.bounds(wide_widths(plan), chains, sweeps, _PASSES)
     deadline = clock.spent() + 0.25 * (1 - clock.spent())
-    layout = first_layout(plan, bounds, state.dependence, rng, deadline)
+    partitioning = first_partitioning(plan, bounds, state.dependence, rng, deadline)
     if clock.past(deadline):
-        return state.bounds, state.layout, True
-    blocks = layout.passes[0]
-    outside = len(blocks.values) - plan.moves(layout).largest_stage
-    if not state.bounds.beta and outside > (1 - _USEFUL_BLOCK) * len(state.layout.passes[0].values):
-        return state.bounds, state.layout, False
+        return state.bounds, state.partitioning, True
+    blocks = partitioning.passes[0]
+    outside = len(blocks.values) - plan.moves(partitioning).largest_stage
+    if not state.bounds.beta and outside > (1 - _USEFUL_BLOCK) * len(
+        state.partitioning.passes[0].values
+    ):
+        return state.bounds, state.partitioning, False
     return (
         bounds,
-        more_passes(plan, bounds, layout, state.dependence, _FIRST_PASSES - 1, rng, deadline),
+        more_passes(plan, bounds, partitioning, state.dependence, _FIRST_PASSES - 1, rng, deadline),
         False,
     )
 
 
-def first_layout(
+def first_partitioning(
     plan: SamplingPlan, bounds: Bounds, dependence: Dependence, rng: random.Random, deadline: float
-) -> Layout:
+) -> Partitioning:
     collapsed = plan.partitioner(bounds, deadline).collapse(dependence, rng)
-    return more_passes(plan, bounds, Layout(collapsed, []), dependence, 1, rng, deadline)
+    return more_passes(plan, bounds, Partitioning(collapsed, []), dependence, 1, rng, deadline)
 
 
 def more_passes(
     plan: SamplingPlan,
     bounds: Bounds,
-    layout: Layout,
+    partitioning: Partitioning,
     dependence: Dependence,
     count: int,
     rng: random.Random,
     deadline: float,
-) -> Layout:
+) -> Partitioning:
     """Adds passes that overlap the present ones, and retires the oldest."""
-    collapsed, passes = layout
-    partitioner, left = plan.partitioner(bounds, deadline), plan.reduction(collapsed).network
+    collapsed, passes = partitioning
+    partitioner, left = plan.partitioner(bounds, deadline), plan.collapse_plan(collapsed).network
     for _ in range(count):
         if passes and (len(passes[0]) <= 1 or not bounds.beta):
             break
@@ -69,15 +73,15 @@ def more_passes(
         if passes and plan.clock.past(deadline):
             break
         passes = [*passes[1 - _PASSES :], blocks] if len(blocks) > 1 else [blocks]
-    return Layout(collapsed, passes)
+    return Partitioning(collapsed, passes)
 
 
 def with_new_passes(state: State, plan: SamplingPlan, rng: random.Random) -> State:
     """The collapsed set stays, since the weights belong to it; the blocks move on."""
     with plan.clock.planning():
-        layout = plan.ranks.decide(
+        partitioning = plan.ranks.decide(
             lambda: more_passes(
-                plan, state.bounds, state.layout, state.dependence, _NEW_PASSES, rng, 0.95
+                plan, state.bounds, state.partitioning, state.dependence, _NEW_PASSES, rng, 0.95
             )
         )
-    return replace(state, layout=layout)
+    return replace(state, partitioning=partitioning)

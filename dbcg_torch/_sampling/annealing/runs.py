@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..._planning.partition.dependence import Dependence
-from ..._planning.partition.partitioner import Bounds, Layout
+from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..chains.population import TemperedModel
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan, group_count
 from ..state import Annealing, State
 from .effort import population, schedule
-from .partitionings import first_layout, widened
+from .partitionings import first_partitioning, widened
 
 _PILOT_CHAINS, _PILOT_GROUP = 256, 8
 _SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
@@ -28,10 +28,10 @@ _FROZEN = 0.6  # autocorrelation, in a quarter of the steps
 
 def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
     """Single-site moves, after the collapses that add no edge."""
-    valid_states(plan.network, plan.values, 1, randomness, plan.pulse)  # shows impossible evidence
+    valid_states(plan.network, plan.values, 1, randomness, plan.poll)  # shows impossible evidence
     unknown = Dependence.unknown(len(plan.network.cardinalities))
 
-    def choose() -> tuple[int, Bounds, Layout]:
+    def choose() -> tuple[int, Bounds, Partitioning]:
         most = min(plan.chains(_PILOT_CHAINS), _PILOT_CHAINS // min(plan.models, 8))
         while (
             most > 16
@@ -39,12 +39,12 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
         ):
             most //= 2
         bounds = replace(plan.bounds(plan.settings.widths(), most), beta=0, gamma=0)
-        return most, bounds, first_layout(plan, bounds, unknown, randomness.rng, 0.2)
+        return most, bounds, first_partitioning(plan, bounds, unknown, randomness.rng, 0.2)
 
     with plan.clock.planning():
-        chains, bounds, layout = plan.ranks.decide(choose)
+        chains, bounds, partitioning = plan.ranks.decide(choose)
     # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
-    tempered = TemperedModel(plan.moves(layout))
+    tempered = TemperedModel(plan.moves(partitioning))
     scale = max(1.0, -float(tempered.slope.values.min()))
     ladder = np.expm1(np.linspace(0, np.log1p(scale), 25)) / scale
     groups = (
@@ -53,7 +53,7 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
     weights = tempered.flat_weights(plan.models * groups, chains // groups)
     run = Annealing([*ladder[:-1].tolist(), 1.0], list(map(float, range(25))), 1.0, weights, [])
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    return State(bounds, layout, states, groups, None, unknown, annealing=run)
+    return State(bounds, partitioning, states, groups, None, unknown, annealing=run)
 
 
 def next_share(state: State, plan: SamplingPlan) -> float | None:
@@ -95,15 +95,15 @@ def next_share(state: State, plan: SamplingPlan) -> float | None:
 
 def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomness) -> State:
     """New chains from flat tables, on wide blocks unless cheap sweeps serve as well."""
-    mixes, hurried = _mixes(state, plan), False
+    mixes, cut_short = _mixes(state, plan), False
     if not mixes:
         with plan.clock.planning():
-            bounds, layout, hurried = plan.ranks.decide(
+            bounds, partitioning, cut_short = plan.ranks.decide(
                 lambda: widened(state, plan, randomness.rng)
             )
         # Chains on wide blocks will know the dependence better than the earlier ones did.
-        state = replace(state, bounds=bounds, layout=layout, pair_counts=None)
-    tempered = TemperedModel(plan.moves(state.layout))
+        state = replace(state, bounds=bounds, partitioning=partitioning, pair_counts=None)
+    tempered = TemperedModel(plan.moves(state.partitioning))
     end = plan.ranks.decide(lambda: share + (1 - share) * plan.clock.spent())
     chains, groups, pool_size = plan.ranks.decide(
         lambda: population(state, plan, tempered.moves, end)
@@ -112,7 +112,7 @@ def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomn
     weights = tempered.flat_weights(plan.models * groups, chains // groups)
     run = Annealing(inverse_temperatures, lengths, end, weights, [], pool_size)
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    return replace(state, states=states, groups=groups, annealing=run, hurried=hurried)
+    return replace(state, states=states, groups=groups, annealing=run, cut_short=cut_short)
 
 
 def _mixes(state: State, plan: SamplingPlan) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._contraction.cells import positive_range
 from ..._planning.partition.dependence import Dependence
-from ..._planning.partition.partitioner import Bounds, Layout
+from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..annealing.partitionings import more_passes, wide_widths
 from ..chains.population import TemperedModel, sweep_and_measure
@@ -38,15 +38,15 @@ class Found(NamedTuple):
 
 def search(plan: SamplingPlan) -> Found:
     clock, ranks, randomness = plan.clock, plan.ranks, plan.randomness(0)
-    best = Recombiner(plan, valid_states(plan.network, plan.values, 1, randomness, plan.pulse))
+    best = Recombiner(plan, valid_states(plan.network, plan.values, 1, randomness, plan.poll))
     chains = plan.chains(_CHAINS)
     bounds = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
     unknown = Dependence.unknown(len(plan.network.cardinalities))
     collapsed = ranks.decide(
         lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
     )
-    layout = _renewed(plan, bounds, Layout(collapsed, []), 1, randomness)
-    moves = plan.moves(layout)
+    partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
+    moves = plan.moves(partitioning)
     upper_bound, own = moves.upper_bound(), best.states.clone()
     moves.sweep(own, range(_POLISHES), randomness, maximise=True)
     best.take(moves.complete(own, randomness), randomness)
@@ -62,7 +62,7 @@ def search(plan: SamplingPlan) -> Found:
     ):
         number, started = number + 1, clock.spent()
         randomness = plan.randomness(number)
-        moves = plan.moves(layout := _renewed(plan, bounds, layout, 2, randomness))
+        moves = plan.moves(partitioning := _renewed(plan, bounds, partitioning, 2, randomness))
         states, measured = _anneal(plan, tempered, chains, span, steps, randomness)
         best.take(moves.complete(states, randomness), randomness)
         best.share(randomness)
@@ -114,10 +114,14 @@ def _anneal(
 
 
 def _renewed(
-    plan: SamplingPlan, bounds: Bounds, layout: Layout, count: int, randomness: Randomness
-) -> Layout:
+    plan: SamplingPlan,
+    bounds: Bounds,
+    partitioning: Partitioning,
+    count: int,
+    randomness: Randomness,
+) -> Partitioning:
     unknown = Dependence.unknown(len(plan.network.cardinalities))
-    return more_passes(plan, bounds, layout, unknown, count, randomness.rng, 0.8)
+    return more_passes(plan, bounds, partitioning, unknown, count, randomness.rng, 0.8)
 
 
 def _reaches(scores: Tensor, bound: Tensor) -> bool:

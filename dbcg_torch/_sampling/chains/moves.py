@@ -1,4 +1,4 @@
-"""A layout made ready to run: sweeps of the collapsed model, and the way back to the whole one."""
+"""A partitioning made ready to run: sweeps of the collapsed model, and the way back to the whole one."""
 
 import functools
 import math
@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
 from ..._contraction.cells import Locator, expand_runs, positive_range, reduce_runs
-from ..._contraction.collapsed import Reduced, Reducer
+from ..._contraction.collapsed import Collapsed, Collapser
 from ..._contraction.engines.engine import Engine
 from ..._contraction.engines.job import Exchanger
 from ..._contraction.engines.torch_engine import add_histogram
-from ..._contraction.sweeps.sweeper import Beliefs, Sweeper, Tables
+from ..._contraction.sweeps.sweeper import BeliefSums, Sweeper, Tables
 from ..._planning.partition.partitioner import Blocks, compile_pass
-from ..._planning.stages.stage import Reduction, plan_reduction
+from ..._planning.stages.stage import CollapsePlan, plan_collapse
 from ..._runtime.randomness import Randomness
 from ..._settings import Settings
 
@@ -34,19 +34,19 @@ class Moves:
 
     def __init__(
         self,
-        reduction: Reduction,
+        collapse_plan: CollapsePlan,
         engine: Engine,
         settings: Settings,
         all_tables: bool,
         maximises: bool = False,
     ) -> None:
         self._maximises = maximises  # whether collapsing takes maxima in place of sums
-        self.reduction, self.network, self.engine = reduction, reduction.network, engine
-        self._reducer = Reducer(reduction, engine.device)
+        self.collapse_plan, self.network, self.engine = collapse_plan, collapse_plan.network, engine
+        self._collapser = Collapser(collapse_plan, engine.device)
         self._estimator, self._random_scan = settings.chosen_estimator, settings.scan == "random"
         network = self.network
         own = np.arange(len(network.scopes) if all_tables else len(network.variables))
-        self._watched = distinct(np.concatenate([own, reduction.carriers]))
+        self._watched = distinct(np.concatenate([own, collapse_plan.message_tables]))
         ends = (network.starts + network.sizes)[self._watched]
         self._watched_cells = int(ends.max(initial=network.constant + 1))
         self._passes: dict[Blocks, Sweeper] = {}
@@ -56,12 +56,12 @@ class Moves:
 
     def load(self, values: Tensor) -> None:
         """Collapses (models, cells) log values, and brings each table near 0."""
-        self._reduced = Reduced(
-            self._reducer,
-            values.double() if self._reducer.levels.levels else values,
+        self._summed_out = Collapsed(
+            self._collapser,
+            values.double() if self._collapser.levels.levels else values,
             self._maximises,
         )
-        values, sizes = self._reduced.values, self.network.stored_sizes
+        values, sizes = self._summed_out.values, self.network.stored_sizes
         self.log_offset = values.new_zeros(len(values), dtype=torch.float64)
         least, most = map(float, values.aminmax())
         self.has_zeros = least < IMPOSSIBLE
@@ -119,7 +119,7 @@ class Moves:
 
     def upper_bound(self) -> Tensor:
         """On the score, (models,): the sum of every table's largest value."""
-        peaks = reduce_runs(self._reduced.values, self.network.stored_sizes, "amax")
+        peaks = reduce_runs(self._summed_out.values, self.network.stored_sizes, "amax")
         return self._over_tables(peaks)
 
     @property
@@ -140,10 +140,10 @@ class Moves:
 
     def exact_log_z(self) -> Tensor:
         """(models,). Affordable only when sweeps are `independent`."""
-        rest = Reducer(
-            plan_reduction(self.network, next(iter(self._passes)).values), self.engine.device
+        rest = Collapser(
+            plan_collapse(self.network, next(iter(self._passes)).values), self.engine.device
         )
-        return Reduced(rest, self.tables.values.double()).values[:, 0] + self.log_offset
+        return Collapsed(rest, self.tables.values.double()).values[:, 0] + self.log_offset
 
     def scores(self, states: Tensor, tables: Tables | None = None) -> Tensor:
         """Of each chain, without `log_offset`."""
@@ -160,15 +160,15 @@ class Moves:
     def _exchanger(self) -> Exchanger:
         return self.engine.exchanger(self.network)
 
-    def new_beliefs(self, groups: int) -> Beliefs:
-        return Beliefs(groups, self._watched_cells, self.engine.device)
+    def new_beliefs(self, groups: int) -> BeliefSums:
+        return BeliefSums(groups, self._watched_cells, self.engine.device)
 
     def sweep(
         self,
         states: Tensor,
         numbers: range,
         randomness: Randomness,
-        beliefs: Beliefs | None = None,
+        beliefs: BeliefSums | None = None,
         tables: Tables | None = None,
         maximise: bool = False,
     ) -> None:
@@ -198,18 +198,20 @@ class Moves:
         first `cells` of the whole one. They are linear in each other, so once a round is enough.
         """
         models, size = len(beliefs), self.network.size
-        piece = max(1, 2**21 // (models * (self.reduction.source.size + self.reduction.stage.rows)))
+        piece = max(
+            1, 2**21 // (models * (self.collapse_plan.source.size + self.collapse_plan.stage.rows))
+        )
         parts = []
         for some in beliefs.split(piece, 1):
             rows = torch.nn.functional.pad(some.flatten(0, 1), (0, size - some.shape[2]))
             rows.narrow(1, self.network.constant, 1).fill_(1)
-            whole = self._reduced.backward(rows).narrow(1, 0, cells)
+            whole = self._summed_out.backward(rows).narrow(1, 0, cells)
             parts.append(whole.reshape(models, some.shape[1], cells).contiguous())
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def complete(self, states: Tensor, randomness: Randomness) -> Tensor:
         """`states` with the collapsed variables drawn from their exact conditional."""
-        return self._reduced.draw(states, None if self._maximises else randomness.generator)
+        return self._summed_out.draw(states, None if self._maximises else randomness.generator)
 
     def _over_tables(self, stored: Tensor) -> Tensor:
         """Sums one number for each stored table, as often as tables share it."""

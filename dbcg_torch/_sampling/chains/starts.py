@@ -29,7 +29,7 @@ def valid_states(
     values: Tensor,
     chains: int,
     randomness: Randomness,
-    pulse: Callable[[], None],
+    poll: Callable[[], None],
     most_solutions: int = MOST_SOLUTIONS,
 ) -> Tensor:
     """Random states, (variables, models × chains); where there are zeros, random SAT solutions.
@@ -45,7 +45,7 @@ def valid_states(
             continue
         key = pattern.tobytes()
         if key not in solved:
-            constraints = Constraints(network, pattern, pulse)
+            constraints = Constraints(network, pattern, poll)
             affordable = _SOLVER_WORK / (models * (constraints.clauses + len(states)))
             count = min(chains, most_solutions, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
             solutions: list[Array] = []

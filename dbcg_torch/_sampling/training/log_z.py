@@ -26,7 +26,7 @@ _MASK = 30.0  # nats below its table's peak, from which an entry is taken for a 
 _MANY_STATES = 2**23  # in one sample; so large a model gains nothing from a second
 
 
-class Value(NamedTuple):
+class LogZEstimate(NamedTuple):
     log_z: Tensor  # (models,)
     error: Tensor
 
@@ -48,7 +48,7 @@ def log_reference(moves: Moves, means: Tensor) -> Tensor:
 
 def from_the_ends(
     moves: Moves, reference: Independent, means: Tensor, seen: list[Tensor], randomness: Randomness
-) -> Value:
+) -> LogZEstimate:
     """Takes no sweep. `seen` has some states of chains in equilibrium.
 
     U's mean and variance at the two ends are the integrand and its slope, which give the integral
@@ -71,7 +71,7 @@ def from_the_ends(
     noise = (((first + last) / 4 + (first**2 + last**2) / 72) / samples).sqrt()
     # The variances must integrate to the gap. What they miss is curvature, or chains that lag.
     misfit = ((first + last) / 2 - gap).abs()
-    return Value(log_z + moves.log_offset, 3 * noise + misfit / 8 + gap / 100)
+    return LogZEstimate(log_z + moves.log_offset, 3 * noise + misfit / 8 + gap / 100)
 
 
 def by_round_trip(
@@ -81,7 +81,7 @@ def by_round_trip(
     like: Tensor,
     steps: int,
     randomness: Randomness,
-) -> Value:
+) -> LogZEstimate:
     """Anneals from q to the model and back.
 
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
@@ -114,4 +114,4 @@ def by_round_trip(
     noise, lag = means.std(1, correction=0) / means.shape[1] ** 0.5, lag.mean(1).abs()
     # Both corrections are small where the path suits the model, and unreliable where it does not.
     error = 3 * noise + lag**2 / (lag + 6) + curvature + hardening.abs()
-    return Value(log_z + moves.log_offset, error)
+    return LogZEstimate(log_z + moves.log_offset, error)

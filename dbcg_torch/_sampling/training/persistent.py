@@ -12,14 +12,14 @@ from ..._arrays import IMPOSSIBLE, Array, index_on
 from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._contraction.sweeps.sweeper import Tables
 from ..._planning.partition.dependence import Dependence
-from ..._planning.partition.partitioner import Bounds, Layout
+from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..._settings import PAPER_METHODS
 from ..chains.moves import Moves
 from ..chains.population import reweight
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan
-from .log_z import TOLERANCE, Value, by_round_trip, from_the_ends, log_reference
+from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends, log_reference
 from .reference import Independent
 
 _CHAINS = 64
@@ -41,12 +41,12 @@ class Chains(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    value: Value
+    value: LogZEstimate
     beliefs: Tensor  # (models, cells)
     chains: Chains
 
 
-class Follower:
+class PersistentSampler:
     """Plans once. A call's value depends on its own tables alone, so errors never add up."""
 
     def __init__(self, plan: SamplingPlan, sweeps: int) -> None:
@@ -65,9 +65,9 @@ class Follower:
         self._wider = replace(
             bounds, beta=beta, sweep_cells=min(bounds.sweep_cells, 1.5 * plan.least_cells)
         )
-        if plan.first_layout:
-            plan.check_fits(plan.first_layout, self.chains)
-        self._moves = plan.moves(plan.first_layout or self._layout(bounds, None))
+        if plan.first_partitioning:
+            plan.check_fits(plan.first_partitioning, self.chains)
+        self._moves = plan.moves(plan.first_partitioning or self._partitioning(bounds, None))
         self._blocked = self._moves if bounds.beta or self._paper else None
         self.states = self._moves.network.constant  # of the variables that are not collapsed
         self._reference = Independent(self._moves.network, plan.engine)
@@ -152,7 +152,7 @@ class Follower:
         if deepest < _DEEPEST and not moves.has_zeros:
             return states
         if not (moves.scores(states).view(-1, self.chains) > IMPOSSIBLE).any(1).all():
-            return valid_states(plan.network, values, self.chains, randomness, plan.pulse)
+            return valid_states(plan.network, values, self.chains, randomness, plan.poll)
         rest = moves.scores(states, Tables(below - cut.values)).view(-1, self.chains)
         return reweight(states, torch.zeros_like(rest), rest, randomness.generator, always=True)[0]
 
@@ -174,13 +174,13 @@ class Follower:
 
     def _value(
         self, values: Tensor, means: Tensor, seen: list[Tensor], randomness: Randomness
-    ) -> Value:
+    ) -> LogZEstimate:
         """From the ends; then by ever longer round trips, while they are affordable and may still
         reach the tolerance.
         """
         moves = self._moves
         if moves.independent:
-            return Value(moves.exact_log_z(), torch.zeros_like(moves.log_offset))
+            return LogZEstimate(moves.exact_log_z(), torch.zeros_like(moves.log_offset))
         rough = best = from_the_ends(moves, self._reference, means, seen, randomness)
         # With products, each temperature would need matrices of its own.
         if rough.worst <= TOLERANCE or moves.has_products:
@@ -200,24 +200,24 @@ class Follower:
         return min(rough, best, key=lambda value: value.worst)
 
     def _on_blocks(self, values: Tensor) -> Moves:
-        plan, reduction = self._plan, self._moves.reduction
+        plan, collapse_plan = self._plan, self._moves.collapse_plan
         if self._blocked is None:
-            self._blocked = Moves(reduction, plan.engine, plan.settings, plan.all_tables)
+            self._blocked = Moves(collapse_plan, plan.engine, plan.settings, plan.all_tables)
             self._blocked.load(values)
-            self._blocked.set_passes(self._layout(self._wider, self._collapsed).passes)
+            self._blocked.set_passes(self._partitioning(self._wider, self._collapsed).passes)
         self._blocked.load(values)
         return self._blocked
 
-    def _layout(self, bounds: Bounds, collapsed: Array | None) -> Layout:
+    def _partitioning(self, bounds: Bounds, collapsed: Array | None) -> Partitioning:
         plan, rng = self._plan, random.Random(0)
         partitioner = plan.partitioner(bounds, 1.0)
         unknown = Dependence.unknown(len(plan.network.cardinalities))
         self._collapsed = partitioner.collapse(unknown, rng) if collapsed is None else collapsed
-        left = plan.reduction(self._collapsed).network
+        left = plan.collapse_plan(self._collapsed).network
         passes = [partitioner.block(left, unknown, rng, None if self._paper else [])]
         while not self._paper and bounds.beta and len(passes) < _PASSES:
             passes.append(partitioner.block(left, unknown, rng, passes))
-        return Layout(self._collapsed, passes)
+        return Partitioning(self._collapsed, passes)
 
     def _step_seconds(self, moves: Moves, models: int) -> float:
         """Of a sweep at a new temperature, and the chains' scores."""

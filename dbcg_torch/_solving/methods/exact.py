@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._contraction.exact.contraction import Exact
-from ..._contraction.exact.pairwise import Pulse
+from ..._contraction.exact.pairwise import Poll
 from ..._contraction.simplifier import Simplifier
 from ..._display import byte_size
 from ..._errors import BudgetError
@@ -54,7 +54,7 @@ def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
     settings, clock, allowance = problem.settings, problem.clock, _allowance(problem, usual)
     patient, simplifier = _is_patient(problem), _simplifier(problem, allowance)
 
-    def hurry() -> bool:
+    def past_deadline() -> bool:
         """`auto` must be left the time to prepare a sampler."""
         preparing = (
             PLAN_SECONDS_PER_TABLE * len(problem.network.scopes) * (settings.method == "auto")
@@ -64,7 +64,7 @@ def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
 
     def plan() -> ExactCost:
         return plan_exact(
-            simplifier.network, allowance, problem.all_tables, random.Random(0), hurry
+            simplifier.network, allowance, problem.all_tables, random.Random(0), past_deadline
         )
 
     def make(cost: ExactCost) -> Solver:
@@ -105,7 +105,7 @@ def choose_exact(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver | N
 
 
 def run_exact(
-    problem: Problem, solver: Solver, query: Callable[[Exact, Tensor, Pulse], tuple[Tensor, ...]]
+    problem: Problem, solver: Solver, query: Callable[[Exact, Tensor, Poll], tuple[Tensor, ...]]
 ) -> list[Tensor] | None:
     """Joins the query's answers for each piece of the batch, whose first axis is the models.
 
@@ -117,7 +117,7 @@ def run_exact(
     watched = (auto or settings.time) and not _beats_sampling(problem, solver.cost)
     piece = exact.plan.piece
 
-    def pulse(share: float) -> None:
+    def poll(share: float) -> None:
         """Gives up as soon as the pace so far shows that the time will not do."""
         if clock.seconds and watched:
             done = (first + share * min(piece, problem.models - first)) / problem.models
@@ -130,9 +130,9 @@ def run_exact(
     first, cause = 0, f"took longer than the {settings.time or 0:g} s given"
     while answers is not None and first < problem.models:
         try:
-            pulse(0)
+            poll(0)
             found = query(
-                exact, solver.simplifier.push(*problem.rows(slice(first, first + piece))), pulse
+                exact, solver.simplifier.push(*problem.rows(slice(first, first + piece))), poll
             )
         except Contradiction as contradiction:
             raise Contradiction(first + contradiction.row) from None
@@ -233,5 +233,5 @@ def _beats_sampling(problem: Problem, cost: ExactCost) -> bool:
     """A large batch may overrun the time exactly, if sampling it would take longer still."""
     rates = problem.engine.costs(repeatable=True)
     cells = CACHE.get((problem.model._structure, "cells"), lambda: least_cells(problem.network))
-    hurried = bool(problem.settings.time or problem.settings.sweeps)
-    return cost.seconds < problem.models * cells * rates.sweep_cell * _LEAST_CHAIN_SWEEPS[hurried]
+    cut_short = bool(problem.settings.time or problem.settings.sweeps)
+    return cost.seconds < problem.models * cells * rates.sweep_cell * _LEAST_CHAIN_SWEEPS[cut_short]

@@ -13,7 +13,7 @@ from ..._contraction.simplifier import Simplifier
 from ..._errors import InputError
 from ..._planning.simplification.simplify import Contradiction
 from ..._runtime.randomness import Randomness
-from ..._sampling.training.persistent import Chains, Follower
+from ..._sampling.training.persistent import Chains, PersistentSampler
 from ..._storage.snapshots import Damage, checked_states
 from ..problem import Problem
 from .exact import Solver, choose_exact
@@ -85,25 +85,27 @@ def follow(
     dtype = problem.model._score_dtype
     pieces = piece_rows(problem, simplifier)
 
-    def plan() -> Follower:
+    def plan() -> PersistentSampler:
         first = problem.piece(pieces[0], None, simplifier)
-        return Follower(sampling_plan(first, simplifier, dtype), problem.settings.sweeps or 1)
+        return PersistentSampler(
+            sampling_plan(first, simplifier, dtype), problem.settings.sweeps or 1
+        )
 
     key = simplifier, pieces[0].stop, problem.all_tables, problem.engine
-    follower = memory.kept(key, plan)
+    sampler = memory.kept(key, plan)
     sizes = simplifier.network.cardinalities
     signature = hashlib.sha256(sizes.tobytes() + simplifier.variables.tobytes()).hexdigest()
-    last = _last_chains(problem, simplifier, memory, signature, follower)
+    last = _last_chains(problem, simplifier, memory, signature, sampler)
     randomness = Randomness.derived(problem.device, problem.seed, memory.calls + 1)
     outcomes = []
     for rows in pieces:
-        own = slice(rows.start * follower.chains, rows.stop * follower.chains)
+        own = slice(rows.start * sampler.chains, rows.stop * sampler.chains)
         before = last and Chains(
             last.states[:, own].contiguous(), None if last.own is None else last.own[rows]
         )
         values = simplifier.push(*problem.rows(rows), dtype=dtype)
         try:
-            outcomes.append(follower.advance(values, before, randomness, first=not memory.saved))
+            outcomes.append(sampler.advance(values, before, randomness, first=not memory.saved))
         except Contradiction as contradiction:
             raise Contradiction(rows.start + contradiction.row) from None
     found, beliefs, chains = zip(*outcomes, strict=True)
@@ -115,7 +117,11 @@ def follow(
 
 
 def _last_chains(
-    problem: Problem, simplifier: Simplifier, memory: Memory, signature: str, follower: Follower
+    problem: Problem,
+    simplifier: Simplifier,
+    memory: Memory,
+    signature: str,
+    sampler: PersistentSampler,
 ) -> Chains | None:
     """None if there are none for this model. Damaged ones are set aside in the same way."""
     states, own = memory.saved.get("states"), memory.saved.get("own")
@@ -128,8 +134,8 @@ def _last_chains(
             return None
         if not memory.trusted:
             states = checked_states(states, simplifier.network.cardinalities)
-        if states is not None and states.shape[1] == problem.models * follower.chains:
-            fits = own is not None and own.shape == (problem.models, follower.states)
+        if states is not None and states.shape[1] == problem.models * sampler.chains:
+            fits = own is not None and own.shape == (problem.models, sampler.states)
             return Chains(
                 states.to(problem.device),
                 own.to(problem.device) if own is not None and fits else None,

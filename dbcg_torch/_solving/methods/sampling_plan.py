@@ -9,7 +9,7 @@ from ..._planning.simplification.descendants import plan_descent
 from ..._sampling.chains.descendants import Descendants
 from ..._sampling.plan import SamplingPlan, least_bytes
 from ..problem import Problem
-from .user_partition import checked_layout
+from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
 _COMFORTABLE_BYTES = 1e9
@@ -22,14 +22,14 @@ def sampling_plan(
     settings = problem.settings
     if settings.method == "auto":
         settings = replace(settings, method="annealed")
-    layout = settings.partition and checked_layout(
+    partitioning = settings.partition and checked_partitioning(
         problem.model, simplifier, settings.partition, settings.widths()
     )
     descent = plan_descent(simplifier.network, problem.descendants, problem.all_tables)
     return SamplingPlan(
         Descendants(descent, simplifier.push(*problem.parts, dtype=dtype), problem.engine),
         settings,
-        layout or None,
+        partitioning or None,
         problem.engine,
         problem.memory,
         problem.seed,

@@ -11,13 +11,13 @@ from ..._model.model import Model
 from ..._model.names import quoted
 from ..._model.network import Network
 from ..._planning.elimination import Elimination, Limit, Steps, induced
-from ..._planning.partition.partitioner import Layout
+from ..._planning.partition.partitioner import Partitioning
 from ..._settings import Partition
 
 
-def checked_layout(
+def checked_partitioning(
     model: Model, simplifier: Simplifier, partition: Partition, widths: tuple[int, int, int]
-) -> Layout:
+) -> Partitioning:
     """Variables that the evidence fixes may be listed or not."""
     parts = [
         list(map(model._names.index, part)) for part in (partition.collapsed, *partition.blocks)
@@ -61,7 +61,7 @@ def checked_layout(
     if (added := edges - len(network.neighbours.values) // 2) > gamma:
         raise InputError(f"collapsing adds {added} edges, more than gamma = {gamma}")
     what = "a block ({}) is wider than beta = {}"
-    return Layout(
+    return Partitioning(
         collapsed,
         [Ragged.of(order(left, block, True, beta, what) for block in blocks if len(block))],
     )
