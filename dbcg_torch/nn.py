@@ -16,9 +16,9 @@ from ._sampling.training.log_z import TOLERANCE
 from ._settings import Options, Settings
 from ._solving.autograd import differentiably
 from ._solving.beliefs import BeliefQuery
-from ._solving.methods.persistent import Memory, follow
-from ._solving.problem import parts_of
-from ._storage.layer_bytes import as_bytes, from_bytes
+from ._solving.methods.sampling.persistent import Memory, follow
+from ._solving.problems.problem import parts_of
+from ._storage.layer_state import as_bytes, from_bytes
 
 __all__ = ["LogPartition"]
 

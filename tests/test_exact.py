@@ -107,7 +107,9 @@ def test_auto_falls_back_to_sampling_when_the_contraction_runs_late(monkeypatch)
             poll(0.11)
 
     monkeypatch.setattr("dbcg_torch._contraction.exact.contraction.Exact.beliefs", stuck)
-    monkeypatch.setattr("dbcg_torch._solving.methods.exact._beats_sampling", lambda *_: False)
+    monkeypatch.setattr(
+        "dbcg_torch._solving.methods.exact.choosing._beats_sampling", lambda *_: False
+    )
     assert dbcg.marginals(complete_model(0), time=0.5).method == "annealed"
     with pytest.raises(dbcg.BudgetError, match="longer than the 0"):
         dbcg.marginals(complete_model(0), method="exact", time=0.5)
@@ -126,7 +128,7 @@ def test_a_searched_path_gives_the_answer_of_a_plain_one(monkeypatch):
         costs.extend(parts.cost(next(trials)[0]) for _ in range(6))
         return costs[-1]
 
-    monkeypatch.setattr("dbcg_torch._solving.methods.exact.plan_exact", searched)
+    monkeypatch.setattr("dbcg_torch._solving.methods.exact.choosing.plan_exact", searched)
     result = dbcg.marginals(model, method="exact")
     assert costs[-1].seconds < costs[0].seconds
     torch.testing.assert_close(dict(result), dict(plain))

@@ -35,8 +35,8 @@ from dbcg_torch._sampling.estimates.diagnostics import estimate
 from dbcg_torch._sampling.state import Annealing
 from dbcg_torch._sampling.verdict import judge
 from dbcg_torch._settings import Settings
-from dbcg_torch._solving import simplifying
-from dbcg_torch._solving.problem import Problem, parts_of
+from dbcg_torch._solving.problems import simplifying
+from dbcg_torch._solving.problems.problem import Problem, parts_of
 
 CHEAP = {"method": "annealed", "alpha": 0, "beta": 0}
 

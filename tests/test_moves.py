@@ -25,7 +25,7 @@ from dbcg_torch._sampling.chains.moves import Moves
 from dbcg_torch._sampling.chains.population import TemperedModel, log_mean_weight, reweight
 from dbcg_torch._sampling.chains.starts import uniform_states
 from dbcg_torch._settings import Settings
-from dbcg_torch._solving.problem import Problem, parts_of
+from dbcg_torch._solving.problems.problem import Problem, parts_of
 
 CPU = torch.device("cpu")
 CHAINS = 100_000

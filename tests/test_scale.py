@@ -20,8 +20,8 @@ import dbcg_torch as dbcg
 from dbcg_torch._examples import grid_edges, spin_glass
 from dbcg_torch._planning.stages import coupling
 from dbcg_torch._runtime import cache
-from dbcg_torch._solving import problem
-from dbcg_torch._solving.methods import exact
+from dbcg_torch._solving.methods.exact import choosing
+from dbcg_torch._solving.problems import problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:where received a uint8")
 
@@ -50,8 +50,8 @@ def forward_algorithm(scores, transitions):
 @pytest.fixture
 def plans(monkeypatch):
     """The exact plans that are made."""
-    made, plan = [], exact.plan_exact
-    monkeypatch.setattr(exact, "plan_exact", lambda *a: made.append(plan(*a)) or made[-1])
+    made, plan = [], choosing.plan_exact
+    monkeypatch.setattr(choosing, "plan_exact", lambda *a: made.append(plan(*a)) or made[-1])
     return made
 
 

@@ -13,10 +13,10 @@ from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import pass_cells
 from .._sampling.dynamic import partition
 from .._settings import DEFAULT_SECONDS, PAPER_METHODS, Options, Partition, Settings
-from .._solving.answers import public_partition
-from .._solving.methods.exact import describe, find_solver, is_affordable
-from .._solving.methods.sampling_plan import piece_rows, sampling_plan
-from .._solving.problem import Problem, parts_of
+from .._solving.methods.exact.choosing import describe, find_solver, is_affordable
+from .._solving.methods.sampling.answers import public_partition
+from .._solving.methods.sampling.planning import piece_rows, sampling_plan
+from .._solving.problems.problem import Problem, parts_of
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,7 +16,7 @@ from .._model.names import Key
 from .._runtime.devices import default_memory, usable_device
 from .._runtime.transforms import eager
 from .._settings import Options, Settings
-from .._solving.problem import parts_of
+from .._solving.problems.problem import parts_of
 from .marginals import marginals
 
 _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them

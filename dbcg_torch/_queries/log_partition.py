@@ -13,12 +13,12 @@ from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._settings import PAPER_METHODS, Options, Settings
-from .._solving.answers import Answer
 from .._solving.autograd import differentiably
 from .._solving.beliefs import BeliefQuery
-from .._solving.conflicts import possible_parts
-from .._solving.methods.exact import choose_exact
-from .._solving.problem import Problem, parts_of
+from .._solving.methods.exact.choosing import choose_exact
+from .._solving.methods.sampling.answers import Answer
+from .._solving.problems.conflicts import possible_parts
+from .._solving.problems.problem import Problem, parts_of
 from .sampler import sampled_pieces, warn_if_doubtful
 
 

@@ -10,12 +10,12 @@ from .._model.model import Model
 from .._results.result import Result
 from .._runtime.transforms import eager
 from .._settings import Options, Settings
-from .._solving.answers import exact_result, sampled_result
 from .._solving.autograd import differentiably
 from .._solving.beliefs import BeliefQuery
-from .._solving.conflicts import possible_parts
-from .._solving.methods.exact import choose_exact
-from .._solving.problem import Problem, parts_of
+from .._solving.methods.exact.choosing import choose_exact
+from .._solving.methods.sampling.answers import exact_result, sampled_result
+from .._solving.problems.conflicts import possible_parts
+from .._solving.problems.problem import Problem, parts_of
 from .sampler import sampled_pieces, warn_if_doubtful
 
 

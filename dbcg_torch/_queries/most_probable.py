@@ -16,14 +16,14 @@ from .._planning.simplification.dominance import undominated
 from .._planning.simplification.simplify import simplify
 from .._results.best import BestState
 from .._results.marking import marked
+from .._runtime.interrupts import catching_interrupts, progress_bar
 from .._runtime.transforms import eager
 from .._sampling.best_state.search import search
 from .._settings import PAPER_METHODS, Options, Settings
-from .._solving.conflicts import possible_parts
-from .._solving.interrupts import catching_interrupts, progress_bar
-from .._solving.methods.exact import choose_exact, is_quick, run_exact
-from .._solving.methods.sampling_plan import piece_rows, sampling_plan
-from .._solving.problem import Problem, parts_of
+from .._solving.methods.exact.choosing import choose_exact, is_quick, run_exact
+from .._solving.methods.sampling.planning import piece_rows, sampling_plan
+from .._solving.problems.conflicts import possible_parts
+from .._solving.problems.problem import Problem, parts_of
 
 _OPTIONS = "method time sweeps chains alpha beta gamma scan seed generator device memory"
 _OPTIONS += " impossible progress distributed"

@@ -17,9 +17,9 @@ from .._results.marking import marked
 from .._runtime.randomness import Randomness, resample
 from .._runtime.transforms import eager
 from .._settings import Options, Settings
-from .._solving.conflicts import possible_parts
-from .._solving.methods.exact import choose_exact, run_exact
-from .._solving.problem import Problem, parts_of
+from .._solving.methods.exact.choosing import choose_exact, run_exact
+from .._solving.problems.conflicts import possible_parts
+from .._solving.problems.problem import Problem, parts_of
 from .sampler import Run, sampled_pieces, warn_if_doubtful
 
 

@@ -7,16 +7,16 @@ from .._errors import ConvergenceWarning, InputError, warn
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result, Round
+from .._runtime.interrupts import catching_interrupts, progress_bar
 from .._sampling.annealing.annealed import annealed_round, concluded
 from .._sampling.dynamic import dynamic_round
 from .._sampling.rounds import recorded
 from .._sampling.state import State
 from .._settings import Options, Settings
-from .._solving.answers import Answer, answer, public_rounds, sampled_result
-from .._solving.interrupts import catching_interrupts, progress_bar
-from .._solving.methods.resuming import resume, save, simplify_further
-from .._solving.methods.sampling_plan import piece_rows, sampling_plan
-from .._solving.problem import Problem, parts_of
+from .._solving.methods.sampling.answers import Answer, answer, public_rounds, sampled_result
+from .._solving.methods.sampling.planning import piece_rows, sampling_plan
+from .._solving.methods.sampling.resuming import resume, save, simplify_further
+from .._solving.problems.problem import Problem, parts_of
 
 
 class Run:

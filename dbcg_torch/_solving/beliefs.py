@@ -13,8 +13,8 @@ from .._model.model import Model
 from .._runtime.transforms import is_transformed
 from .._settings import Settings
 from .autograd import BeliefsOf, is_tracked
-from .methods.exact import Solver, run_exact
-from .problem import Problem
+from .methods.exact.choosing import Solver, run_exact
+from .problems.problem import Problem
 
 _AUTOGRAD_MEMORY = 4  # times more
 _ROUNDING = 2.0**-40  # breaks ties upwards on the way to float32, so log Z stays above any score

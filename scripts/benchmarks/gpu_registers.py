@@ -10,7 +10,7 @@ from common import print_header, print_row
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from dbcg_torch._contraction.engines import triton_engine
+from dbcg_torch._contraction.engines import triton_engine, triton_kernels
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._arrays import IMPOSSIBLE, flags
-from .._contraction.simplifier import Simplifier
-from .._planning.logic.proofs import Proof, prove
-from .._planning.simplification.descendants import find_descendants
-from .._planning.simplification.simplify import live_axes, simplify
-from .._runtime.cache import CACHE
+from ..._arrays import IMPOSSIBLE, flags
+from ..._contraction.simplifier import Simplifier
+from ..._planning.logic.proofs import Proof, prove
+from ..._planning.simplification.descendants import find_descendants
+from ..._planning.simplification.simplify import live_axes, simplify
+from ..._runtime.cache import CACHE
 from .problem import Problem
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver

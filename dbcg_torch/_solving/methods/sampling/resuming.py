@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ..._errors import InputError
-from ..._sampling.plan import SamplingPlan
-from ..._sampling.state import State
-from ..._settings import PAPER_METHODS
-from ..._storage.checkpoint_file import check_identity, identity, read_checkpoint, write_checkpoint
-from ..._storage.old_checkpoints import format_1_fingerprint, format_2_proof, upgraded_state
-from ..._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
-from ..problem import Problem
-from ..simplifying import may_prove, use_constraints, use_direction
+from ...._errors import InputError
+from ...._sampling.plan import SamplingPlan
+from ...._sampling.state import State
+from ...._settings import PAPER_METHODS
+from ...._storage.checkpoint_file import check_identity, identity, read_checkpoint, write_checkpoint
+from ...._storage.old_checkpoints import format_1_fingerprint, format_2_proof, upgraded_state
+from ...._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
+from ...problems.problem import Problem
+from ...problems.simplifying import may_prove, use_constraints, use_direction
 
 
 def save(problem: Problem, plan: SamplingPlan, state: State) -> None:

@@ -5,8 +5,8 @@ import signal
 import threading
 from collections.abc import Iterator
 
-from .._runtime.clock import Clock
 from .._sampling.plan import SamplingPlan
+from .clock import Clock
 
 
 @contextlib.contextmanager

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contraction.simplifier import Simplifier
-from ..._errors import InputError
-from ..._planning.simplification.simplify import Contradiction
-from ..._runtime.randomness import Randomness
-from ..._sampling.training.persistent import Chains, PersistentSampler
-from ..._storage.snapshots import Damage, checked_states
-from ..problem import Problem
-from .exact import Solver, choose_exact
-from .sampling_plan import piece_rows, sampling_plan
+from ...._contraction.simplifier import Simplifier
+from ...._errors import InputError
+from ...._planning.simplification.simplify import Contradiction
+from ...._runtime.randomness import Randomness
+from ...._sampling.training.persistent import Chains, PersistentSampler
+from ...._storage.snapshots import Damage, checked_states
+from ...problems.problem import Problem
+from ..exact.choosing import Solver, choose_exact
+from .planning import piece_rows, sampling_plan
 
 T = TypeVar("T")
 

@@ -4,15 +4,15 @@ from collections import Counter
 
 import numpy as np
 
-from ..._arrays import Array, Ragged, integers
-from ..._contraction.simplifier import Simplifier
-from ..._errors import InputError
-from ..._model.model import Model
-from ..._model.names import quoted
-from ..._model.network import Network
-from ..._planning.elimination import Elimination, Limit, Steps, induced
-from ..._planning.partition.partitioner import Partitioning
-from ..._settings import Partition
+from ...._arrays import Array, Ragged, integers
+from ...._contraction.simplifier import Simplifier
+from ...._errors import InputError
+from ...._model.model import Model
+from ...._model.names import quoted
+from ...._model.network import Network
+from ...._planning.elimination import Elimination, Limit, Steps, induced
+from ...._planning.partition.partitioner import Partitioning
+from ...._settings import Partition
 
 
 def checked_partitioning(

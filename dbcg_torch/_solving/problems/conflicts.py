@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array, owners
-from .._errors import BudgetError, ImpossibleEvidenceError
-from .._model.frames import label_of
-from .._model.model import Model
-from .._planning.logic.constraints import Constraints
-from .._settings import Settings
+from ..._arrays import IMPOSSIBLE, Array, owners
+from ..._errors import BudgetError, ImpossibleEvidenceError
+from ..._model.frames import label_of
+from ..._model.model import Model
+from ..._planning.logic.constraints import Constraints
+from ..._settings import Settings
 
 _PATIENCE = 2.0  # seconds
 _NAMED_ROWS = 20

@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contraction.exact.contraction import Exact
-from ..._contraction.exact.pairwise import Poll
-from ..._contraction.simplifier import Simplifier
-from ..._display import byte_size
-from ..._errors import BudgetError
-from ..._planning.costs import PLAN_SECONDS_PER_TABLE
-from ..._planning.exact.reuse import Outline, outline, pruning_repays
-from ..._planning.exact.search import Allowance, ExactCost, plan_exact
-from ..._planning.simplification.simplify import Contradiction
-from ..._runtime.cache import CACHE
-from ..._sampling.plan import least_cells
-from ..._settings import DEFAULT_SECONDS
-from ..problem import Problem
-from ..simplifying import may_prove, use_constraints
+from ...._contraction.exact.contraction import Exact
+from ...._contraction.exact.pairwise import Poll
+from ...._contraction.simplifier import Simplifier
+from ...._display import byte_size
+from ...._errors import BudgetError
+from ...._planning.costs import PLAN_SECONDS_PER_TABLE
+from ...._planning.exact.reuse import Outline, outline, pruning_repays
+from ...._planning.exact.search import Allowance, ExactCost, plan_exact
+from ...._planning.simplification.simplify import Contradiction
+from ...._runtime.cache import CACHE
+from ...._sampling.plan import least_cells
+from ...._settings import DEFAULT_SECONDS
+from ...problems.problem import Problem
+from ...problems.simplifying import may_prove, use_constraints
 
 T = TypeVar("T")
 

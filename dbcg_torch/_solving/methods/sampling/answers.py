@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, Ragged
-from .._contraction.cells import expand_runs, reduce_runs
-from .._model.model import Model
-from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Partitioning
-from .._results.draws import ExactDraws
-from .._results.result import ByVariable, Result, Round
-from .._runtime.randomness import resample
-from .._sampling.plan import SamplingPlan
-from .._sampling.rounds import mean_sweeps
-from .._sampling.state import Record, State
-from .._sampling.verdict import judge
-from .._settings import Partition
-from .problem import Problem
+from ...._arrays import Array, Ragged
+from ...._contraction.cells import expand_runs, reduce_runs
+from ...._model.model import Model
+from ...._planning.partition.dependence import Dependence
+from ...._planning.partition.partitioner import Partitioning
+from ...._results.draws import ExactDraws
+from ...._results.result import ByVariable, Result, Round
+from ...._runtime.randomness import resample
+from ...._sampling.plan import SamplingPlan
+from ...._sampling.rounds import mean_sweeps
+from ...._sampling.state import Record, State
+from ...._sampling.verdict import judge
+from ...._settings import Partition
+from ...problems.problem import Problem
 
 
 class Answer(NamedTuple):

@@ -10,24 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
-from .._contraction.engines.engine import Engine
-from .._contraction.simplifier import Simplifier
-from .._display import byte_size
-from .._errors import BudgetError, InputError
-from .._formats.text.atomic import check_writable
-from .._model.evidence import Evidence, log_likelihoods
-from .._model.frames import row_labels
-from .._model.model import Model, broadcast
-from .._model.tensors import float64_device
-from .._planning.logic.proofs import Proof
-from .._planning.simplification.simplify import Contradiction, live_axes, live_states, simplify
-from .._runtime.cache import CACHE
-from .._runtime.clock import Clock
-from .._runtime.devices import default_memory, usable_device
-from .._runtime.ranks import Ranks
-from .._runtime.transforms import refuse_tracing
-from .._settings import Settings
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
+from ..._contraction.engines.engine import Engine
+from ..._contraction.simplifier import Simplifier
+from ..._display import byte_size
+from ..._errors import BudgetError, InputError
+from ..._formats.text.atomic import check_writable
+from ..._model.evidence import Evidence, log_likelihoods
+from ..._model.frames import row_labels
+from ..._model.model import Model, broadcast
+from ..._model.tensors import float64_device
+from ..._planning.logic.proofs import Proof
+from ..._planning.simplification.simplify import Contradiction, live_axes, live_states, simplify
+from ..._runtime.cache import CACHE
+from ..._runtime.clock import Clock
+from ..._runtime.devices import default_memory, usable_device
+from ..._runtime.ranks import Ranks
+from ..._runtime.transforms import refuse_tracing
+from ..._settings import Settings
 from .conflicts import flat_part, impossible_evidence
 
 _MOST_COMPARED = 2**24  # cells

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import torch
 
-from ..._contraction.simplifier import Simplifier
-from ..._planning.simplification.descendants import plan_descent
-from ..._sampling.chains.descendants import Descendants
-from ..._sampling.plan import SamplingPlan, least_bytes
-from ..problem import Problem
+from ...._contraction.simplifier import Simplifier
+from ...._planning.simplification.descendants import plan_descent
+from ...._sampling.chains.descendants import Descendants
+from ...._sampling.plan import SamplingPlan, least_bytes
+from ...problems.problem import Problem
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
