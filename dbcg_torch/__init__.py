@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ._model.factors import Factor, FactorStack
     from ._model.model import Model
     from ._model.nodes import Node, bayesian_network
-    from ._queries.inspect import Plan, inspect
+    from ._queries.inspect import inspect
     from ._queries.joint import joint
     from ._queries.log_partition import log_partition
     from ._queries.marginals import marginals
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._queries.sample import sample
     from ._queries.sampler import Sampler
     from ._results.best import BestState
+    from ._results.plan import Plan
     from ._results.result import Result, Round
 
 __version__ = "0.1.0"
@@ -62,7 +63,8 @@ __all__ = [
 _HOMES = {
     "._formats.models.adapters": ("from_pgmpy", "from_pyagrum"),
     "._formats.files": ("load", "load_evidence", "save"),
-    "._queries.inspect": ("Plan", "inspect"),
+    "._queries.inspect": ("inspect",),
+    "._results.plan": ("Plan",),
     "._queries.log_partition": ("log_partition",),
     "._queries.marginals": ("marginals",),
     "._queries.sample": ("sample",),

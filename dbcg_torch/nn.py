@@ -1,6 +1,5 @@
 """Inference as a layer."""
 
-from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, Unpack
 
@@ -13,12 +12,13 @@ from ._model.model import Model
 from ._pickling.stored import Stored
 from ._runtime.transforms import eager
 from ._sampling.training.log_z import TOLERANCE
-from ._settings import Options, Settings
+from ._settings import Settings
 from ._solving.autograd import differentiably
-from ._solving.beliefs import BeliefQuery
-from ._solving.methods.sampling.persistent import Memory, follow
-from ._solving.problems.problem import parts_of
-from ._storage.layer_state import as_bytes, from_bytes
+from ._solving.dispatch import solve
+from ._solving.options import LayerOptions, parse
+from ._solving.problems.problem import parts_of, pose
+from ._solving.problems.questions import LayerCall, LogZ
+from ._storage.layer_state import LayerState, as_bytes, from_bytes
 
 __all__ = ["LogPartition"]
 
@@ -26,19 +26,36 @@ _SWEEPS = 10
 
 
 class LogPartition(Stored, torch.nn.Module):
-    """`log_partition` that keeps its chains from call to call. Give it a new `Model` each step.
+    """`log_partition` for training: it keeps its plans and chains from call to call.
 
-    `sweeps` counts for each call, and the chains are part of `state_dict()`. After a call, `method`
-    names what ran, `exact` says whether that was exact, and `error` bounds the value's error.
+    Give it a new `Model` each step. It is exact if a call takes under about a second. Otherwise
+    its chains give the gradient, and are part of `state_dict()`.
+
+    Args:
+        **options: `method`, `sweeps` (10, for each call), `chains` (64), `alpha`, `beta`, `gamma`,
+            `partition`, `estimator`, `scan`, `seed`, `generator` and `memory`, as for `marginals`.
+
+    Attributes:
+        method: What ran in the last call.
+        exact: Whether that was exact.
+        error: A cautious estimate of the last value's error in nats, for the batch's worst model.
+
+    Example:
+        >>> scores, layer = torch.zeros(4, 2, requires_grad=True), dbcg.nn.LogPartition()
+        >>> model = dbcg.Model([2], [dbcg.Factor([0], scores)])  # a batch of four
+        >>> loss = layer(model) - model.log_score(torch.tensor([1]))
+        >>> loss.sum().backward()
+        >>> scores.grad[0], layer.exact
+        (tensor([ 0.5000, -0.5000]), True)
     """
 
     method: str | None = None
     exact: bool | None = None
-    error: float | None = None  # in nats, for the worst model of the batch
+    error: float | None = None
 
-    def __init__(self, **options: Unpack[Options]) -> None:
+    def __init__(self, **options: Unpack[LayerOptions]) -> None:
         super().__init__()
-        given = Settings.parse(options)
+        given = parse(options)
         for name in ("time", "tolerance", "checkpoint", "callback", "device"):
             if getattr(given, name) is not None:
                 raise InputError(f"LogPartition takes no {name} option")
@@ -46,58 +63,52 @@ class LogPartition(Stored, torch.nn.Module):
             raise InputError("LogPartition cannot mark impossible rows; dbcg.log_partition can")
         # Under data-parallel training each rank has its own batch, so ranks never share chains.
         self._settings = replace(given, sweeps=given.sweeps or _SWEEPS, distributed=False)
-        self._memory, self._warned = Memory(), False
+        self._state, self._warned = LayerState(), False
 
     @eager
     def forward(self, model: Model, evidence: Evidence = None) -> Tensor:
-        """log Z, shape (*batch), in float32 at least."""
+        """log Z, of shape (*batch), in float32 at least.
+
+        Args:
+            model: The model, or a batch of them.
+            evidence: As for `marginals`.
+        """
         parts = parts_of(model, evidence)
-        call = _Call(model, parts, self._settings, self._memory)
-        log_z = differentiably(call, parts)[0]
-        self.method, self.exact, self.error = call.method, call.method == "exact", call.error
-        if call.error > TOLERANCE and not self._warned:
+        needs = LogZ.about(model, parts)
+        # Later tables may vary along axes that these ignore, so plans keep whole scopes.
+        call = LayerCall(
+            wanted=needs.wanted, all_tables=needs.all_tables, whole_scopes=True, state=self._state
+        )
+        answer = differentiably(
+            lambda parts: solve(pose(model, None, parts, call, self._settings)), parts
+        )
+        if answer.saved_chains:
+            self._state.keep_chains(answer.saved_chains)
+        self.method, self.exact, self.error = answer.method, answer.exact, answer.log_z_error_bound
+        if self.error > TOLERANCE and not self._warned:
             self._warned = True
             warn(
-                f"the layer's sampled log Z may be off by {call.error:.2g} nats, so a loss with "
+                f"the layer's sampled log Z may be off by {self.error:.2g} nats, so a loss with "
                 "it is rough; the gradient does not depend on it. More sweeps or chains help, and "
                 "the layer's `error` has each call's figure",
                 ConvergenceWarning,
             )
-        return log_z
+        assert answer.log_z is not None
+        return answer.log_z
 
     def get_extra_state(self) -> Tensor:
-        return as_bytes(self._memory.plain())
+        return as_bytes(self._state.plain())
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._memory.load(from_bytes(state))
+        self._state.load(from_bytes(state))
 
     def _plain(self) -> dict[str, Any]:
-        module = {k: v for k, v in vars(self).items() if k not in ("_settings", "_memory")}
+        module = {k: v for k, v in vars(self).items() if k not in ("_settings", "_state")}
         options = {field.name: getattr(self._settings, field.name) for field in fields(Settings)}
         options["partition"] = options["partition"] and tuple(options["partition"])
-        return {"module": module, "options": options, "state": self._memory.plain()}
+        return {"module": module, "options": options, "state": self._state.plain()}
 
     def _restore(self, plain: dict[str, Any]) -> None:
         torch.nn.Module.__setstate__(self, {"_warned": False} | plain["module"])
-        self._settings, self._memory = Settings.parse(plain["options"]), Memory()
-        self._memory.load(plain["state"])
-
-
-class _Call(BeliefQuery):
-    def __init__(
-        self, model: Model, parts: Sequence[Tensor], settings: Settings, memory: Memory
-    ) -> None:
-        super().__init__(model, parts, settings, marginals=False)
-        self._memory, self.method, self.error = memory, "exact", 0.0
-        self._whole_scopes = True  # later tables may vary along axes that these ignore
-
-    def __call__(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        problem = self.problem(parts)
-        with problem.working():
-            solver, simplifier = self._memory.route(problem)
-            if solver and (found := self.exactly(problem, solver)):
-                return found
-            log_z, error, beliefs = follow(problem, simplifier, self._memory)
-            self.method = "annealed" if self.settings.method == "auto" else self.settings.method
-            self.error = float(error.max())
-            return self.exported(problem, [log_z, *self.by_part(simplifier, beliefs)])
+        self._settings, self._state = parse(plain["options"]), LayerState()
+        self._state.load(plain["state"])

@@ -5,22 +5,21 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 import click
 
 from .. import __version__
 from .._display import printable
 from .._errors import Error
-from .._settings import (
-    DEFAULT_SECONDS,
-    ESTIMATORS,
-    FORMATS,
-    METHODS,
-    ON_IMPOSSIBLE,
-    SCANS,
-    Settings,
-)
+from .._settings import DEFAULT_SECONDS, Estimator, Format, OnImpossible, Scan
+from .._solving.methods.table import MethodName
+from .._solving.options import parse
+
+
+def _choice(names: Any) -> click.Choice[str]:
+    return click.Choice(get_args(names))
+
 
 _PROBLEM = (
     click.argument("model"),
@@ -28,7 +27,7 @@ _PROBLEM = (
     click.option("--observe", metavar="NAME=STATE", multiple=True, help="Evidence; repeatable."),
     click.option("--encoding", metavar="NAME", help="Of the input files, if not UTF-8 or UTF-16."),
     click.option("--keep-rows", is_flag=True, help="Do not normalise the rows of a NET file."),
-    click.option("--method", type=click.Choice(METHODS), help="Default: auto."),
+    click.option("--method", type=_choice(MethodName), help="Default: auto."),
     click.option("--time", type=float, metavar="SECONDS", help=f"Default: {DEFAULT_SECONDS:g}."),
     click.option("--sweeps", type=int, metavar="N", help="A repeatable budget, instead of time."),
     click.option("--chains", type=int, metavar="N", help="Chains run as one batch."),
@@ -43,11 +42,9 @@ _PROBLEM = (
 )
 
 _ANSWER = (
-    click.option("--impossible", type=click.Choice(ON_IMPOSSIBLE), help="Mark such rows, or fail."),
+    click.option("--impossible", type=_choice(OnImpossible), help="Mark such rows, or fail."),
     click.option("--query", metavar="NAME", multiple=True, help="Show only these; repeatable."),
-    click.option(
-        "--format", type=click.Choice(FORMATS), help="Default: by the output's name, or table."
-    ),
+    click.option("--format", type=_choice(Format), help="Default: by the output's name, or table."),
     click.option("--output", metavar="FILE", help="Write the result here."),
 )
 _INPUTS = ("model", "evidence", "observe", "encoding", "keep_rows")
@@ -71,8 +68,8 @@ def dbcg() -> None:
 @dbcg.command()
 @_with(*_PROBLEM, *_ANSWER)
 @click.option("--tolerance", type=float, metavar="T", help="Stop at standard errors below T.")
-@click.option("--estimator", type=click.Choice(ESTIMATORS))
-@click.option("--scan", type=click.Choice(SCANS))
+@click.option("--estimator", type=_choice(Estimator))
+@click.option("--scan", type=_choice(Scan))
 @click.option("--round-sweeps", type=int, metavar="M", help="Sweeps between re-partitions.")
 @click.option("--round-growth", type=float, metavar="F", help="Factor by which rounds grow.")
 @click.option("--checkpoint", metavar="FILE", help="Save after every round; resume if it exists.")
@@ -80,7 +77,7 @@ def dbcg() -> None:
 def marginals(reference: str | None, **arguments: Any) -> None:
     """Compute the marginals of MODEL (UAI, BIF, XMLBIF, NET or XDSL)."""
     inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
-    Settings.parse(arguments)
+    parse(arguments)
     from .commands import Inputs, Outputs, run_marginals
 
     run_marginals(Inputs(**inputs), Outputs(**outputs), reference, arguments)
@@ -88,11 +85,11 @@ def marginals(reference: str | None, **arguments: Any) -> None:
 
 @dbcg.command()
 @_with(*_PROBLEM, *_ANSWER)
-@click.option("--scan", type=click.Choice(SCANS))
+@click.option("--scan", type=_choice(Scan))
 def most_probable(**arguments: Any) -> None:
     """Find the most probable joint state of MODEL."""
     inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
-    Settings.parse(arguments)
+    parse(arguments)
     from .commands import Inputs, Outputs, run_most_probable
 
     run_most_probable(Inputs(**inputs), Outputs(**outputs), arguments)
@@ -113,7 +110,7 @@ def check(device: str | None) -> None:
 def inspect(**arguments: Any) -> None:
     """Show the size of MODEL, its exact cost, its partition, and what auto would do."""
     inputs = _take(arguments, _INPUTS)
-    Settings.parse(arguments)
+    parse(arguments)
     from .commands import Inputs, run_inspect
 
     run_inspect(Inputs(**inputs), arguments)

@@ -7,9 +7,10 @@ import click
 from .._errors import ConvergenceWarning
 from .._examples import mean_hellinger, spin_glass
 from .._queries.marginals import marginals
-from .._settings import PAPER_METHODS
+from .._solving.methods.table import SamplerName
 
 _SIDE, _STRENGTH, _WIDTH, _SECONDS = 14, 3.0, 4, 3.5
+_METHODS: tuple[SamplerName, ...] = "gibbs", "sbg", "sbcg", "dbcg", "annealed"
 
 
 def run_demo() -> None:
@@ -22,7 +23,7 @@ def run_demo() -> None:
         "method      error   sweeps  converged"
     )
     warnings.simplefilter("ignore", ConvergenceWarning)  # the last column says it
-    for method in (*PAPER_METHODS, "annealed"):
+    for method in _METHODS:
         result = marginals(model, method=method, time=_SECONDS, alpha=_WIDTH, beta=_WIDTH, seed=0)
         error = mean_hellinger(result, truth, model.variables)
         click.echo(

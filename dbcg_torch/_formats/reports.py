@@ -8,12 +8,12 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from .._display import printable, text_table
 from .._errors import InputError
 from .._model.model import Model
-from .._settings import FORMATS
+from .._settings import Format
 from .solutions import write_log_z, write_marginals
 from .text.source import Path
 
@@ -112,7 +112,7 @@ def render(reports: Sequence[Report], labels: Sequence[Any] | None, format: str)
             if report.summary["log_z"] is None:
                 raise InputError(f"this run of {report.summary['method']!r} has no log Z for PR")
             return write_log_z(report.summary["log_z"])
-    raise InputError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
+    raise InputError(f"format must be one of {', '.join(get_args(Format))}, not {format!r}")
 
 
 def as_text(tables: Iterable[str], labels: Sequence[Any] | None) -> str:

@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.names import Key
 from .._runtime.devices import default_memory, usable_device
 from .._runtime.transforms import eager
-from .._settings import Options, Settings
+from .._solving.options import MarginalsOptions, Options, parse
 from .._solving.problems.problem import parts_of
 from .marginals import marginals
 
@@ -26,11 +26,24 @@ _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them
 def joint(
     model: Model, variables: Iterable[Key], evidence: Evidence = None, **options: Unpack[Options]
 ) -> Tensor:
-    """P(variables | evidence), shape (*batch, *their states), in the order given.
+    """The joint distribution of a few variables: exact where affordable, and sampled otherwise.
 
-    It is exact where that is affordable, and sampled otherwise, as `marginals` is.
+    Args:
+        model: The model, or a batch of them.
+        variables: Their names or indices. A table too large for the memory is refused at once.
+        evidence: As for `marginals`.
+        **options: Those of `marginals`.
+
+    Returns:
+        Probabilities of shape (*batch, *the variables' states), in the order given.
+
+    Example:
+        >>> model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.tensor([[1, 2], [3, 4]]).log())])
+        >>> dbcg.joint(model, [1, 0])
+        tensor([[0.1000, 0.3000],
+                [0.2000, 0.4000]])
     """
-    settings, parts = Settings.parse(options), parts_of(model, evidence)
+    settings, parts = parse(options), parts_of(model, evidence)
     scope = model._names.indices(variables)
     if not scope or len(set(scope)) < len(scope):
         raise InputError("joint needs one variable or more, and each only once")
@@ -45,9 +58,8 @@ def joint(
         )
     # A constant factor changes nothing, and its marginal is the answer.
     probe = Factor(scope, torch.zeros(shape, dtype=model.dtype, device=model.device))
-    options["factor_marginals"] = True
-    tables = marginals(
-        model._with_factors([*model.factors, probe]), evidence, **options
-    ).factor_marginals
+    with_tables: MarginalsOptions = {**options, "factor_marginals": True}
+    probed = model._with_factors([*model.factors, probe])
+    tables = marginals(probed, evidence, **with_tables).factor_marginals
     assert tables is not None
     return tables[-1].contiguous()

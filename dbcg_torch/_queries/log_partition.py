@@ -2,71 +2,73 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from .._errors import BudgetError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
-from .._settings import PAPER_METHODS, Options, Settings
+from .._settings import Settings
 from .._solving.autograd import differentiably
-from .._solving.beliefs import BeliefQuery
-from .._solving.methods.exact.choosing import choose_exact
-from .._solving.methods.sampling.answers import Answer
+from .._solving.dispatch import solve
+from .._solving.methods.answer import Answer
+from .._solving.methods.table import can
+from .._solving.options import Options
 from .._solving.problems.conflicts import possible_parts
-from .._solving.problems.problem import Problem, parts_of
-from .sampler import sampled_pieces, warn_if_doubtful
+from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.questions import LogZ
+from .sampler import parse_with_callback
 
 
 @eager
 def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Options]) -> Tensor:
-    """log Z, shape (*batch), in float32 at least, differentiable in every factor's `log_values`.
+    """log Z, differentiable in every factor's `log_values` and in soft evidence.
 
-    The gradient is the factors' marginals: exact when the contraction is, sampled otherwise.
+    In a Bayesian network it is the log probability of the evidence. Its gradient is the factors'
+    marginals: exact when the contraction is, and sampled otherwise. Only an exact value has second
+    derivatives. In a training loop, `dbcg.nn.LogPartition` also keeps its chains between steps.
+
+    Args:
+        model: The model, or a batch of them.
+        evidence: As for `marginals`.
+        **options: Those of `marginals`.
+
+    Returns:
+        The natural log of Z, of shape (*batch), in float32 at least.
+
+    Example:
+        >>> table = torch.tensor([1.0, 3.0]).log().requires_grad_()
+        >>> log_z = dbcg.log_partition(dbcg.Model([2], [dbcg.Factor([0], table)]))
+        >>> log_z.backward()
+        >>> round(log_z.exp().item(), 4), table.grad
+        (4.0, tensor([0.2500, 0.7500]))
     """
     # The option says what a checkpoint of this run holds.
-    settings = replace(Settings.parse(options), factor_marginals=True)
+    settings = replace(parse_with_callback(options), factor_marginals=True)
     parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
-    query = _LogPartition(model, parts, settings, marginals=False, evidence=evidence)
-    return marked(differentiably(query, parts)[0], impossible, -torch.inf)
+    question = LogZ.about(model, parts)
+    if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
+        question = replace(question, all_tables=True, whole_scopes=True)
 
-
-class _LogPartition(BeliefQuery):
-    def __call__(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        problem, settings = self.problem(parts), self.settings
+    def answer(parts: Sequence[Tensor]) -> Answer:
+        problem = pose(model, evidence, parts, question, settings)
+        if can(settings.method, "log Z"):
+            return solve(problem)
+        value_alone = LogZ(wanted=(False,) * len(parts))
         with problem.working():
-            solver = choose_exact(problem)
-            if solver and (found := self.exactly(problem, solver)):
-                return found
-            annealed = None
-            if settings.method in PAPER_METHODS:
-                # These give no log Z, so a short annealing run supplies the value.
-                plain: dict[str, Any] = dict.fromkeys(
-                    ("partition", "checkpoint", "callback", "tolerance")
-                )
-                brief = replace(
-                    settings,
-                    method="annealed",
-                    time=settings.seconds and settings.seconds / 3,
-                    **plain,
-                )
-                annealed = _answers(Problem(self.model, parts, brief))
-        if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
-            problem.all_tables = problem.whole_scopes = True
-        answers = _answers(problem)
-        values = [answer.log_z for answer in annealed or answers]
-        if any(value is None for value in values):
-            raise BudgetError("annealing met no valid state, so log Z is unknown; give more time")
-        beliefs = torch.cat([answer.beliefs for answer in answers])
-        by_part = self.by_part(problem.simplifier, beliefs)
-        return self.exported(problem, [torch.cat(values), *by_part])  # type: ignore[arg-type]
+            annealed = solve(pose(model, evidence, parts, value_alone, _briefly_annealed(settings)))
+        return replace(solve(problem), log_z=annealed.log_z)
+
+    log_z = differentiably(answer, parts).log_z
+    assert log_z is not None
+    return marked(log_z, impossible, -torch.inf)
 
 
-def _answers(problem: Problem) -> list[Answer]:
-    answers = [run.answer() for run in sampled_pieces(problem, interruptible=False)]
-    warn_if_doubtful(problem, next((answer.warning for answer in answers if answer.warning), None))
-    return answers
+def _briefly_annealed(settings: Settings) -> Settings:
+    """The paper's samplers give no log Z, so a short annealing run supplies the value."""
+    seconds = settings.seconds and settings.seconds / 3
+    plain = replace(settings, partition=None, checkpoint=None, callback=None, tolerance=None)
+    return replace(plain, method="annealed", time=seconds)

@@ -1,66 +1,74 @@
 """Every variable's marginal."""
 
-from collections.abc import Sequence
 from typing import Unpack
-
-from torch import Tensor
 
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result
 from .._runtime.transforms import eager
-from .._settings import Options, Settings
 from .._solving.autograd import differentiably
-from .._solving.beliefs import BeliefQuery
-from .._solving.methods.exact.choosing import choose_exact
-from .._solving.methods.sampling.answers import exact_result, sampled_result
+from .._solving.dispatch import solve
+from .._solving.options import MarginalsOptions
 from .._solving.problems.conflicts import possible_parts
-from .._solving.problems.problem import Problem, parts_of
-from .sampler import sampled_pieces, warn_if_doubtful
+from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.questions import Marginals
+from .._solving.reporting import as_result
+from .sampler import parse_with_callback
 
 
 @eager
-def marginals(model: Model, evidence: Evidence = None, **options: Unpack[Options]) -> Result:
-    """Every variable's marginal: exact where that is affordable, sampled otherwise.
+def marginals(
+    model: Model, evidence: Evidence = None, **options: Unpack[MarginalsOptions]
+) -> Result:
+    """Every variable's marginal: exact where that is affordable, and sampled otherwise.
 
-    `evidence` maps variables to states, each by name or index. The main options are `method`,
-    `time` or `sweeps`, `chains`, `alpha`, `beta`, `seed`, `device` and `memory`.
+    Exact marginals are differentiable. Ctrl-C returns the estimate so far.
+
+    Args:
+        model: The model, or a batch of them.
+        evidence: A mapping from variables to states, each by name or index. In place of a state,
+            floats of shape (*batch, states) are likelihoods, and an integer tensor (*batch) is a
+            batch of states with -1 for none. A list of mappings, a pandas frame, or an integer
+            tensor (*batch, variables) is a batch.
+        method: "auto" is "exact" if that fits the budget, and else "annealed". The paper's
+            samplers are "gibbs", "sbg", "sbcg" and "dbcg".
+        time: The budget in seconds; 20 by default.
+        sweeps: A budget in sweeps instead. With a seed, the answer then repeats.
+        tolerance: Stops as soon as the run has converged with all standard errors below this.
+        chains: How many to run for each model.
+        alpha, beta, gamma: Upper bounds on the width of the collapse, on the width of a block, and
+            on the edges that collapsing adds.
+        partition: A `Partition` for the paper's samplers to keep or start from.
+        estimator: "rao-blackwell", "mixture" or "histogram".
+        scan: The order of the blocks in a sweep: "systematic" or "random".
+        round_sweeps, round_growth: The sweeps in a round, and the factor by which they grow.
+        seed, generator: The seed, or a `torch.Generator` to draw it from.
+        device: Where to compute, if not where the model is.
+        memory: The budget in bytes, or as text such as "2GB".
+        factor_marginals: Whether to return each factor's marginal too.
+        impossible: "raise", or "mark" to answer the other rows of a batch.
+        checkpoint: A file to save after every round, and to resume from.
+        callback: Is called with the `Sampler` after every round.
+        progress: Whether to show a progress bar.
+        distributed: Whether the ranks of a `torchrun` job share the run.
+
+    Returns:
+        A `Result`, which maps each variable to probabilities of shape (*batch, states).
+
+    Example:
+        >>> ill = dbcg.Node("Ill", ["no", "yes"], [0.9, 0.1])
+        >>> test = dbcg.Node("Test", ["neg", "pos"], [[0.9, 0.1], [0.1, 0.9]], parents=["Ill"])
+        >>> result = dbcg.marginals(dbcg.bayesian_network([ill, test]), {"Test": "pos"})
+        >>> result["Ill"], result.exact
+        (tensor([0.5000, 0.5000], dtype=torch.float64), True)
     """
-    settings = Settings.parse(options)
-    own = model._unshared() if settings.factor_marginals and isinstance(model, Model) else model
-    parts, impossible = possible_parts(own, parts_of(own, evidence), settings)
-    query = _ExactMarginals(own, parts, settings, marginals=True, evidence=evidence)
-    try:
-        log_z, *beliefs = differentiably(query, parts)
-    except _Unaffordable:
-        result = None
-    else:
-        result = exact_result(model, query.asked, log_z, beliefs)
-    if result is None:
-        problem = query.asked
-        result = sampled_result(model, problem, [run.answer() for run in sampled_pieces(problem)])
-        warn_if_doubtful(problem, result.warning)
+    settings = parse_with_callback(options)
+    tables = settings.factor_marginals
+    asked = model._unshared() if tables and isinstance(model, Model) else model
+    parts, impossible = possible_parts(asked, parts_of(asked, evidence), settings)
+    question = Marginals.about(asked, parts, marginals=True, tables=tables)
+    answer = differentiably(
+        lambda parts: solve(pose(asked, evidence, parts, question, settings)), parts
+    )
+    result = as_result(model, answer)
     return result if impossible is None else result._marked(impossible)
-
-
-class _Unaffordable(Exception):
-    """Sampled marginals are not differentiable, and so are computed outside autograd's view."""
-
-
-class _ExactMarginals(BeliefQuery):
-    asked: Problem
-
-    def __call__(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        problem = self.asked = self.problem(parts)
-        try:
-            with problem.working():
-                solver = choose_exact(problem)
-                if solver and (found := self.exactly(problem, solver)):
-                    return found
-        except KeyboardInterrupt:
-            if self.settings.method != "auto" or problem.ranks.size > 1:
-                raise
-            problem.clock.interrupted = (
-                True  # half a contraction gives no estimate, but a pilot does
-            )
-        raise _Unaffordable

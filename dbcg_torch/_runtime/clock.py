@@ -25,6 +25,7 @@ class Clock:
         self.earlier_seconds = self.planning_seconds = 0.0
         self.pace = 0.0  # seconds a sweep, as last measured
         self.interrupted = False
+        self.report: Callable[[], None] = lambda: None  # called often, for a progress bar
         self._since: float | None = None
         self._planning = False
 
@@ -59,6 +60,12 @@ class Clock:
     @property
     def left_seconds(self) -> float:
         return max(self.seconds - self.elapsed, 1e-3) if self.seconds else math.inf
+
+    def share(self, seconds: float | None) -> "Clock":
+        """A clock for one piece of a batch."""
+        clock = Clock(seconds, self.sweeps, self.wait)
+        clock.interrupted = self.interrupted
+        return clock
 
     def extend(self, more: Settings) -> None:
         self.seconds = more.seconds and self.elapsed + more.seconds

@@ -5,12 +5,18 @@ import signal
 import threading
 from collections.abc import Iterator
 
-from .._sampling.plan import SamplingPlan
 from .clock import Clock
 
 
 @contextlib.contextmanager
-def catching_interrupts(clock: Clock) -> Iterator[None]:
+def attended(clock: Clock, label: str | None) -> Iterator[None]:
+    """Catches Ctrl-C, and with a label shows a progress bar."""
+    with _catching_interrupts(clock), _progress_bar(clock, label):
+        yield
+
+
+@contextlib.contextmanager
+def _catching_interrupts(clock: Clock) -> Iterator[None]:
     """A first Ctrl-C asks the run to stop after this sweep; a second one stops it at once."""
 
     def handle(*_: object) -> None:
@@ -31,17 +37,14 @@ def catching_interrupts(clock: Clock) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(plan: SamplingPlan) -> Iterator[None]:
-    if not plan.settings.progress or plan.ranks.rank:
+def _progress_bar(clock: Clock, label: str | None) -> Iterator[None]:
+    if label is None:
         yield
         return
     from tqdm.auto import tqdm  # warns on import in a notebook without widgets
 
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1.0, desc=plan.settings.method, bar_format=layout, leave=False) as bar:
-        silent, plan.report = (
-            plan.report,
-            lambda: bar.update(min(plan.clock.spent(), 0.999) - bar.n),
-        )
+    text, silent = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}", clock.report
+    with tqdm(total=1.0, desc=label, bar_format=text, leave=False) as bar:
+        clock.report = lambda: bar.update(min(clock.spent(), 0.999) - bar.n)
         yield
-    plan.report = silent
+    clock.report = silent

@@ -52,6 +52,11 @@ def is_transformed(tensor: Tensor) -> bool:
     return _functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def is_tracked(tensor: Tensor) -> bool:
+    """Whether autograd follows it. A mapped tensor may hide one that requires a gradient."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or is_transformed(tensor)
+
+
 def first_flagged(mask: Tensor) -> int | None:
     """The first place on the last axis that is true anywhere, in any mapped batch too."""
     count = mask.shape[-1]

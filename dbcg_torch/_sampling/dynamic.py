@@ -24,7 +24,7 @@ def dynamic_round(
     if state is None:
         state = _first_state(plan, randomness)
     elif (
-        plan.settings.method == "dbcg"
+        plan.scheme.repartitions
         and not plan.moves(state.partitioning).independent
         and may_plan(state, plan)
     ):
@@ -54,9 +54,7 @@ def partition(
 def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
     """No dependence is known yet, so the first partition comes from the graph alone."""
     chains, unknown = plan.chains(), Dependence.unknown(len(plan.network.cardinalities))
-    chains, bounds = plan.ranks.decide(
-        lambda: (chains, plan.bounds(plan.settings.widths(), chains))
-    )
+    chains, bounds = plan.ranks.decide(lambda: (chains, plan.bounds(plan.widths, chains)))
     if plan.first_partitioning:
         plan.check_fits(plan.first_partitioning, chains)
     states = valid_states(plan.network, plan.values, chains, randomness, plan.poll)

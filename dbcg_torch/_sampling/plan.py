@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -18,14 +17,15 @@ from .._planning.elimination import Steps
 from .._planning.partition.partitioner import Bounds, Partitioner, Partitioning, pass_cells
 from .._planning.stages.stage import CollapsePlan, plan_collapse
 from .._runtime.clock import Clock
-from .._runtime.positions import Ranks
 from .._runtime.randomness import Randomness
+from .._runtime.ranks import Ranks
 from .._settings import Settings
 from .chains.descendants import Descendants
 from .chains.histograms import AllPairs, NearPairs
 from .chains.moves import Moves
 from .estimates.averages import Averages
 from .estimates.diagnostics import Estimate, estimate
+from .scheme import Scheme
 
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together
@@ -57,6 +57,7 @@ def least_bytes(network: Network, models: int, chains: int, cells: int) -> float
 @dataclass(eq=False)
 class SamplingPlan:
     descendants: Descendants
+    scheme: Scheme
     settings: Settings
     first_partitioning: Partitioning | None  # the user's partition
     engine: Engine
@@ -66,7 +67,6 @@ class SamplingPlan:
     clock: Clock
     all_tables: bool  # whether beliefs are wanted beyond the variables' own
     maximises: bool
-    report: Callable[[], None] = lambda: None  # called often, for a progress bar
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
@@ -89,6 +89,11 @@ class SamplingPlan:
     @property
     def models(self) -> int:
         return len(self.values)
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        """α, β and γ."""
+        return self.scheme.widths(self.settings)
 
     @functools.cached_property
     def costs(self) -> Costs:

@@ -52,10 +52,10 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
                 moves.complete(states, randomness), randomness.generator, forward, len(numbers)
             )
         sweeps += len(numbers)
-        plan.report()
+        plan.clock.report()
         if span.progress * _SNAPSHOTS >= len(traces) and len(traces) < _SNAPSHOTS:
             traces.append(states[:, : TRACED_CHAINS * size : size].clone())
-            if plan.settings.method == "dbcg" and len(traces) in paired:
+            if plan.scheme.repartitions and len(traces) in paired:
                 state = count_pairs(state, plan, moves.complete(states, randomness))
         if solved and plan.clock.seconds:
             break

@@ -1,58 +1,60 @@
 """log Z as a torch operation. Its gradient is the tables' marginals, which the same pass gives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._errors import Error
 from .._model.tensors import float64_device
-from .._runtime.transforms import is_transformed
+from .._runtime.transforms import is_tracked
+from .methods.answer import Answer, Recomputation
+from .problems.questions import LogZ
 
-BeliefsOf = Callable[[Tensor], Tensor]  # (models, cells) to the same, differentiably
-
-
-class Solve(Protocol):
-    """Maps the parts, (*batch, cells), to log Z and their beliefs; empty where none are wanted."""
-
-    # After a call, if that was exact: how to compute the beliefs again, and for how many at a time.
-    again: tuple[BeliefsOf, int] | None
-
-    def __call__(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]: ...
+Solve = Callable[[Sequence[Tensor]], Answer]  # from the parts, each (*batch, cells)
 
 
-def is_tracked(tensor: Tensor) -> bool:
-    """A mapped tensor may hide one that requires a gradient."""
-    return (tensor.requires_grad and torch.is_grad_enabled()) or is_transformed(tensor)
+def differentiably(solve: Solve, parts: Sequence[Tensor]) -> Answer:
+    """The answer, with its log Z and beliefs tied to `parts` in autograd's graph.
 
-
-def differentiably(solve: Solve, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    return _LogPartition.apply(solve, *parts) if any(map(is_tracked, parts)) else solve(parts)
+    `solve` runs inside the operation, where `torch.func` has unwrapped the parts.
+    """
+    if not any(map(is_tracked, parts)):
+        return solve(parts)
+    answer, *outputs = _LogPartition.apply(solve, *parts)
+    return replace(answer, log_z=outputs[0], beliefs=tuple(outputs[1:])) if outputs else answer
 
 
 class _LogPartition(torch.autograd.Function):
-    @staticmethod
-    def forward(solve: Solve, *parts: Tensor) -> tuple[Tensor, ...]:
-        return solve(parts)
+    """Returns the answer, and then its log Z and beliefs unless they are sampled marginals."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.solve, ctx.count = inputs[0], len(inputs) - 1
-        ctx.save_for_backward(*inputs[1:], *output[1:])
-        ctx.save_for_forward(*inputs[1:], *output[1:])
+    def forward(solve: Solve, *parts: Tensor) -> tuple[Any, ...]:
+        answer = solve(parts)
+        is_differentiable = answer.exact or isinstance(answer.problem.question, LogZ)
+        return (answer, answer.log_z, *answer.beliefs) if is_differentiable else (answer,)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+        ctx.recomputation, ctx.count = output[0].recomputation, len(inputs) - 1
+        ctx.save_for_backward(*inputs[1:], *output[2:])
+        ctx.save_for_forward(*inputs[1:], *output[2:])
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, of_log_z: Tensor | None, *of_beliefs: Tensor | None) -> tuple[Any, ...]:
+    def backward(
+        ctx: Any, _: None, of_log_z: Tensor | None, *of_beliefs: Tensor | None
+    ) -> tuple[Any, ...]:
         parts, beliefs = ctx.saved_tensors[: ctx.count], ctx.saved_tensors[ctx.count :]
-        second = _covariances(ctx.solve, parts, beliefs, of_beliefs)
+        second = _covariances(ctx.recomputation, parts, beliefs, of_beliefs)
         gradients: list[Tensor | None] = [None]
-        for part, own, term, needed in zip(
+        for part, belief, term, needed in zip(
             parts, beliefs, second, ctx.needs_input_grad[1:], strict=True
         ):
             if needed and of_log_z is not None:
-                first = own * of_log_z.to(own.dtype)[..., None]
+                first = belief * of_log_z.to(belief.dtype)[..., None]
                 term = first if term is None else first + term
             gradients.append(
                 term.sum_to_size(part.shape).to(part.device).to(part.dtype)
@@ -64,26 +66,30 @@ class _LogPartition(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Any, ...]:
         parts, beliefs = ctx.saved_tensors[: ctx.count], ctx.saved_tensors[ctx.count :]
+        if not beliefs:
+            return (None,)
         terms = [
-            (own * t).sum(-1) for own, t in zip(beliefs, tangents, strict=True) if t is not None
+            (belief * tangent).sum(-1)
+            for belief, tangent in zip(beliefs, tangents, strict=True)
+            if tangent is not None
         ]
-        second = _covariances(ctx.solve, parts, beliefs, tangents)
+        second = _covariances(ctx.recomputation, parts, beliefs, tangents)
         moved = [
-            s[..., : own.shape[-1]].to(own.dtype)
-            for s, own in zip(second, beliefs, strict=True)
-            if s is not None
+            term[..., : belief.shape[-1]].to(belief.dtype)
+            for term, belief in zip(second, beliefs, strict=True)
+            if term is not None
         ]
-        return torch.stack(terms).sum(0), *moved
+        return None, torch.stack(terms).sum(0), *moved
 
     @staticmethod
     def vmap(_: Any, axes: tuple[int | None, ...], solve: Solve, *parts: Tensor) -> tuple[Any, ...]:
         """The mapped axis is one more batch axis."""
         outputs = _LogPartition.apply(solve, *_batch_first(parts, axes[1:]))
-        return outputs, (0,) * len(outputs)
+        return outputs, (None, *[0] * (len(outputs) - 1))
 
 
 def _covariances(
-    solve: Solve,
+    recomputation: Recomputation | None,
     parts: Sequence[Tensor],
     beliefs: Sequence[Tensor],
     vectors: Sequence[Tensor | None],
@@ -91,7 +97,7 @@ def _covariances(
     """The Hessian of log Z times the vectors, for each part."""
     if all(vector is None for vector in vectors):
         return vectors
-    if solve.again is None:
+    if recomputation is None:
         raise Error("a sampled log partition has first derivatives only")
     filled = [
         torch.zeros_like(part) if vector is None or not vector.shape[-1] else vector
@@ -104,7 +110,9 @@ def _covariances(
         )
         for side in (parts, filled)
     )
-    products = _Derivative.apply(solve.again, *joined).split([part.shape[-1] for part in parts], -1)
+    products = _Derivative.apply(recomputation, *joined).split(
+        [part.shape[-1] for part in parts], -1
+    )
     return [
         product.to(own.dtype).to(own.device) for product, own in zip(products, beliefs, strict=True)
     ]
@@ -116,8 +124,8 @@ class _Derivative(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(again: tuple[BeliefsOf, int], *tensors: Tensor) -> Tensor:
-        beliefs_of, piece = again
+    def forward(recomputation: Recomputation, *tensors: Tensor) -> Tensor:
+        beliefs_of, piece = recomputation
         wide = torch.broadcast_tensors(*tensors)
         results = []
         for values, *vectors in zip(
@@ -136,7 +144,7 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], _: Tensor) -> None:
-        ctx.again = inputs[0]
+        ctx.recomputation = inputs[0]
         ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
@@ -144,7 +152,7 @@ class _Derivative(torch.autograd.Function):
         values, *vectors = ctx.saved_tensors
         along = [vectors, *([*vectors[:i], *vectors[i + 1 :]] for i in range(len(vectors)))]
         return None, *(
-            _Derivative.apply(ctx.again, values, *others, gradient).sum_to_size(own.shape)
+            _Derivative.apply(ctx.recomputation, values, *others, gradient).sum_to_size(own.shape)
             if needed
             else None
             for own, others, needed in zip(
@@ -154,9 +162,9 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        _: Any, axes: tuple[int | None, ...], again: Any, *tensors: Tensor
+        _: Any, axes: tuple[int | None, ...], recomputation: Any, *tensors: Tensor
     ) -> tuple[Tensor, int]:
-        return _Derivative.apply(again, *_batch_first(tensors, axes[1:])), 0
+        return _Derivative.apply(recomputation, *_batch_first(tensors, axes[1:])), 0
 
 
 def _batch_first(tensors: Sequence[Tensor], axes: Sequence[int | None]) -> list[Tensor]:

@@ -17,14 +17,16 @@ _MAGIC = b"dbcg_torch checkpoint"
 _VERSION = 3
 
 
-def identity(settings: Settings, fingerprint: str, rank_count: int) -> dict[str, Any]:
+def identity(
+    settings: Settings, widths: tuple[int, int, int], fingerprint: str, rank_count: int
+) -> dict[str, Any]:
     """What a resumed run must share with the saved one. The budget may differ."""
     return {
         "model or evidence": fingerprint,
         "method": settings.method,
-        **dict(zip(("alpha", "beta", "gamma"), settings.widths(), strict=True)),
+        **dict(zip(("alpha", "beta", "gamma"), widths, strict=True)),
         "partition": settings.partition and repr(tuple(settings.partition)),
-        "estimator": settings.chosen_estimator,
+        "estimator": settings.estimator,
         "scan": settings.scan,
         "chains": settings.chains,
         "round_sweeps": settings.round_sweeps,

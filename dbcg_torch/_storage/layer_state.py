@@ -1,14 +1,68 @@
-"""The layer's state as one tensor of bytes, because much code takes every value of a
-`state_dict()` for a tensor.
+"""What the layer keeps between calls. It is stored as one tensor of bytes, because much code takes
+every value of a `state_dict()` for a tensor.
 """
 
 import io
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError
+
+T = TypeVar("T")
+
+_VERSION = 2
+_KEPT = 8  # plans, so that a short last batch or a validation set replans nothing
+
+
+class SavedChains(NamedTuple):
+    signature: str  # of the numbering of variables and states
+    states: Tensor  # (variables, models × chains)
+    unary: Tensor | None  # (models, states): the log values of the unary tables in that call
+
+
+class LayerState:
+    """Chains, and plans that may be too large for the shared cache."""
+
+    def __init__(self) -> None:
+        self.calls = 0
+        self.chains: dict[str, Any] = {}  # as they are stored
+        self.trusted = True  # whether this process made the chains
+        self.plans: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        plan = self.plans.pop(key) if key in self.plans else make()
+        self.plans = dict([*self.plans.items(), (key, plan)][-_KEPT:])
+        return plan
+
+    def keep_chains(self, pieces: Sequence[SavedChains]) -> None:
+        signatures, states, unary = zip(*pieces, strict=True)
+        self.chains = {
+            "signature": signatures[0],
+            "states": _joined(states, 1),
+            "own": _joined(unary, 0),
+        }
+        self.calls, self.trusted = self.calls + 1, True
+
+    def plain(self) -> dict[str, Any]:
+        return {"version": _VERSION, "calls": self.calls, "chains": self.chains}
+
+    def load(self, state: Any) -> None:
+        version = state.get("version") if isinstance(state, dict) else None
+        if type(version) is int and version > _VERSION:
+            raise InputError(f"chains of format {version} need a later release")
+        whole = type(version) is int and version > 0 and isinstance(state.get("chains"), dict)
+        if not whole or type(state.get("calls")) is not int or not 0 <= state["calls"] < 2**62:
+            raise InputError("the layer's saved state is damaged")
+        # Version 1's signature cannot be computed again; its chains are known by their shape.
+        chains = state["chains"] if version != 1 else {"states": state["chains"].get("states")}
+        self.calls, self.chains, self.trusted = state["calls"], chains, False
+
+
+def _joined(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors), axis)
 
 
 class _Bytes(Tensor):

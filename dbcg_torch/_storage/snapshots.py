@@ -96,7 +96,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
 
     names = {stored: name for name, stored in _STORED_NAMES.items()}
     run = saved["annealing"] and Annealing(**_renamed(saved["annealing"], names))
-    _require(bool(run) == (plan.settings.method == "annealed"), "annealing")
+    _require(bool(run) == plan.scheme.anneals, "annealing")
     if run:
         _require(
             len(run.lengths) == len(run.inverse_temperatures) > 1 and 0 <= run.position <= 1,
@@ -170,9 +170,7 @@ def restored_proof(saved: list[Tensor], network: Network, support: Array | None)
 
 def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
     """(variables, chains), as the engines take them."""
-    dense = (
-        isinstance(states, Tensor) and states.partitioning == torch.strided and states.dim() == 2
-    )
+    dense = isinstance(states, Tensor) and states.layout == torch.strided and states.dim() == 2
     _require(
         dense and not states.is_floating_point() and len(states) == len(cardinalities), "chains"
     )

@@ -92,7 +92,7 @@ def anneal(state: State, plan: SamplingPlan, span: Span, randomness: Randomness)
         )
         if run.pool_size:
             run = with_lag(run, before, energies, plan.models)
-        plan.report()
+        plan.clock.report()
         if position == 1:
             break
     run = run._replace(seconds=run.seconds + clock.elapsed - started)

@@ -18,7 +18,7 @@ _USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by chea
 
 
 def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
-    alpha, beta, gamma = plan.settings.widths()
+    alpha, beta, gamma = plan.widths
     scaled = _EDGES_A_VARIABLE * len(plan.network.cardinalities) * (plan.settings.gamma is None)
     return alpha, beta, max(gamma, scaled)
 

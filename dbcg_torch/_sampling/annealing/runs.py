@@ -38,7 +38,7 @@ def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
             and 100 * plan.sweep_seconds(plan.least_cells, most) > plan.clock.left_seconds / 6
         ):
             most //= 2
-        bounds = replace(plan.bounds(plan.settings.widths(), most), beta=0, gamma=0)
+        bounds = replace(plan.bounds(plan.widths, most), beta=0, gamma=0)
         return most, bounds, first_partitioning(plan, bounds, unknown, randomness.rng, 0.2)
 
     with plan.clock.planning():

@@ -95,7 +95,7 @@ def _anneal(
         )
         history.append((inverse_temperature, autocorrelation, moved))
         clock.swept, clock.pace = clock.swept + 1, clock.elapsed - started
-        plan.report()
+        plan.clock.report()
         if position == 1:
             break
     moves.sweep(states, range(steps, steps + _POLISHES), randomness, maximise=True)

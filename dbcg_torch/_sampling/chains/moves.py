@@ -43,7 +43,7 @@ class Moves:
         self._maximises = maximises  # whether collapsing takes maxima in place of sums
         self.collapse_plan, self.network, self.engine = collapse_plan, collapse_plan.network, engine
         self._collapser = Collapser(collapse_plan, engine.device)
-        self._estimator, self._random_scan = settings.chosen_estimator, settings.scan == "random"
+        self._estimator, self._random_scan = settings.estimator, settings.scan == "random"
         network = self.network
         own = np.arange(len(network.scopes) if all_tables else len(network.variables))
         self._watched = distinct(np.concatenate([own, collapse_plan.message_tables]))

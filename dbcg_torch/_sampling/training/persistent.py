@@ -14,11 +14,11 @@ from ..._contraction.sweeps.sweeper import Tables
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
-from ..._settings import PAPER_METHODS
 from ..chains.moves import Moves
 from ..chains.population import reweight
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan
+from ..scheme import DBCG
 from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends, log_reference
 from .reference import Independent
 
@@ -37,7 +37,11 @@ class Chains(NamedTuple):
     """What one call leaves for the next."""
 
     states: Tensor  # (variables, models × chains)
-    own: Tensor | None  # (models, states): the log values of the variables' own tables in that call
+    unary: Tensor | None  # (models, states): the log values of the unary tables in that call
+
+    def of_models(self, first: int, count: int, chains: int) -> "Chains":
+        states = self.states[:, first * chains : (first + count) * chains].contiguous()
+        return Chains(states, None if self.unary is None else self.unary[first : first + count])
 
 
 class Outcome(NamedTuple):
@@ -51,12 +55,10 @@ class PersistentSampler:
 
     def __init__(self, plan: SamplingPlan, sweeps: int) -> None:
         self._plan, self._sweeps, settings = plan, sweeps, plan.settings
-        self.chains, self._paper = plan.chains(_CHAINS), settings.method in PAPER_METHODS
+        self.chains, self._paper = plan.chains(_CHAINS), not plan.scheme.anneals
         # A call has few sweeps, so the paper's widths serve better than wide ones, and unless they
         # are asked for, blocks wait until a value needs them.
-        alpha, beta, gamma = (
-            settings if self._paper else replace(settings, method="dbcg")
-        ).widths()
+        alpha, beta, gamma = (plan.scheme if self._paper else DBCG).widths(settings)
         asked = (
             alpha * (self._paper or settings.alpha is not None),
             beta * (self._paper or settings.beta is not None),
@@ -97,14 +99,16 @@ class PersistentSampler:
         network = self._plan.network
         cells = network.size if self._plan.all_tables else network.constant
         beliefs = moves.push_down(beliefs[:, None], cells)[:, 0]
-        return Outcome(value, beliefs, Chains(states, self._own()))
+        return Outcome(value, beliefs, Chains(states, self._unary()))
 
     def _is_stale(self, last: Chains) -> bool:
         """Whether these tables have little to do with the last ones, as with a fresh minibatch."""
         moves = self._moves
         if moves.has_zeros and not (moves.scores(last.states) > IMPOSSIBLE).all():
             return True
-        change = 0 if last.own is None else float((self._own() - last.own).square().sum(1).max())
+        change = (
+            0 if last.unary is None else float((self._unary() - last.unary).square().sum(1).max())
+        )
         return change * len(last.states) / max(moves.network.constant, 1) > 2 + _STALE * len(
             last.states
         )
@@ -132,7 +136,7 @@ class PersistentSampler:
         open_states = reduce_runs((unary > peaks + math.log(_CERTAIN)).float(), sizes, "sum")
         return bool((~moved & certain & (open_states > 1)).any())
 
-    def _own(self) -> Tensor:
+    def _unary(self) -> Tensor:
         return self._moves.tables.values[:, : self._moves.network.constant].clamp(min=-30).float()
 
     def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:

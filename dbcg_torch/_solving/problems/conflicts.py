@@ -16,6 +16,7 @@ from ..._model.frames import label_of
 from ..._model.model import Model
 from ..._planning.logic.constraints import Constraints
 from ..._settings import Settings
+from .values import flat_part
 
 _PATIENCE = 2.0  # seconds
 _NAMED_ROWS = 20
@@ -64,12 +65,6 @@ def possible_parts(
             flat[number] = torch.where(flags.to(part.device)[:, None], part[donor].detach(), part)
     shaped = [part.view(*(batch if len(part) > 1 else [1] * len(batch)), -1) for part in flat]
     return shaped, marks
-
-
-def flat_part(part: Tensor, batch: Sequence[int]) -> Tensor:
-    """(models, cells), or (1, cells) if all models share it."""
-    shared = part.shape[:-1].numel() == 1
-    return (part if shared else part.expand(*batch, -1)).reshape(-1, part.shape[-1])
 
 
 def _impossible_rows(

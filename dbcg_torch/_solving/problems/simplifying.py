@@ -1,63 +1,146 @@
-"""Simplifications that repay their cost only on a model that is too wide to contract as it is."""
+"""Ways to simplify a problem, from the cheapest to the dearest. Each returns a new problem."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import IMPOSSIBLE, flags
+from ..._arrays import IMPOSSIBLE, Array, flags
 from ..._contraction.simplifier import Simplifier
+from ..._planning.exact.reuse import Outline, outline
 from ..._planning.logic.proofs import Proof, prove
 from ..._planning.simplification.descendants import find_descendants
-from ..._planning.simplification.simplify import live_axes, simplify
+from ..._planning.simplification.dominance import undominated
+from ..._planning.simplification.simplify import Simplified, live_axes, simplify
 from ..._runtime.cache import CACHE
-from .problem import Problem
+from .problem import Problem, Simplification
+from .questions import LayerCall
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver
 _LEAST_VARIABLES, _MOST_ZEROS = 100, 100_000
+_DOMINANCE_SHARE = 0.15  # of the time
+_QUICK = 0.3  # seconds; a best state that is found within them needs no pruning
+
+
+def unpruned(problem: Problem) -> Problem:
+    """Only merges tables, so that its plans serve any values and evidence."""
+    return replace(problem, simplification=Simplification(_general(problem), general=True))
+
+
+def pruned(problem: Problem) -> Problem:
+    """Without the states and axes that these values rule out, unless more is gone already."""
+    if problem.simplification and not problem.simplification.general:
+        return problem
+    alive = problem.values.alive
+    axes = _axes(problem, alive)
+    simplifier = _general(problem) if alive.all() and axes.all() else _kept(problem, alive, axes)
+    return replace(problem, simplification=Simplification(simplifier))
+
+
+def with_descendants(problem: Problem) -> Problem:
+    """Keeps apart the tables of variables with no observed descendant, to draw those forwards."""
+    network, alive = problem.network, problem.values.alive
+    if not problem.values.is_small:
+        return pruned(problem)
+    order, tables = find_descendants(network, problem.values.on_host())
+    if not len(order):
+        return pruned(problem)
+    apart = flags(len(network.scopes), tables)
+    whole, needed = live_axes(network, alive, None), _axes(problem, alive)
+    plan = simplify(network, alive, np.where(apart[network.scopes.owners], whole, needed), apart)
+    descendants = np.searchsorted(plan.variables, order[np.isin(order, plan.variables)])
+    simplification = Simplification(_on_device(problem, plan), descendants=descendants)
+    return replace(problem, simplification=simplification)
 
 
 def may_prove(problem: Problem) -> bool:
     """Whether this is a formula: its tables over several variables hold constraints alone."""
-    support, structure = problem.support, problem.model._structure
-    large = len(problem.network.cardinalities) >= _LEAST_VARIABLES and problem.is_small
-    if support is None or not large or (problem.settings.seconds or np.inf) < _PROVING_SECONDS:
+    values, joint_cells = problem.values, problem.model._structure.joint_cells
+    large = len(problem.network.cardinalities) >= _LEAST_VARIABLES and values.is_small
+    in_time = (problem.settings.seconds or np.inf) >= _PROVING_SECONDS
+    if values.support is None or not large or not in_time:
         return False
-    joint = problem.raw()[:, structure.joint_cells]
-    constraints = 0 < (~support[structure.joint_cells]).sum() <= _MOST_ZEROS
+    joint = values.on_host()[:, joint_cells]
+    constraints = 0 < (~values.support[joint_cells]).sum() <= _MOST_ZEROS
     return bool(constraints and ((joint == 0) | (joint < IMPOSSIBLE)).all())
 
 
-def use_constraints(problem: Problem, proof: Proof | None = None) -> None:
+def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
     """Fixes the variables that are forced, and replaces those that equal others."""
-    network, structure, support = problem.network, problem.model._structure, problem.support
-    if problem.proved or support is None:
-        return
-    pattern = np.packbits(support).tobytes()
-    proof = proof or CACHE.get((structure, pattern), lambda: prove(network, support, problem.alive))
+    network, values, support = problem.network, problem.values, problem.values.support
+    if is_hard_won(problem) or support is None:
+        return problem
+    key = problem.model._structure, values.pattern
+    proof = proof or CACHE.get(key, lambda: prove(network, support, values.alive))
     dead, aliases = proof
-    if len(dead) or len(aliases.variables):
-        alive = problem.alive & ~flags(len(problem.alive), dead)
-        axes = problem.axes(alive)
-        facts = (alive, axes, *aliases[:3])
-        key = structure, problem.device, pattern, *(fact.tobytes() for fact in facts)
-        problem.simplifier = CACHE.get(
-            key,
-            lambda: Simplifier(
-                structure, simplify(network, alive, axes, aliases=aliases), problem.device
-            ),
-        )
-        problem.proved, problem.proof = True, proof
+    if not len(dead) and not len(aliases.variables):
+        return problem
+    alive = values.alive & ~flags(len(values.alive), dead)
+    axes = _axes(problem, alive)
+    simplifier = CACHE.get(
+        (*key, problem.engine.device, *(fact.tobytes() for fact in (alive, axes, *aliases[:3]))),
+        lambda: _on_device(problem, simplify(network, alive, axes, aliases=aliases)),
+    )
+    return replace(problem, simplification=Simplification(simplifier, proof=proof))
 
 
-def use_direction(problem: Problem) -> None:
-    """Keeps apart the tables of variables with no observed descendant, to draw those forwards."""
-    if not problem.is_small:
-        return
-    network, alive = problem.network, problem.alive
-    order, tables = find_descendants(network, problem.raw())
-    if len(order):
-        apart = flags(len(network.scopes), tables)
-        axes = np.where(
-            apart[network.scopes.owners], live_axes(network, alive, None), problem.axes(alive)
+def without_dominated_states(problem: Problem) -> Problem:
+    """Removes the states of one model that cannot be in its optimum, if that may repay its cost."""
+    network, values, clock = problem.network, problem.values, problem.clock
+    if is_hard_won(problem) or problem.models > 1 or _is_quick(problem) or not values.is_small:
+        return problem
+    alive = problem.ranks.decide(
+        lambda: undominated(
+            network, values.on_host()[0], values.alive, lambda: clock.past(_DOMINANCE_SHARE)
         )
-        plan = simplify(network, alive, axes, apart)
-        problem.simplifier = Simplifier(problem.model._structure, plan, problem.device)
-        problem.descendants = np.searchsorted(plan.variables, order[np.isin(order, plan.variables)])
+    )
+    simplifier = _on_device(problem, simplify(network, alive, _axes(problem, alive)))
+    return replace(problem, simplification=Simplification(simplifier, undominated=True))
+
+
+def is_hard_won(problem: Problem) -> bool:
+    return problem.simplification is not None and problem.simplification.is_hard_won
+
+
+def unpruned_outline(problem: Problem) -> Outline | None:
+    """The steps of a contraction without pruning, or None if that is wide."""
+    general, clock = _general(problem), problem.clock
+    return CACHE.get(
+        (general, "outline"),
+        lambda: outline(general.network, lambda: clock.past(0.2) and clock.elapsed > 0.3),
+    )
+
+
+def _is_quick(problem: Problem) -> bool:
+    steps = unpruned_outline(problem)
+    costs = problem.engine.costs(repeatable=not problem.clock.seconds).maximising()
+    return steps is not None and steps.cells * costs.small_cell(problem.models) < _QUICK
+
+
+def _axes(problem: Problem, alive: Array) -> Array:
+    """The elements of the scopes that simplification keeps."""
+    compared = not problem.question.whole_scopes and problem.values.is_small
+    return live_axes(problem.network, alive, problem.values.on_host() if compared else None)
+
+
+def _general(problem: Problem) -> Simplifier:
+    key = problem.model._structure, problem.engine.device
+
+    def make() -> Simplifier:
+        alive = np.ones(problem.network.state_starts[-1], bool)
+        return _kept(problem, alive, live_axes(problem.network, alive, None))
+
+    if isinstance(problem.question, LayerCall):
+        return problem.question.state.kept(key, lambda: CACHE.get(key, make))
+    return CACHE.get(key, make)
+
+
+def _kept(problem: Problem, alive: Array, axes: Array) -> Simplifier:
+    patterns = (np.packbits(flags).tobytes() for flags in (alive, axes))
+    return CACHE.get(
+        (problem.model._structure, problem.engine.device, *patterns),
+        lambda: _on_device(problem, simplify(problem.network, alive, axes)),
+    )
+
+
+def _on_device(problem: Problem, plan: Simplified) -> Simplifier:
+    return Simplifier(problem.model._structure, plan, problem.engine.device)

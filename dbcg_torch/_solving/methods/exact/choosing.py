@@ -1,237 +1,148 @@
-"""Decides whether an exact answer is affordable, and computes it within the budget."""
+"""Finds the cheapest exact plan that the budget makes worth looking for."""
 
 import math
-import os
 import random
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from ...._arrays import Array
 from ...._contraction.exact.contraction import Exact
-from ...._contraction.exact.pairwise import Poll
-from ...._contraction.simplifier import Simplifier
 from ...._display import byte_size
-from ...._errors import BudgetError
 from ...._planning.costs import PLAN_SECONDS_PER_TABLE
-from ...._planning.exact.reuse import Outline, outline, pruning_repays
+from ...._planning.exact.reuse import pruning_repays
 from ...._planning.exact.search import Allowance, ExactCost, plan_exact
-from ...._planning.simplification.simplify import Contradiction
 from ...._runtime.cache import CACHE
 from ...._sampling.plan import least_cells
-from ...._settings import DEFAULT_SECONDS
-from ...problems.problem import Problem
-from ...problems.simplifying import may_prove, use_constraints
-
-T = TypeVar("T")
+from ...problems import simplifying
+from ...problems.problem import Problem, Simplification
+from ...problems.questions import MostProbable
 
 _PATIENT_SECONDS = 600.0  # what `exact` accepts when no time is given
 _SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
 _PLANNED_SHARE = 0.8  # of the time left; predictions are rough, and `auto` needs a way out
 # A step on huge tables cannot be stopped midway, so such a plan must leave a wider margin.
 _UNWATCHED_BYTES, _RISKED_SHARE = 2e9, 0.65
-_PROVING_SHARE = 0.5  # a search mostly finds the same state, if it is left the time
+_PROVING_SHARE = 0.5  # a search mostly finds the same best state, if it is left the time
 _SEARCH_DEADLINE = 0.5  # of the time
 _LEAST_CHAIN_SWEEPS = {True: 500, False: 20_000}  # that sampling takes, by whether time is given
 
 
-class _Late(Exception):
-    """The contraction is taking longer than predicted."""
+class Choice(NamedTuple):
+    """A plan, with the simplification that it starts from. It holds no table's values."""
 
-
-class Solver(NamedTuple):
-    """A plan for some structure, with the simplification that it starts from."""
-
-    simplifier: Simplifier
+    simplification: Simplification
     cost: ExactCost
-    exact: Exact | None
+    exact: Exact | None  # None if nothing fits the memory
 
 
-def find_solver(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver:
-    """The cheapest exact plan that `usual` seconds, or those given, make it worth looking for."""
-    settings, clock, allowance = problem.settings, problem.clock, _allowance(problem, usual)
-    patient, simplifier = _is_patient(problem), _simplifier(problem, allowance)
+@dataclass(frozen=True)
+class ExactBudget:
+    """What an exact answer may spend. With a fallback, it must leave that some time."""
 
-    def past_deadline() -> bool:
-        """`auto` must be left the time to prepare a sampler."""
-        preparing = (
-            PLAN_SECONDS_PER_TABLE * len(problem.network.scopes) * (settings.method == "auto")
+    problem: Problem
+    has_fallback: bool
+
+    @property
+    def is_patient(self) -> bool:
+        return not self.has_fallback and not self.problem.settings.time
+
+    @property
+    def share(self) -> float:
+        """Of the time left."""
+        problem = self.problem
+        may_search = isinstance(problem.question, MostProbable) and problem.models == 1
+        return _PROVING_SHARE if may_search and self.has_fallback else 1.0
+
+    def allowance(self) -> Allowance:
+        problem = self.problem
+        seconds = _PATIENT_SECONDS if self.is_patient else self._planned_seconds
+        costs = problem.engine.costs(repeatable=not problem.clock.seconds)
+        return Allowance(
+            seconds,
+            _SEARCH_SECONDS if self.is_patient else seconds,
+            problem.memory,
+            2 ** round(math.log2(problem.models)),  # so that batches of about one size share a plan
+            bool(problem.settings.time),
+            costs.maximising() if isinstance(problem.question, MostProbable) else costs,
         )
+
+    def ends_the_search(self) -> bool:
+        """A fallback must be left the time to prepare a sampler."""
+        clock = self.problem.clock
+        preparing = PLAN_SECONDS_PER_TABLE * len(self.problem.network.scopes) * self.has_fallback
         late = clock.past(_SEARCH_DEADLINE) or clock.left_seconds < preparing
-        return not patient and late and clock.elapsed > 0.3
+        return not self.is_patient and late and clock.elapsed > 0.3
 
-    def plan() -> ExactCost:
-        return plan_exact(
-            simplifier.network, allowance, problem.all_tables, random.Random(0), past_deadline
-        )
+    def affords(self, cost: ExactCost) -> bool:
+        clock = self.problem.clock
+        if cost.plan is None or self.is_patient:
+            return cost.plan is not None and cost.seconds <= _PATIENT_SECONDS
+        left = clock.left_seconds if clock.seconds else self.problem.question.usual_seconds
+        if self.has_fallback and cost.bytes > _UNWATCHED_BYTES:
+            left *= _RISKED_SHARE
+        allowed = max(min(self._planned_seconds, left * self.share), 0.1)
+        return cost.seconds <= allowed or self.beats_sampling(cost)
 
-    def make(cost: ExactCost) -> Solver:
-        return Solver(simplifier, cost, Exact(cost.plan, problem.engine) if cost.plan else None)
+    def beats_sampling(self, cost: ExactCost) -> bool:
+        """A large batch may overrun the time exactly, if sampling it would take longer still."""
+        problem, settings = self.problem, self.problem.settings
+        cells = CACHE.get((problem.model._structure, "cells"), lambda: least_cells(problem.network))
+        sweeps = _LEAST_CHAIN_SWEEPS[bool(settings.time or settings.sweeps)]
+        sweep_cell = problem.engine.costs(repeatable=True).sweep_cell
+        return cost.seconds < problem.models * cells * sweep_cell * sweeps
 
-    key = simplifier, problem.engine, allowance, problem.all_tables
-    if problem.ranks.size > 1:  # the ranks' caches may differ, and all must take one plan
-        return make(problem.ranks.decide(lambda: CACHE.get(key, lambda: make(plan())).cost))
-    return CACHE.get(key, lambda: make(plan()))
-
-
-def is_affordable(problem: Problem, cost: ExactCost, usual: float = DEFAULT_SECONDS) -> bool:
-    settings = problem.settings
-    if _is_patient(problem):
-        return cost.plan is not None and cost.seconds <= _PATIENT_SECONDS
-    left = problem.clock.left_seconds if problem.clock.seconds else usual
-    if settings.method == "auto" and cost.bytes > _UNWATCHED_BYTES:
-        left *= _RISKED_SHARE
-    left *= _share(problem)
-    allowed = max(min(_PLANNED_SHARE * (settings.time or usual), left), 0.1)
-    return cost.plan is not None and (cost.seconds <= allowed or _beats_sampling(problem, cost))
+    @property
+    def _planned_seconds(self) -> float:
+        return _PLANNED_SHARE * (self.problem.settings.time or self.problem.question.usual_seconds)
 
 
-def choose_exact(problem: Problem, usual: float = DEFAULT_SECONDS) -> Solver | None:
-    """None if the method is a sampler, or if `auto` should use one within `usual` seconds."""
-    settings, ranks = problem.settings, problem.ranks
-    if settings.method not in ("auto", "exact"):
-        return None
-    saved = settings.checkpoint
-    if settings.method == "auto" and saved and ranks.decide(lambda: os.path.exists(saved)):
-        return None
-    solver = find_solver(problem, usual)
-    if ranks.decide(lambda: is_affordable(problem, solver.cost, usual)):
-        return solver
-    if settings.method == "exact":
-        raise BudgetError(f"{describe(solver.cost, problem)}; method 'auto' would sample instead")
-    return None
+def choose(budget: ExactBudget) -> Choice:
+    allowance, ranks = budget.allowance(), budget.problem.ranks
+    problem = _simplified(budget.problem, allowance)
+    network, all_tables = problem.simplifier.network, problem.question.all_tables
+
+    def on_device(cost: ExactCost) -> tuple[ExactCost, Exact | None]:
+        return cost, Exact(cost.plan, problem.engine) if cost.plan else None
+
+    def search() -> tuple[ExactCost, Exact | None]:
+        rng = random.Random(0)
+        return on_device(plan_exact(network, allowance, all_tables, rng, budget.ends_the_search))
+
+    key = problem.simplifier, problem.engine, allowance, all_tables
+    if ranks.size > 1:  # the ranks' caches may differ, and all must take one plan
+        cost = ranks.decide(lambda: CACHE.get(key, search)[0])
+        return Choice(problem.simplified, *on_device(cost))
+    return Choice(problem.simplified, *CACHE.get(key, search))
 
 
-def run_exact(
-    problem: Problem, solver: Solver, query: Callable[[Exact, Tensor, Poll], tuple[Tensor, ...]]
-) -> list[Tensor] | None:
-    """Joins the query's answers for each piece of the batch, whose first axis is the models.
-
-    None if the time ran short, and `auto` should sample in what is left.
-    """
-    settings, clock, exact = problem.settings, problem.clock, solver.exact
-    assert exact is not None
-    auto, started = settings.method == "auto", clock.elapsed
-    watched = (auto or settings.time) and not _beats_sampling(problem, solver.cost)
-    piece = exact.plan.piece
-
-    def poll(share: float) -> None:
-        """Gives up as soon as the pace so far shows that the time will not do."""
-        if clock.seconds and watched:
-            done = (first + share * min(piece, problem.models - first)) / problem.models
-            taken, left = clock.elapsed - started, (clock.seconds - started) * _share(problem)
-            expected = taken / done if done > 0.1 and taken > 0.1 * left else taken
-            if expected > 1.05 * left + 0.3:
-                raise _Late
-
-    answers: list[Tensor] | None = []
-    first, cause = 0, f"took longer than the {settings.time or 0:g} s given"
-    while answers is not None and first < problem.models:
-        try:
-            poll(0)
-            found = query(
-                exact, solver.simplifier.push(*problem.rows(slice(first, first + piece))), poll
-            )
-        except Contradiction as contradiction:
-            raise Contradiction(first + contradiction.row) from None
-        except _Late:
-            answers = None
-        except torch.OutOfMemoryError:  # another process took what was free
-            piece, cause = min(piece, problem.models) // 2, f"ran out of memory on {problem.device}"
-            answers = answers if piece else None
-        else:
-            if piece >= problem.models:
-                answers = list(found)
-            else:
-                answers = answers or [
-                    own.new_empty(problem.models, *own.shape[1:]) for own in found
-                ]
-                for answer, own in zip(answers, found, strict=True):
-                    answer[first : first + piece] = own
-            first += piece
-    if not problem.ranks.any(answers is None):
-        return answers
-    if not auto:
-        raise BudgetError(f"the exact answer {cause}")
-    return None
-
-
-def describe(cost: ExactCost, problem: Problem) -> str:
+def describe(cost: ExactCost, memory: float) -> str:
     about = "more than" if cost.lower_bound else "about"
     size = byte_size(cost.whole_bytes)
     text = f"an exact answer needs {about} {size} and {cost.whole_seconds:.2g} s"
-    if cost.whole_bytes <= problem.memory:
+    if cost.whole_bytes <= memory:
         return text
-    budget = f"the memory budget of {byte_size(problem.memory)}"
-    if cost.bytes <= problem.memory:
+    budget = f"the memory budget of {byte_size(memory)}"
+    if cost.bytes <= memory:
         return f"{text}, or {cost.seconds:.2g} s sliced to fit {budget}"
     return f"{text}, and slicing it to fit {budget} would take too long"
 
 
-def is_quick(problem: Problem, seconds: float) -> bool:
-    """Whether the plan that serves any evidence takes less."""
-    known, allowance = _outline(problem), _allowance(problem, DEFAULT_SECONDS)
-    return known is not None and known.cells * allowance.costs.small_cell(problem.models) < seconds
-
-
-def _share(problem: Problem) -> float:
-    """Of the time left, what an exact answer may take."""
-    may_search = problem.maximises and problem.models == 1 and problem.settings.method == "auto"
-    return _PROVING_SHARE if may_search else 1.0
-
-
-def _is_patient(problem: Problem) -> bool:
-    return problem.settings.method == "exact" and not problem.settings.time
-
-
-def _allowance(problem: Problem, usual: float) -> Allowance:
-    settings, patient = problem.settings, _is_patient(problem)
-    seconds = _PATIENT_SECONDS if patient else _PLANNED_SHARE * (settings.time or usual)
-    rates = problem.engine.costs(repeatable=not problem.clock.seconds)
-    return Allowance(
-        seconds,
-        _SEARCH_SECONDS if patient else seconds,
-        problem.memory,
-        2 ** round(math.log2(problem.models)),  # so that batches of about one size share a plan
-        bool(settings.time),
-        rates.maximising() if problem.maximises else rates,
-    )
-
-
-def _outline(problem: Problem) -> Outline | None:
-    general, clock = problem.general, problem.clock
-    return CACHE.get(
-        (general, "outline"),
-        lambda: outline(general.network, lambda: clock.past(0.2) and clock.elapsed > 0.3),
-    )
-
-
-def _simplifier(problem: Problem, allowance: Allowance) -> Simplifier:
-    """Evidence and zeros are only values to the general plan. Pruning them must repay a new one."""
+def _simplified(problem: Problem, allowance: Allowance) -> Problem:
+    """Evidence and zeros are only values to an unpruned plan. Pruning must repay a new one."""
     planning = PLAN_SECONDS_PER_TABLE * len(problem.network.scopes)
-    if (
-        problem.support is None
-        or problem.proved
-        or planning > 0.1 * problem.clock.left_seconds + 0.1
-    ):
-        return problem.simplifier  # there is little to prune, or no time for two plans
-    general, known = problem.general, _outline(problem)
+    is_slow = planning > 0.1 * problem.clock.left_seconds + 0.1
+    if problem.values.support is None or simplifying.is_hard_won(problem) or is_slow:
+        return simplifying.pruned(problem)  # there is little to prune, or no time for two plans
+    if (outline := simplifying.unpruned_outline(problem)) is None:
+        proved = simplifying.with_proof(problem) if simplifying.may_prove(problem) else problem
+        return simplifying.pruned(proved)
+    unpruned = simplifying.unpruned(problem)
 
-    def counts() -> np.ndarray:
-        return np.add.reduceat(problem.alive, problem.network.state_starts[:-1])[general.variables]
+    def live_counts() -> Array:
+        counts = np.add.reduceat(problem.values.alive, problem.network.state_starts[:-1])
+        return counts[unpruned.simplifier.variables]
 
-    if known is None and may_prove(problem):
-        use_constraints(problem)
-    if known is None or problem.ranks.decide(lambda: pruning_repays(known, counts, allowance)):
-        return problem.simplifier
-    return general
-
-
-def _beats_sampling(problem: Problem, cost: ExactCost) -> bool:
-    """A large batch may overrun the time exactly, if sampling it would take longer still."""
-    rates = problem.engine.costs(repeatable=True)
-    cells = CACHE.get((problem.model._structure, "cells"), lambda: least_cells(problem.network))
-    cut_short = bool(problem.settings.time or problem.settings.sweeps)
-    return cost.seconds < problem.models * cells * rates.sweep_cell * _LEAST_CHAIN_SWEEPS[cut_short]
+    repays = problem.ranks.decide(lambda: pruning_repays(outline, live_counts, allowance))
+    return simplifying.pruned(problem) if repays else unpruned

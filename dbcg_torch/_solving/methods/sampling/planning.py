@@ -4,51 +4,54 @@ from dataclasses import replace
 
 import torch
 
-from ...._contraction.simplifier import Simplifier
 from ...._planning.simplification.descendants import plan_descent
 from ...._sampling.chains.descendants import Descendants
 from ...._sampling.plan import SamplingPlan, least_bytes
+from ...._sampling.scheme import Scheme
+from ...._settings import Settings
 from ...problems.problem import Problem
+from ...problems.questions import MostProbable
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
 _COMFORTABLE_BYTES = 1e9
 
 
+def settings_for(scheme: Scheme, settings: Settings) -> Settings:
+    """With the method and the estimator that will really run."""
+    return replace(settings, method=scheme.name, estimator=settings.estimator or scheme.estimator)
+
+
 def sampling_plan(
-    problem: Problem, simplifier: Simplifier, dtype: torch.dtype = torch.float64
+    problem: Problem, scheme: Scheme, dtype: torch.dtype = torch.float64
 ) -> SamplingPlan:
     problem.engine.warn_if_slow()
-    settings = problem.settings
-    if settings.method == "auto":
-        settings = replace(settings, method="annealed")
-    partitioning = settings.partition and checked_partitioning(
-        problem.model, simplifier, settings.partition, settings.widths()
+    settings, simplifier = settings_for(scheme, problem.settings), problem.simplifier
+    given = settings.partition and checked_partitioning(
+        problem.model, simplifier, settings.partition, scheme.widths(settings)
     )
-    descent = plan_descent(simplifier.network, problem.descendants, problem.all_tables)
+    all_tables = problem.question.all_tables
+    descent = plan_descent(simplifier.network, problem.simplified.descendants, all_tables)
     return SamplingPlan(
-        Descendants(descent, simplifier.push(*problem.parts, dtype=dtype), problem.engine),
+        Descendants(descent, problem.simplified_values(dtype), problem.engine),
+        scheme,
         settings,
-        partitioning or None,
+        given or None,
         problem.engine,
         problem.memory,
         problem.seed,
         problem.ranks,
         problem.clock,
-        problem.all_tables,
-        problem.maximises,
+        all_tables,
+        maximises=isinstance(problem.question, MostProbable),
     )
 
 
-def piece_rows(problem: Problem, simplifier: Simplifier) -> list[slice]:
-    """The models to sample at a time."""
-    network = simplifier.network
-    cells = network.size if problem.all_tables else network.constant
-    sizes = (
-        least_bytes(network, models, problem.settings.chains or _CHAINS, cells) for models in (0, 1)
-    )
-    fixed, one = sizes
+def piece_size(problem: Problem) -> int:
+    """The number of models to sample at a time."""
+    network, chains = problem.simplifier.network, problem.settings.chains or _CHAINS
+    cells = network.size if problem.question.all_tables else network.constant
+    fixed, with_one = (least_bytes(network, models, chains, cells) for models in (0, 1))
     room = min(problem.memory / 2, max(_COMFORTABLE_BYTES, problem.memory / 8)) - fixed
-    pieces = -(-problem.models // max(1, int(room / (one - fixed))))
-    size = -(-problem.models // pieces)
-    return [slice(first, first + size) for first in range(0, problem.models, size)]
+    pieces = -(-problem.models // max(1, int(room / (with_one - fixed))))
+    return -(-problem.models // pieces)

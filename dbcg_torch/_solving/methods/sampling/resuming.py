@@ -2,18 +2,18 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 from ...._errors import InputError
 from ...._sampling.plan import SamplingPlan
+from ...._sampling.scheme import Scheme
 from ...._sampling.state import State
-from ...._settings import PAPER_METHODS
 from ...._storage.checkpoint_file import check_identity, identity, read_checkpoint, write_checkpoint
 from ...._storage.old_checkpoints import format_1_fingerprint, format_2_proof, upgraded_state
 from ...._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
+from ...problems import simplifying
 from ...problems.problem import Problem
-from ...problems.simplifying import may_prove, use_constraints, use_direction
+from .planning import settings_for
 
 
 def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
@@ -23,9 +23,9 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
     if clock.sweeps and ranks.any(clock.interrupted):
         return
     content = {
-        "identity": identity(plan.settings, problem.fingerprint(), ranks.size),
-        "directed": bool(len(problem.descendants)),
-        "proof": problem.proof and stored_proof(problem.proof),
+        "identity": _identity(problem, plan.scheme, problem.values.fingerprint()),
+        "directed": bool(len(problem.simplified.descendants)),
+        "proof": problem.simplified.proof and stored_proof(problem.simplified.proof),
         "seed": plan.seed,
         "seconds": clock.elapsed,
         "ranks": ranks.gather(snapshot(state, clock.swept)),
@@ -33,29 +33,27 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
     ranks.decide(lambda: write_checkpoint(path, content))
 
 
-def simplify_further(problem: Problem) -> None:
-    """The paper's samplers never do, and a saved run goes on as it began."""
-    path = problem.settings.checkpoint
-    if problem.settings.method in PAPER_METHODS:
-        return
-    found = None if path is None else problem.ranks.decide(lambda: read_checkpoint(path))
-    if found is None:
-        if may_prove(problem):
-            use_constraints(problem)
-        if not problem.proved:
-            use_direction(problem)
-        return
+def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
+    """The paper's samplers only prune, and a saved run goes on as it began."""
+    path, network, support = problem.settings.checkpoint, problem.network, problem.values.support
+    if not scheme.anneals:
+        return simplifying.pruned(problem)
+    if path is None or (found := problem.ranks.decide(lambda: read_checkpoint(path))) is None:
+        problem = simplifying.with_proof(problem) if simplifying.may_prove(problem) else problem
+        is_proved = simplifying.is_hard_won(problem)
+        return problem if is_proved else simplifying.with_descendants(problem)
     version, content = found
     with _reading(problem):
-        _check_identity(problem, version, content)
+        _check_identity(problem, scheme, version, content)
         if version == 2 and content["proved"]:
-            left = len(content["ranks"][0]["states"])
-            use_constraints(problem, format_2_proof(problem.network, problem.support, left))
+            proof = format_2_proof(network, support, len(content["ranks"][0]["states"]))
+            problem = simplifying.with_proof(problem, proof)
         elif version > 2 and content["proof"]:
-            proof = restored_proof(content["proof"], problem.network, problem.support)
-            use_constraints(problem, proof)
+            proof = restored_proof(content["proof"], network, support)
+            problem = simplifying.with_proof(problem, proof)
         elif version > 1 and content["directed"]:
-            use_direction(problem)
+            problem = simplifying.with_descendants(problem)
+    return simplifying.pruned(problem)
 
 
 def resume(problem: Problem, plan: SamplingPlan) -> State | None:
@@ -66,7 +64,7 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
         return None
     version, content = found
     with _reading(problem):
-        _check_identity(problem, version, content)
+        _check_identity(problem, plan.scheme, version, content)
         saved: dict[str, Any] = content["ranks"][ranks.rank]
         if version == 1:
             saved = upgraded_state(saved, problem.model, problem.simplifier.plan)
@@ -80,16 +78,22 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
     return state
 
 
-def _check_identity(problem: Problem, version: int, content: dict[str, Any]) -> None:
-    settings = problem.settings
-    assert settings.checkpoint is not None
-    if settings.method == "auto":
-        settings = replace(settings, method="annealed")
+def _identity(problem: Problem, scheme: Scheme, fingerprint: str) -> dict[str, Any]:
+    settings = settings_for(scheme, problem.settings)
+    return identity(settings, scheme.widths(settings), fingerprint, problem.ranks.size)
+
+
+def _check_identity(
+    problem: Problem, scheme: Scheme, version: int, content: dict[str, Any]
+) -> None:
+    path, values = problem.settings.checkpoint, problem.values
+    assert path is not None
     fingerprint = (
-        problem.fingerprint() if version > 1 else format_1_fingerprint(problem.model, problem.raw())
+        format_1_fingerprint(problem.model, values.on_host())
+        if version == 1
+        else values.fingerprint()
     )
-    expected = identity(settings, fingerprint, problem.ranks.size)
-    check_identity(problem.settings.checkpoint or "", content["identity"], expected)
+    check_identity(path, content["identity"], _identity(problem, scheme, fingerprint))
 
 
 @contextlib.contextmanager

@@ -1,0 +1,30 @@
+"""Joint samples from the chains of a finished run."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._runtime.randomness import resample
+from .plan import SamplingPlan
+from .state import State
+
+
+def chain_samples(
+    state: State, plan: SamplingPlan, count: int, generator: torch.Generator
+) -> Tensor:
+    """(variables, models, count): chains chosen by weight, swept again as often as it takes."""
+    assert state.averages is not None
+    moves, randomness = plan.moves(state.partitioning), plan.randomness(state.rounds)
+    weights = state.averages.weights(state.groups * plan.ranks.size, plan.values)
+    weights = weights.repeat_interleave(state.averages.group_chains, 1)
+    states, chains, samples = state.states.clone(), weights.shape[1], []
+    for number in range(math.ceil(count / chains)):
+        moves.sweep(states, range(number, number + 1), randomness)
+        whole = plan.descendants.draw(moves.complete(states, randomness), randomness.generator)
+        whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
+        chosen = resample(weights, min(chains, count - number * chains), generator)
+        whole = plan.ranks.concatenate(whole, 2)
+        samples.append(whole.gather(2, chosen.expand(len(whole), -1, -1)))
+    order = torch.randperm(count, generator=generator, device=generator.device)
+    return torch.cat(samples, 2)[:, :, order]

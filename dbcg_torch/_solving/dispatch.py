@@ -1,0 +1,75 @@
+"""The one way from a problem to its answer."""
+
+import contextlib
+
+from .._errors import BudgetError, ConvergenceWarning, warn
+from .._planning.simplification.simplify import Contradiction
+from .._runtime.interrupts import attended
+from .methods.answer import Answer, joined
+from .methods.method import Declined, Solver
+from .methods.table import methods
+from .problems.problem import Problem
+
+
+def solve(problem: Problem) -> Answer:
+    """Tries the methods that the settings name in turn, each in the time that is left."""
+    candidates = methods()[problem.settings.method]
+    with problem.working():
+        for method in candidates:
+            try:
+                solver = method.prepare(problem)
+                outcome = solver if isinstance(solver, Declined) else _in_pieces(solver)
+            except KeyboardInterrupt:
+                if method is candidates[-1] or not _has_early_answer(problem):
+                    raise
+                # Half a contraction gives no estimate, but a sampler's first moments do.
+                problem.clock.interrupted, outcome = True, Declined(problem, "it was interrupted")
+            if isinstance(outcome, Answer):
+                warn_if_doubtful(outcome)
+                return outcome.batched()
+            problem, reason = outcome
+    raise BudgetError(reason)
+
+
+def warn_if_doubtful(answer: Answer) -> None:
+    if answer.warning and answer.problem.ranks.rank == 0:
+        warn(answer.warning, ConvergenceWarning)
+
+
+def watched(problem: Problem, label: str) -> contextlib.AbstractContextManager[None]:
+    """Lets Ctrl-C stop a run early, and shows its progress if that is asked for."""
+    shown = problem.settings.progress and problem.ranks.rank == 0
+    return attended(problem.clock, label if shown else None)
+
+
+def _has_early_answer(problem: Problem) -> bool:
+    """Ranks could be interrupted in different places, and would then wait for each other."""
+    return problem.question.interruptible and problem.ranks.size == 1
+
+
+def _in_pieces(solver: Solver) -> Answer | Declined:
+    """Each piece of the batch gets its share of the time that the earlier ones have left."""
+    problem, clock, size = solver.problem, solver.problem.clock, solver.piece_size
+    firsts, answers, declined = range(0, problem.models, size), [], None
+    for done, first in enumerate(firsts):
+        seconds = clock.seconds and clock.left_seconds / (len(firsts) - done)
+        piece = problem if len(firsts) == 1 else problem.piece(first, size, seconds)
+        outcome = _answer(solver, piece)
+        clock.interrupted = piece.clock.interrupted
+        if clock.interrupted and not problem.question.interruptible:
+            raise KeyboardInterrupt
+        if isinstance(outcome, Declined):
+            declined = outcome.reason
+            break
+        answers.append(outcome)
+    reason = next(filter(None, problem.ranks.gather(declined)), None)
+    return Declined(problem, reason) if reason else joined(problem, answers)
+
+
+def _answer(solver: Solver, piece: Problem) -> Answer | Declined:
+    label = solver.progress_label
+    try:
+        with piece.clock.running(), watched(piece, label) if label else contextlib.nullcontext():
+            return solver.answer(piece)
+    except Contradiction as contradiction:
+        raise Contradiction(piece.first_row + contradiction.row) from None

@@ -1,0 +1,73 @@
+"""Plans a problem without running it, and reports the costs."""
+
+import random
+from dataclasses import replace
+
+from .._arrays import IMPOSSIBLE
+from .._display import byte_size
+from .._planning.partition.dependence import Dependence
+from .._planning.partition.partitioner import pass_cells
+from .._results.plan import Plan
+from .._sampling.dynamic import partition
+from .._sampling.scheme import DBCG
+from .._settings import DEFAULT_SECONDS, Partition
+from .methods.exact.choosing import ExactBudget, choose, describe
+from .methods.sampling.answers import public_partition
+from .methods.sampling.method import SamplingMethod
+from .methods.sampling.planning import piece_size, sampling_plan
+from .methods.table import methods
+from .problems.problem import Problem
+from .problems.simplifying import pruned
+
+
+def inspected(problem: Problem) -> Plan:
+    with problem.working():
+        budget = ExactBudget(problem, has_fallback=True)
+        choice = choose(budget)
+        exact = budget.affords(choice.cost)
+        problem = pruned(replace(problem, simplification=choice.simplification))
+        first_partition, partition_line = _first_partition(problem)
+    lines = _sizes(problem) | {
+        "exact": describe(choice.cost, problem.memory),
+        "partition": partition_line,
+        "auto": f"would {'answer exactly' if exact else 'sample with method annealed'}, given "
+        f"{problem.settings.time or DEFAULT_SECONDS:g} s and {byte_size(problem.memory)}",
+    }
+    method = "exact" if exact else "annealed"
+    return Plan(method, choice.cost.seconds, choice.cost.bytes, first_partition, [*lines.items()])
+
+
+def _sizes(problem: Problem) -> dict[str, str]:
+    model, left = problem.model, problem.simplifier.network
+    count, cells = len(model.cardinalities), int(model._structure.cells.sum())
+    zeros = sum(float((part < IMPOSSIBLE).sum()) / len(part) for part in problem.values.parts[1:])
+    return {
+        "model": f"{count:,} variables of up to {max(model.cardinalities)} states, "
+        f"{len(model._structure.scopes):,} factors, {cells:,} cells",
+        "zeros": f"{zeros / max(cells, 1):.1%} of the cells",
+        "simplified": f"{count - len(left.cardinalities):,} variables fixed and "
+        f"{int((~problem.values.alive).sum()):,} states removed; "
+        f"{len(left.cardinalities):,} variables and {left.size:,} cells are left",
+    }
+
+
+def _first_partition(problem: Problem) -> tuple[Partition, str]:
+    """Of the paper's sampler that was named, or else of `dbcg`."""
+    method, clock = methods()[problem.settings.method][-1], problem.clock
+    is_papers = isinstance(method, SamplingMethod) and not method.scheme.anneals
+    scheme = method.scheme if isinstance(method, SamplingMethod) and is_papers else DBCG
+    piece = problem.piece(0, piece_size(problem), clock.seconds and clock.left_seconds)
+    variables = problem.simplifier.variables
+    with piece.clock.running():
+        plan, rng = sampling_plan(piece, scheme), random.Random(problem.settings.seed or 0)
+        partitioning = plan.first_partitioning or partition(
+            plan, plan.bounds(plan.widths, plan.chains()), Dependence.unknown(len(variables)), rng
+        )
+    collapsed, (blocks,) = partitioning
+    line = (
+        "at alpha = {}, beta = {}, gamma = {}: ".format(*plan.widths)
+        + f"{len(collapsed):,} collapsed, {len(blocks):,} blocks "
+        f"(the largest of {blocks.lengths.max(initial=0):,} variables), "
+        f"{pass_cells(plan.collapse_plan(collapsed).network, blocks):,.0f} cells a sweep"
+    )
+    return public_partition(problem.model, variables, partitioning, variables[:0]), line

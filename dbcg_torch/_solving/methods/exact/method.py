@@ -1,0 +1,160 @@
+"""Answers any question by one contraction, if that is affordable."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...._contraction.exact.contraction import Exact
+from ...._contraction.exact.pairwise import Poll
+from ...._contraction.simplifier import Simplifier
+from ...._planning.exact.search import ExactCost
+from ...._planning.simplification.simplify import Contradiction
+from ...._results.draws import ExactDraws
+from ...._runtime.randomness import Randomness
+from ...problems.problem import Problem
+from ...problems.questions import Beliefs, LayerCall, MostProbable, Samples
+from ...problems.simplifying import without_dominated_states
+from ..answer import Answer, Recomputation, beliefs_by_part, joined
+from ..method import Ability, Declined, Solver
+from .choosing import Choice, ExactBudget, choose, describe
+
+_AUTOGRAD_MEMORY = 4  # times more than without
+_ROUNDING = 2.0**-40  # breaks ties upwards on the way to float32, so log Z stays above any score
+
+
+class _Late(Exception):
+    """The contraction is taking longer than predicted."""
+
+
+@dataclass(frozen=True)
+class ExactMethod:
+    has_fallback: bool
+
+    @property
+    def abilities(self) -> set[Ability]:
+        return {"log Z", "best state"}
+
+    def prepare(self, problem: Problem) -> Solver | Declined:
+        path = problem.settings.checkpoint
+        if self.has_fallback and path and problem.ranks.decide(lambda: os.path.exists(path)):
+            return Declined(problem, "a saved run is to go on")
+        if isinstance(problem.question, MostProbable):
+            problem = without_dominated_states(problem)
+        budget = ExactBudget(problem, self.has_fallback)
+        is_layer = isinstance(problem.question, LayerCall)
+        choice, affordable = _kept_choice(budget) if is_layer else _judged_choice(budget)
+        if affordable or not is_layer:
+            problem = replace(problem, simplification=choice.simplification)
+        if not affordable or choice.exact is None:
+            cost = describe(choice.cost, problem.memory)
+            return Declined(problem, f"{cost}; method 'auto' would sample instead")
+        contraction = _Contraction(replace(budget, problem=problem), choice.cost, choice.exact)
+        return Solver(problem, choice.exact.plan.piece, contraction.answer)
+
+
+def _judged_choice(budget: ExactBudget) -> tuple[Choice, bool]:
+    choice = choose(budget)
+    affordable = budget.problem.ranks.decide(lambda: budget.affords(choice.cost))
+    return choice if affordable else choice._replace(exact=None), affordable
+
+
+def _kept_choice(budget: ExactBudget) -> tuple[Choice, bool]:
+    """The layer chooses once for each pattern of zeros, so a choice may depend on no other values.
+
+    Once it samples a model without constraints, new evidence is not worth another search.
+    """
+    problem, question = budget.problem, budget.problem.question
+    assert isinstance(question, LayerCall) and question.whole_scopes
+    key = problem.model._structure, problem.models, question.all_tables, problem.engine
+    is_final = budget.has_fallback and not problem.values.has_constraints
+    if is_final and (declined := question.state.plans.get((*key, "declined"))):
+        return declined
+    judged = question.state.kept((*key, problem.values.pattern), lambda: _judged_choice(budget))
+    if is_final and not judged[1]:
+        question.state.kept((*key, "declined"), lambda: judged)
+    return judged
+
+
+class _Contraction:
+    """Runs a plan on the pieces of a batch, and watches its pace over all of them."""
+
+    def __init__(self, budget: ExactBudget, cost: ExactCost, exact: Exact) -> None:
+        self._budget, self._exact, self._whole = budget, exact, budget.problem
+        self._started, settings = self._whole.clock.elapsed, self._whole.settings
+        limited = budget.has_fallback or settings.time
+        self._watched = self._whole.clock.seconds and limited and not budget.beats_sampling(cost)
+
+    def answer(self, piece: Problem) -> Answer | Declined:
+        try:
+            return self._answer(piece, functools.partial(self._poll, piece))
+        except _Late:
+            seconds = piece.settings.time or 0
+            return Declined(piece, f"the exact answer took longer than the {seconds:g} s given")
+        except torch.OutOfMemoryError:
+            pass  # another process took what was free; leaving the handler frees the failed pass
+        if piece.models == 1:
+            return Declined(piece, f"the exact answer ran out of memory on {piece.engine.device}")
+        return self._in_halves(piece)
+
+    def _in_halves(self, piece: Problem) -> Answer | Declined:
+        size, answers = -(-piece.models // 2), []
+        for first in (0, size):
+            half = replace(piece.piece(first, size, None), first_row=piece.first_row + first)
+            try:
+                outcome = self.answer(half)
+            except Contradiction as contradiction:
+                raise Contradiction(first + contradiction.row) from None
+            if isinstance(outcome, Declined):
+                return outcome
+            answers.append(outcome)
+        return joined(piece, answers)
+
+    def _answer(self, piece: Problem, poll: Poll) -> Answer:
+        poll(0)
+        exact, simplifier, values = self._exact, piece.simplifier, piece.simplified_values()
+        answer: Callable[..., Answer] = functools.partial(
+            Answer, problem=piece, method="exact", exact=True
+        )
+        match piece.question:
+            case Beliefs(wanted=wanted):
+                log_z, beliefs = exact.beliefs(values, poll)
+                dtype, parts = piece.model._score_dtype, piece.values.parts
+                return answer(
+                    log_z=log_z if dtype == log_z.dtype else log_z + _ROUNDING * log_z.abs(),
+                    beliefs=beliefs_by_part(piece, beliefs, wanted, dtype),
+                    draws=ExactDraws(piece.model, parts, piece.seed) if piece.models == 1 else None,
+                    recomputation=_recomputation(exact, simplifier, piece),
+                )
+            case Samples(count=count):
+                states = simplifier.joint_states(exact.draw(values, count, self._generator, poll))
+                return answer(states=states.T.reshape(piece.models, count, -1))
+        return answer(states=simplifier.joint_states(exact.best(values, poll)).T)
+
+    @functools.cached_property
+    def _generator(self) -> torch.Generator:
+        return Randomness.derived(self._whole.engine.device, self._whole.seed).generator
+
+    def _poll(self, piece: Problem, share: float) -> None:
+        """Gives up as soon as the pace so far shows that the time will not do."""
+        clock = self._whole.clock
+        if clock.seconds and self._watched:
+            done = (piece.first_row + share * piece.models) / self._whole.models
+            taken = clock.elapsed - self._started
+            allowed = (clock.seconds - self._started) * self._budget.share
+            expected = taken / done if done > 0.1 and taken > 0.1 * allowed else taken
+            if expected > 1.05 * allowed + 0.3:
+                raise _Late
+
+
+def _recomputation(exact: Exact, simplifier: Simplifier, problem: Problem) -> Recomputation:
+    cuts = problem.model._structure.part_starts[1:-1]
+
+    def beliefs_of(parts: Tensor) -> Tensor:
+        beliefs = exact.beliefs(simplifier.push(*parts.tensor_split(cuts, 1)))[1]
+        return torch.cat(simplifier.pull_all(beliefs), 1).to(parts.device)
+
+    return Recomputation(beliefs_of, max(1, exact.plan.piece // _AUTOGRAD_MEMORY))

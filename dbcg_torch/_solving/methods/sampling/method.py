@@ -1,0 +1,65 @@
+"""Answers any question with chains."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+
+from ...._errors import BudgetError
+from ...._runtime.randomness import Randomness
+from ...._sampling.best_state.search import search
+from ...._sampling.scheme import Scheme
+from ...problems.problem import Problem
+from ...problems.questions import LayerCall, LogZ, MostProbable, Samples
+from ...problems.simplifying import pruned, without_dominated_states
+from ..answer import Answer
+from ..method import Ability, Solver
+from .persistent import persistent_solver
+from .planning import piece_size, sampling_plan
+from .resuming import simplified_for_run
+from .run import Run
+
+
+@dataclass(frozen=True)
+class SamplingMethod:
+    scheme: Scheme
+
+    @property
+    def abilities(self) -> set[Ability]:
+        if self.scheme.anneals:
+            return {"log Z", "best state"}
+        return {"partition"} if self.scheme.blocks else set()
+
+    def prepare(self, problem: Problem) -> Solver:
+        if isinstance(problem.question, LayerCall):
+            return persistent_solver(problem, self.scheme, problem.question)
+        if isinstance(problem.question, MostProbable):
+            problem = pruned(without_dominated_states(problem))
+            return Solver(problem, piece_size(problem), self._best_state, self.scheme.name)
+        problem = simplified_for_run(problem, self.scheme)
+        # A checkpoint holds one run, so its batch stays whole.
+        size = piece_size(problem) if problem.settings.checkpoint is None else problem.models
+        generator = Randomness.derived(problem.engine.device, problem.seed).generator
+        return Solver(problem, size, functools.partial(self._run, generator), self.scheme.name)
+
+    def _run(self, generator: torch.Generator, piece: Problem) -> Answer:
+        run = Run(piece, self.scheme)
+        run.finish()
+        if isinstance(piece.question, Samples):
+            return run.samples(piece.question.count, generator)
+        if not isinstance(piece.question, LogZ):
+            return run.answer()
+        answer = run.answer(gradient=piece.question)
+        if self.scheme.anneals and answer.log_z is None and not piece.clock.interrupted:
+            raise BudgetError("annealing met no valid state, so log Z is unknown; give more time")
+        return answer
+
+    def _best_state(self, piece: Problem) -> Answer:
+        found = search(sampling_plan(piece, self.scheme))
+        return Answer(
+            problem=piece,
+            method=self.scheme.name,
+            exact=found.proved,
+            states=piece.simplifier.joint_states(found.states).T,
+            upper_bound=found.upper_bound,
+        )

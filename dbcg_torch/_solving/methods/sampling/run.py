@@ -1,0 +1,78 @@
+"""A sampler's run: the loop over rounds, which is line 2 of Alg. 3."""
+
+import torch
+
+from ...._sampling.annealing.annealed import annealed_round, concluded
+from ...._sampling.dynamic import dynamic_round
+from ...._sampling.rounds import recorded
+from ...._sampling.samples import chain_samples
+from ...._sampling.scheme import Scheme
+from ...._sampling.state import State
+from ...problems.problem import Problem
+from ...problems.questions import LogZ
+from ..answer import Answer
+from .answers import sampled_answer
+from .planning import sampling_plan
+from .resuming import resume, save
+
+
+class Run:
+    """A problem, its plan, and the state that rounds advance. The callback is given the run."""
+
+    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+        self.problem, self.plan = problem, sampling_plan(problem, scheme)
+        self.state = None if problem.settings.checkpoint is None else resume(problem, self.plan)
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent or the tolerance met."""
+        state, clock = self.state, self.plan.clock
+        if state is None or state.averages is None:
+            return False
+        settled = bool(clock.seconds and state.averages.solved) or self._meets_tolerance(state)
+        return settled or self.plan.ranks.any(clock.spent(0.5) >= 1)
+
+    def round(self, beyond_budget: bool = False) -> State:
+        plan, number = self.plan, self.state.rounds if self.state else 0
+        advance = annealed_round if plan.scheme.anneals else dynamic_round
+        span = plan.clock.round(number, plan.settings, beyond_budget)
+        self.state = recorded(advance(self.state, plan, span, plan.randomness(number)), plan)
+        if plan.settings.checkpoint is not None:
+            save(self.problem, plan, self.state)
+        if plan.settings.callback:
+            plan.settings.callback(self)
+        return self.state
+
+    def finish(self) -> None:
+        clock = self.plan.clock
+        while not self.done:
+            self.round()
+            if self.plan.ranks.any(clock.interrupted):
+                clock.interrupted = True
+                break
+
+    def answer(self, gradient: LogZ | None = None) -> Answer:
+        """The estimate so far. Asking for it does not change the run."""
+        state = self.state if self.state and self.state.averages else self._settled()
+        return sampled_answer(self.problem, self.plan, state, gradient)
+
+    def samples(self, count: int, generator: torch.Generator) -> Answer:
+        warning = self.answer().warning
+        states = chain_samples(self._settled(), self.plan, count, generator)
+        return Answer(
+            problem=self.problem,
+            method=self.plan.scheme.name,
+            exact=False,
+            warning=warning,
+            states=self.problem.simplifier.joint_states(states).permute(1, 2, 0),
+        )
+
+    def _settled(self) -> State:
+        """The state with its annealing brought to an end."""
+        return concluded(self.state or self.round(), self.plan)
+
+    def _meets_tolerance(self, state: State) -> bool:
+        tolerance, error = self.plan.settings.tolerance, state.records[-1].standard_error
+        return bool(
+            tolerance and error is not None and error <= tolerance and not self.answer().warning
+        )

@@ -1,0 +1,36 @@
+"""Every method, by the name that users give. A new one is added here."""
+
+import functools
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from .method import Method
+
+MethodName = Literal["auto", "exact", "annealed", "gibbs", "sbg", "sbcg", "dbcg"]
+SamplerName = Literal["auto", "annealed", "gibbs", "sbg", "sbcg", "dbcg"]
+SearchName = Literal["auto", "exact", "annealed"]
+
+
+@functools.cache
+def methods() -> dict[str, tuple["Method", ...]]:
+    """The methods of each name, in the order in which they are tried."""
+    # Imported here, since the command line reads the names above without waiting for torch.
+    from ..._sampling import scheme
+    from .exact.method import ExactMethod
+    from .sampling.method import SamplingMethod
+
+    annealed = SamplingMethod(scheme.ANNEALED)
+    return {
+        "auto": (ExactMethod(has_fallback=True), annealed),
+        "exact": (ExactMethod(has_fallback=False),),
+        "annealed": (annealed,),
+        "gibbs": (SamplingMethod(scheme.GIBBS),),
+        "sbg": (SamplingMethod(scheme.SBG),),
+        "sbcg": (SamplingMethod(scheme.SBCG),),
+        "dbcg": (SamplingMethod(scheme.DBCG),),
+    }
+
+
+def can(name: str, ability: str) -> bool:
+    """Whether all the methods of a name have an ability."""
+    return all(ability in method.abilities for method in methods()[name])

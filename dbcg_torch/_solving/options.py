@@ -1,0 +1,184 @@
+"""The keyword arguments of the public functions: their types, and their checks."""
+
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypedDict, get_args
+
+from .._errors import InputError
+from .._settings import Estimator, OnImpossible, Partition, Scan, Settings
+from .methods.table import MethodName, SamplerName, SearchName, can
+
+if TYPE_CHECKING:  # the command line checks its options before torch is imported
+    import torch
+
+
+class _ChainOptions(TypedDict, total=False):
+    sweeps: int | None
+    chains: int | None
+    alpha: int | None
+    beta: int | None
+    gamma: int | None
+    scan: Scan
+    seed: int | None
+    generator: "torch.Generator | None"
+    memory: float | str | None
+
+
+class _CallOptions(_ChainOptions, total=False):
+    time: float | None
+    device: "str | torch.device | None"
+    progress: bool
+    distributed: bool
+
+
+class _RunOptions(_CallOptions, total=False):
+    tolerance: float | None
+    partition: Partition | None
+    estimator: Estimator | None
+    round_sweeps: int | None
+    round_growth: float | None
+    checkpoint: str | os.PathLike[str] | None
+    callback: Callable[[Any], object] | None
+
+
+class Options(_RunOptions, total=False):
+    """Of `log_partition`, `sample` and `joint`."""
+
+    method: MethodName
+    impossible: OnImpossible
+
+
+class MarginalsOptions(Options, total=False):
+    factor_marginals: bool
+
+
+class SamplerOptions(_RunOptions, total=False):
+    method: SamplerName
+    factor_marginals: bool
+
+
+class SearchOptions(_CallOptions, total=False):
+    method: SearchName
+    impossible: OnImpossible
+
+
+class LayerOptions(_ChainOptions, total=False):
+    method: MethodName
+    partition: Partition | None
+    estimator: Estimator | None
+
+
+def parse(options: Mapping[str, Any]) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in options:
+        if name not in known:
+            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
+            raise InputError(f"there is no option {name!r}; the nearest is {nearest!r}")
+    for name in given.keys() & _CHECKS.keys():
+        given[name] = _CHECKS[name](name, given[name])
+    if "time" in given and "sweeps" in given:
+        raise InputError("give time or sweeps, not both")
+    if "seed" in given and "generator" in given:
+        raise InputError("give seed or generator, not both")
+    if "partition" in given:
+        if given.setdefault("method", "auto") == "auto":
+            given["method"] = "sbcg"
+        if not can(given["method"], "partition"):
+            raise InputError(f"method {given['method']!r} takes no partition")
+    if not callable(given.get("callback", print)):
+        raise InputError("callback must be a function")
+    return Settings(**given)
+
+
+def refuse_others(settings: Settings, allowed: type, caller: str) -> None:
+    """Raises if an option that the typed dictionary lacks is not at its default."""
+    for field in fields(settings):
+        is_given = getattr(settings, field.name) != field.default
+        if is_given and field.name not in allowed.__annotations__:
+            raise InputError(f"{caller} takes no {field.name} option")
+
+
+def _one_of(choices: Sequence[str]) -> Callable[[str, Any], str]:
+    def check(name: str, value: Any) -> str:
+        spelt = str(value).lower().replace("_", "-")
+        if spelt not in choices:
+            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        return spelt
+
+    return check
+
+
+def _whole(least: int, most: int = 10**15) -> Callable[[str, Any], int]:
+    def check(name: str, value: Any) -> int:
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+            raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")
+        if int(value) > most:
+            raise InputError(f"{name} must be at most {most:,}, not {value!r}")
+        return int(value)
+
+    return check
+
+
+def _positive(name: str, value: Any) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}")
+    return float(value)
+
+
+def _growth(name: str, value: Any) -> float:
+    if not 1 <= _positive(name, value) <= 10:
+        raise InputError(f"{name} must be between 1 and 10, not {value!r}")
+    return float(value)
+
+
+def _size(name: str, value: Any) -> float:
+    if not isinstance(value, str):
+        return _positive(name, value)
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", value.lower())
+    if not match:
+        raise InputError(f"{name} must be a size such as 500MB or 2GiB, not {value!r}")
+    power = " kmgt".index(match[2] or " ")
+    return _positive(name, float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
+def _partition(name: str, value: Any) -> Partition:
+    try:
+        collapsed, blocks = value
+        if isinstance(collapsed, str) or any(isinstance(block, str) for block in blocks):
+            raise TypeError
+        return Partition(list(collapsed), [list(block) for block in blocks])
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be Partition(collapsed=[...], blocks=[[...]])") from None
+
+
+def _generator(name: str, value: Any) -> Any:
+    if not hasattr(value, "initial_seed"):
+        raise InputError(f"{name} must be a torch.Generator, not a {type(value).__name__}")
+    return value
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "method": _one_of(get_args(MethodName)),
+    "estimator": _one_of(get_args(Estimator)),
+    "scan": _one_of(get_args(Scan)),
+    "impossible": _one_of(get_args(OnImpossible)),
+    "time": _positive,
+    "tolerance": _positive,
+    "round_growth": _growth,
+    "memory": _size,
+    "partition": _partition,
+    "generator": _generator,
+    "seed": _whole(0, 2**64 - 1),
+    **dict.fromkeys(("sweeps", "chains", "round_sweeps"), _whole(1)),
+    **dict.fromkeys(("alpha", "beta", "gamma"), _whole(0)),
+}

@@ -1,0 +1,82 @@
+"""What can be asked of a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from torch import Tensor
+
+from ..._model.model import Model
+from ..._runtime.transforms import is_tracked, is_transformed
+from ..._settings import DEFAULT_SECONDS
+from ..._storage.layer_state import LayerState
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    # Whether Ctrl-C gives the answer so far. A bare tensor could not say that it was cut short.
+    interruptible: ClassVar[bool] = False
+    # What an exact answer may take if no time is given.
+    usual_seconds: ClassVar[float] = DEFAULT_SECONDS
+
+    all_tables: bool = False  # whether beliefs are needed beyond those of the unary tables
+    whole_scopes: bool = False  # whether a table must keep axes that its values ignore
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beliefs(Question):
+    """log Z, and the marginals of some tables."""
+
+    wanted: tuple[bool, ...]  # for each part; the first has the variables' marginals
+
+    @classmethod
+    def about(
+        cls, model: Model, parts: Sequence[Tensor], marginals: bool = False, tables: bool = False
+    ) -> Self:
+        """The beliefs asked for, and those that autograd needs as the gradient of `parts`."""
+        tracked = [is_tracked(part) for part in parts]
+        all_tables = tables or (any(tracked[1:]) and _learns_joint_tables(model))
+        return cls(
+            wanted=(marginals or tracked[0], *(tables or flag for flag in tracked[1:])),
+            all_tables=all_tables,
+            whole_scopes=all_tables or any(tracked),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginals(Beliefs):
+    """The beliefs, with their error bars."""
+
+    interruptible = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogZ(Beliefs):
+    """log Z, with the beliefs as its gradient."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerCall(LogZ):
+    """The same, from plans and chains that earlier calls have left."""
+
+    usual_seconds = 1.0
+
+    state: LayerState
+
+
+@dataclass(frozen=True, kw_only=True)
+class Samples(Question):
+    count: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class MostProbable(Question):
+    interruptible = True
+
+
+def _learns_joint_tables(model: Model) -> bool:
+    return any(
+        len(entry.shape) != 1
+        and (factor.log_values.requires_grad or is_transformed(factor.log_values))
+        for factor, entry in zip(model.factors, model._structure.entries, strict=True)
+    )

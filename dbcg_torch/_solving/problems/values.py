@@ -1,0 +1,78 @@
+"""The log values of a batch of models, and what follows from their zeros."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array
+from ..._model.structure import Structure
+from ..._planning.simplification.simplify import live_states
+
+_MOST_COMPARED = 2**24  # cells
+
+
+def flat_part(part: Tensor, batch: Sequence[int]) -> Tensor:
+    """(models, cells), or (1, cells) if all models share it."""
+    shared = part.shape[:-1].numel() == 1
+    return (part if shared else part.expand(*batch, -1)).reshape(-1, part.shape[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class LogValues:
+    structure: Structure
+    parts: list[Tensor]  # (models or 1, cells) each, evidence first
+    models: int
+
+    def rows(self, rows: slice) -> "LogValues":
+        parts = [part if len(part) == 1 else part[rows] for part in self.parts]
+        return LogValues(self.structure, parts, len(range(self.models)[rows]))
+
+    def on_host(self) -> Array:
+        """(models, cells of the structure's network), in float64."""
+        parts = [part.cpu().double().expand(self.models, -1) for part in self.parts]
+        return torch.cat(parts, 1).clamp_(min=LOG_ZERO).numpy()
+
+    @property
+    def is_small(self) -> bool:
+        """Whether all of them can be looked through on the host."""
+        return self.models * self.structure.network.size <= _MOST_COMPARED
+
+    @functools.cached_property
+    def support(self) -> Array | None:
+        """The cells that some model allows, or None if that is all of them."""
+        if all(float(part.min()) > IMPOSSIBLE for part in self.parts):
+            return None
+        peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
+        return torch.cat([(peak > IMPOSSIBLE).cpu() for peak in peaks]).numpy()
+
+    @property
+    def pattern(self) -> bytes | None:
+        """The support, as a key."""
+        return None if self.support is None else np.packbits(self.support).tobytes()
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether all models share a zero in some table over several variables."""
+        return self.support is not None and not self.support[self.structure.joint_cells].all()
+
+    @functools.cached_property
+    def alive(self) -> Array:
+        """The states that are left once zeros are followed through."""
+        network = self.structure.network
+        if self.support is None:
+            return np.ones(network.state_starts[-1], bool)
+        return live_states(network, self.support)
+
+    def fingerprint(self) -> str:
+        digest, network = hashlib.sha256(), self.structure.network
+        scopes = network.scopes
+        for array in (network.cardinalities, scopes.values, scopes.bounds, network.starts):
+            digest.update(array.astype("<i8").tobytes())
+        for part in self.parts:
+            digest.update(part.cpu().double().clamp(min=LOG_ZERO).numpy().tobytes())
+        return digest.hexdigest()

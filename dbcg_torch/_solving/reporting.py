@@ -1,0 +1,67 @@
+"""Answers as the objects that users get back."""
+
+import torch
+from torch import Tensor
+
+from .._arrays import index_on
+from .._model.model import Model
+from .._results.best import BestState
+from .._results.marking import marked
+from .._results.result import ByVariable, Result
+from .methods.answer import Answer
+from .problems.questions import Marginals
+
+
+def as_result(model: Model, answer: Answer) -> Result:
+    """`model` is the user's. The problem's may be a copy of it that shares no tables."""
+    problem, log_z = answer.problem, answer.log_z
+    marginals, *tables = (beliefs.to(model.dtype) for beliefs in answer.beliefs)
+    errors, log_z_error = answer.standard_errors, answer.log_z_standard_error
+    if answer.exact and log_z is not None:
+        log_z_error = torch.zeros_like(log_z)
+    has_tables = problem.settings.factor_marginals and isinstance(problem.question, Marginals)
+    return Result(
+        model=model,
+        method=answer.method,
+        exact=answer.exact,
+        converged=answer.warning is None,
+        warning=answer.warning,
+        log_z=log_z,
+        log_z_standard_error=log_z_error,
+        factor_marginals=problem.model._by_factor(tables) if has_tables else None,
+        seconds=problem.clock.elapsed,
+        chains=answer.chains,
+        sweeps=answer.sweeps,
+        rounds=answer.rounds,
+        index=problem.index,
+        _marginals=ByVariable(model, marginals),
+        _errors=marginals.new_zeros(()).expand_as(marginals) if errors is None else errors,
+        _r_hat=answer.r_hat,
+        _ess=answer.ess,
+        _draws=answer.draws,
+        _dependence=answer.dependence,
+        _evidence=problem.values.parts[0] != 0,
+    )
+
+
+def as_best_state(answer: Answer, evidence: Tensor, impossible: Tensor | None) -> BestState:
+    """`evidence` has the log likelihoods, (*batch, states). The score keeps its gradient."""
+    problem, model, states = answer.problem, answer.problem.model, answer.states
+    assert states is not None
+    cells = states.to(evidence.device) + index_on(
+        evidence.device, problem.network.state_starts[:-1]
+    )
+    observed = evidence.expand(*problem.batch_shape, -1).gather(-1, cells).sum(-1)
+    log_score = model.log_score(states) + observed.to(model._score_dtype).to(model.device)
+    upper_bound = log_score.detach()
+    if not answer.exact and answer.upper_bound is not None:
+        upper_bound = answer.upper_bound.maximum(upper_bound)
+    return BestState(
+        model=model,
+        states=marked(states, impossible, -1),
+        log_score=marked(log_score, impossible, -torch.inf),
+        exact=answer.exact,
+        upper_bound=marked(upper_bound, impossible, -torch.inf),
+        seconds=problem.clock.elapsed,
+        index=problem.index,
+    )
