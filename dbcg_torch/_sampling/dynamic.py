@@ -10,7 +10,7 @@ from .._runtime.randomness import Randomness
 from .chains.starts import valid_states
 from .frozen import unvisited_states
 from .plan import SamplingPlan, group_count
-from .rounds import may_plan, measure_dependence, run_sweeps
+from .rounds import generate_samples, may_plan, measure_dependence, update_marginals
 from .state import State
 
 _FIRST_DEADLINE = 0.5  # of the time; even on a huge model, planning must leave time to sample
@@ -20,18 +20,23 @@ _DEADLINE = 0.95
 def dynamic_round(
     state: State | None, plan: SamplingPlan, span: Span, randomness: Randomness
 ) -> State:
-    """Lines 3 to 6 of Alg. 3."""
+    """The body of Alg. 3's loop."""
     if state is None:
-        state = _first_state(plan, randomness)
-    elif (
-        plan.scheme.repartitions
-        and not plan.moves(state.partitioning).independent
-        and may_plan(state, plan)
-    ):
-        partitioning = partition(plan, state.bounds, state.dependence, randomness.rng, _DEADLINE)
-        state = replace(state, partitioning=partitioning)
-    state = run_sweeps(state, plan, span, randomness)
-    return measure_dependence(state, plan) if state.partitioning.joins_variables else state
+        state = _first_state(plan, randomness)  # line 1, and the first partition
+    elif _repartitions(state, plan):
+        chosen = partition(plan, state.bounds, state.dependence, randomness.rng, _DEADLINE)
+        state = replace(state, partitioning=chosen)  # lines 3 and 4
+    samples = generate_samples(state, plan, span, randomness)  # line 5
+    state = update_marginals(state, plan, samples, randomness)  # line 6: of one variable
+    if state.partitioning.joins_variables:
+        state = measure_dependence(state, plan)  # line 6: of two
+    return state
+
+
+def _repartitions(state: State, plan: SamplingPlan) -> bool:
+    if not plan.scheme.repartitions or plan.moves(state.partitioning).independent:
+        return False
+    return may_plan(state, plan)
 
 
 def partition(

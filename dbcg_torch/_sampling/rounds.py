@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,66 +31,84 @@ def may_plan(state: State, plan: SamplingPlan) -> bool:
     return plan.ranks.decide(lambda: within and not clock.past(_LAST_PLAN))
 
 
-def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
-    """Sweeps the collapsed model for the span, and updates the marginals by Eq. 5 and 6."""
-    moves, ranks, states = plan.moves(state.partitioning), plan.ranks, state.states.clone()
+class Samples(NamedTuple):
+    """What some sweeps leave: the sums that Eq. 5 needs, and not the samples themselves."""
+
+    sweeps: int
+    states: Tensor  # (variables, models × chains), after the last sweep
+    beliefs: Tensor  # (models, groups, cells of the collapsed model): means over chains and sweeps
+    forward: Tensor  # the same for the variables that are drawn forwards
+    snapshots: list[Tensor]  # of one chain in each group
+    pair_counts: Tensor | None
+
+
+def generate_samples(
+    state: State, plan: SamplingPlan, span: Span, randomness: Randomness
+) -> Samples:
+    """Blocked Gibbs sweeps of the collapsed model, for as long as the span lasts."""
+    moves, descendants = plan.moves(state.partitioning), plan.descendants
+    states, pair_counts, sweeps = state.states.clone(), state.pair_counts, 0
     chains = states.shape[1] // plan.models
-    size = chains // state.groups
-    beliefs = moves.new_beliefs(plan.models * state.groups)
-    descendants, cells = (
-        plan.descendants,
-        plan.whole.size if plan.all_tables else plan.whole.constant,
-    )
+    size, beliefs = chains // state.groups, moves.new_beliefs(plan.models * state.groups)
+    cells = plan.whole.size if plan.all_tables else plan.whole.constant
     forward = beliefs.cells.new_zeros(len(beliefs.cells), cells if descendants.cells else 0)
-    solved = moves.solved and not descendants.cells
-    traces: list[Tensor] = []
+    snapshots: list[Tensor] = []
     paired = (3, 5, 7) if chains <= 128 else (5,)  # the snapshots for the histograms
-    sweeps = 0
     for numbers in span.chunks(plan.chunk(moves, chains), _SNAPSHOTS):
         moves.sweep(states, numbers, randomness, beliefs)
         if descendants.cells:
-            descendants.draw(
-                moves.complete(states, randomness), randomness.generator, forward, len(numbers)
-            )
+            whole = moves.complete(states, randomness)
+            descendants.draw(whole, randomness.generator, forward, len(numbers))
         sweeps += len(numbers)
         plan.clock.report()
-        if span.progress * _SNAPSHOTS >= len(traces) and len(traces) < _SNAPSHOTS:
-            traces.append(states[:, : TRACED_CHAINS * size : size].clone())
-            if plan.scheme.repartitions and len(traces) in paired:
-                state = count_pairs(state, plan, moves.complete(states, randomness))
-        if solved and plan.clock.seconds:
+        if span.progress * _SNAPSHOTS >= len(snapshots) and len(snapshots) < _SNAPSHOTS:
+            snapshots.append(states[:, : TRACED_CHAINS * size : size].clone())
+            if plan.scheme.repartitions and len(snapshots) in paired:
+                pair_counts = plan.histograms.added(pair_counts, moves.complete(states, randomness))
+        if _is_solved(moves, plan) and plan.clock.seconds:
             break
-
-    averages = state.averages or Averages([], size)
-    if moves.independent and not averages.independent:  # exact draws need no help from earlier ones
-        averages = averages._replace(segments=[], independent=True, solved=solved)
-    means = beliefs.total().view(plan.models, state.groups, -1).div_(sweeps * size)
-    forward = forward.unflatten(0, means.shape[:2]).div_(sweeps * size)
-    own = descendants.joined(
-        moves.push_down(means, plan.network.constant), forward[..., : plan.whole.constant]
+    means, forward = (
+        sums.unflatten(0, (plan.models, state.groups)).div_(sweeps * size)
+        for sums in (beliefs.total(), forward)
     )
-    marginals, tables = ranks.concatenate(own, 1), own.new_zeros(0)
+    return Samples(sweeps, states, means, forward, snapshots, pair_counts)
+
+
+def update_marginals(
+    state: State, plan: SamplingPlan, samples: Samples, randomness: Randomness
+) -> State:
+    """Adds the samples to the running averages (Eq. 5), for collapsed variables too (Eq. 6)."""
+    moves, ranks, states = plan.moves(state.partitioning), plan.ranks, samples.states
+    averages = state.averages or Averages([], states.shape[1] // plan.models // state.groups)
+    if moves.independent and not averages.independent:  # exact draws need no earlier ones
+        averages = averages._replace(segments=[], independent=True, solved=_is_solved(moves, plan))
+    unary = moves.push_down(samples.beliefs, plan.network.constant)
+    marginals = plan.descendants.joined(unary, samples.forward[..., : plan.whole.constant])
+    marginals, tables = ranks.concatenate(marginals, 1), marginals.new_zeros(0)
     if plan.all_tables:
-        shares = averages.weights(marginals.shape[1], marginals).chunk(ranks.size, 1)[ranks.rank][
-            :, None
-        ]
-        pooled = moves.push_down(ranks.sum(shares @ means), plan.network.size)
-        tables = descendants.joined(pooled, ranks.sum(shares @ forward))[:, 0]
-    trace = _trace(traces, plan, moves, randomness)
-    segment = Segment(sum(ranks.gather(sweeps)) / ranks.size, marginals, tables, trace)
+        weights = averages.weights(marginals.shape[1], marginals)
+        shares = weights.chunk(ranks.size, 1)[ranks.rank][:, None]
+        pooled = moves.push_down(ranks.sum(shares @ samples.beliefs), plan.network.size)
+        tables = plan.descendants.joined(pooled, ranks.sum(shares @ samples.forward))[:, 0]
+    trace = _trace(samples.snapshots, plan, moves, randomness)
+    segment = Segment(sum(ranks.gather(samples.sweeps)) / ranks.size, marginals, tables, trace)
     averages = averages._replace(segments=appended(averages.segments, segment))
     if averages.log_z is not None:
-        seen = (
-            ranks.concatenate(moves.scores(states).view(plan.models, -1), 1).amax(1)
-            + moves.log_offset
-        )
-        best = seen if averages.best_score is None else seen.maximum(averages.best_score)
+        scores = ranks.concatenate(moves.scores(states).view(plan.models, -1), 1)
+        best = scores.amax(1) + moves.log_offset
+        best = best if averages.best_score is None else best.maximum(averages.best_score)
         averages = averages._replace(best_score=best)
-    return replace(state, states=moves.complete(states, randomness), averages=averages)
+    states = moves.complete(states, randomness)
+    return replace(state, states=states, averages=averages, pair_counts=samples.pair_counts)
 
 
-def count_pairs(state: State, plan: SamplingPlan, states: Tensor) -> State:
-    return replace(state, pair_counts=plan.histograms.added(state.pair_counts, states))
+def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
+    samples = generate_samples(state, plan, span, randomness)
+    return update_marginals(state, plan, samples, randomness)
+
+
+def _is_solved(moves: Moves, plan: SamplingPlan) -> bool:
+    return moves.solved and not plan.descendants.cells
 
 
 def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None = None) -> State:
@@ -101,11 +120,11 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
     ):
         return state
     with plan.clock.planning():
-        state = count_pairs(state, plan, state.states if states is None else states)
-        assert state.pair_counts is not None
-        return replace(
-            state, dependence=plan.histograms.dependence(plan.ranks.sum(state.pair_counts))
+        counts = plan.histograms.added(
+            state.pair_counts, state.states if states is None else states
         )
+        dependence = plan.histograms.dependence(plan.ranks.sum(counts))
+    return replace(state, pair_counts=counts, dependence=dependence)
 
 
 def recorded(state: State, plan: SamplingPlan) -> State:
