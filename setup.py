@@ -33,7 +33,7 @@ sources = {views: ["build/_views.c"]} | {
 }
 Path("build").mkdir(exist_ok=True)
 loops = cythonize(
-    [Extension(name, own, extra_compile_args=["-O2", "-g0"]) for name, own in sources.items()],
+    [Extension(name, files, extra_compile_args=["-O2", "-g0"]) for name, files in sources.items()],
     shared_utility_qualified_name=views,
     build_dir="build",
     quiet=True,

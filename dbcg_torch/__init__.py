@@ -86,7 +86,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     for home, names in _HOMES.items():
         module = importlib.import_module(home, __name__)
-        globals().update({own: getattr(module, own) for own in names})
+        globals().update({export: getattr(module, export) for export in names})
     return globals()[name]
 
 

@@ -85,8 +85,8 @@ class Ragged:
     def grouped(cls, rows: Array, values: Array, count: int) -> "Ragged":
         """List i holds, sorted and once each, the values that are paired with row i."""
         width = int(values.max(initial=0)) + 1
-        own, other = np.divmod(distinct(rows * width + values), width)
-        return cls(other, boundaries(np.bincount(own, minlength=count)))
+        row, other = np.divmod(distinct(rows * width + values), width)
+        return cls(other, boundaries(np.bincount(row, minlength=count)))
 
     @classmethod
     def joined(cls, parts: Sequence["Ragged"]) -> "Ragged":

@@ -10,8 +10,8 @@ project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_t
 def requirements(extras):
     for extra in extras:
         for line in project["optional-dependencies"][extra]:
-            name, _, own = line.removesuffix("]").partition("[")
-            yield from requirements(own.split(",")) if name == project["name"] else [line]
+            name, _, included = line.removesuffix("]").partition("[")
+            yield from requirements(included.split(",")) if name == project["name"] else [line]
 
 
 print(*project["dependencies"], *requirements(sys.argv[1:]), sep="\n")

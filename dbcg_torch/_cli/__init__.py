@@ -56,7 +56,9 @@ def _take(arguments: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _with(*options: Callable[[Any], Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    return lambda command: functools.reduce(lambda own, add: add(own), options[::-1], command)
+    return lambda command: functools.reduce(
+        lambda decorated, add: add(decorated), options[::-1], command
+    )
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

@@ -53,8 +53,8 @@ def run_check(name: str | None) -> bool:
         timed = [(engine, device) for engine in _engines(device) if not _is_interpreted(engine)]
         timed += [(_engines(cpu)[0], cpu)] * (device != cpu)
         rows = [
-            (f"{engine} on {own}", *(_sweep_rate(engine, own, n) for n in _TIMED_CHAINS))
-            for engine, own in timed
+            (f"{engine} on {place}", *(_sweep_rate(engine, place, n) for n in _TIMED_CHAINS))
+            for engine, place in timed
         ]
         click.echo("\nSweeps a second on a 20 x 20 spin glass, at alpha = beta = 4:")
         click.echo(text_table(["", *(f"{count} chains" for count in _TIMED_CHAINS)], rows))
@@ -67,13 +67,13 @@ def _versions(device: torch.device) -> str:
     found = [
         f"{name} {getattr(importlib.import_module(name), '__version__', '?')}" for name in packages
     ]
-    own = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
+    hardware = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
     if device.type == "cuda":
         runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
-        own = f"{torch.cuda.get_device_name(device)}, {runtime}"
+        hardware = f"{torch.cuda.get_device_name(device)}, {runtime}"
     return (
         f"dbcg_torch {__version__}, Python {platform.python_version()}, {', '.join(found)}\n"
-        f"{platform.platform()}; device {device} ({own})\n"
+        f"{platform.platform()}; device {device} ({hardware})\n"
         f"C kernel: {'yes' if c_engine.library() else 'no'}; "
         f"compiled planner: {'yes' if LOOP_SLOWDOWN == 1 else 'no'}"
     )

@@ -38,7 +38,7 @@ class Mapper:
     def __init__(self, cell_map: CellMap, device: torch.device, cuts: Sequence[int] = ()) -> None:
         self._size, self._device = cell_map.target_size, device
         bounds = pairwise([0, *cuts, cell_map.source_size])
-        self._maps = [cell_map.reading(*own) for own in bounds] if cuts else [cell_map]
+        self._maps = [cell_map.reading(*cells) for cells in bounds] if cuts else [cell_map]
         self._indices = [
             (index_on(device, m.source), index_on(device, m.target)) for m in self._maps
         ]
@@ -54,9 +54,9 @@ class Mapper:
 
     def pull(self, beliefs: Tensor, part: int = 0, dtype: torch.dtype = torch.float64) -> Tensor:
         """Beliefs, from the target's cells to those of one part of the source."""
-        own = self._maps[part]
-        total = beliefs.new_zeros(len(beliefs), own.source_size, dtype=dtype)
-        runs = [[target, source, length] for source, target, length in own.runs]
+        cell_map = self._maps[part]
+        total = beliefs.new_zeros(len(beliefs), cell_map.source_size, dtype=dtype)
+        runs = [[target, source, length] for source, target, length in cell_map.runs]
         _add_moved(total, beliefs, runs, *self._indices[part][::-1])
         return total
 

@@ -81,9 +81,9 @@ class Levels:
             pairs = np.stack([stage.step_field("separator_cells")[steps], sizes[steps]], 1)
             distinct, shape[steps] = np.unique(pairs, axis=0, return_inverse=True)
             for number, pair in enumerate(distinct.tolist()):
-                own = shape[steps] == number
-                self.shapes.append(MatrixShape(starts[own], flipped[own], pair, device))
-                which[steps[own]] = self.shapes[-1].of_step
+                of_shape = shape[steps] == number
+                self.shapes.append(MatrixShape(starts[of_shape], flipped[of_shape], pair, device))
+                which[steps[of_shape]] = self.shapes[-1].of_step
         self.levels = _levels(stage, shape, which, device)
 
 

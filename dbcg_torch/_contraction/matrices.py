@@ -46,8 +46,8 @@ class Matrices:
 
     def __init__(self, shape: MatrixShape, values: Tensor) -> None:
         self._shape, self._models = shape, len(values)
-        own = values[:, shape.span]
-        alike = not values.requires_grad and torch.equal(own[1:], own[:-1])
+        entries = values[:, shape.span]
+        alike = not values.requires_grad and torch.equal(entries[1:], entries[:-1])
         logs = (values[:1] if alike else values).index_select(1, shape.cells.flatten())
         self._logs = logs.T.reshape(*shape.cells.shape, -1)
         self._peaks = self._logs.detach().amax(2)
@@ -100,8 +100,8 @@ class Matrices:
                     )
                     if flipped:
                         left, right, scaled = right, left, scaled.mT
-                    own = total.narrow(1, start, scaled[0].numel()).unflatten(1, scaled.shape[1:])
-                    own.addcmul_(torch.bmm(left.mT, right), scaled.contiguous())
+                    table = total.narrow(1, start, scaled[0].numel()).unflatten(1, scaled.shape[1:])
+                    table.addcmul_(torch.bmm(left.mT, right), scaled.contiguous())
             else:
                 outer = torch.cat(ratios)[:, :, None] * torch.cat(vectors)[:, None]
                 beliefs = add_at(
@@ -138,5 +138,5 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def _by_model(levels: Sequence[Tensor], numbers: list[int], number: int) -> Tensor:
     """The steps that take one matrix, each (states, models), as (models, steps, states)."""
-    steps = [step for step, own in zip(chain(*levels), numbers, strict=True) if own == number]
+    steps = [step for step, matrix in zip(chain(*levels), numbers, strict=True) if matrix == number]
     return torch.cat(steps).T.contiguous().view(-1, len(steps), len(steps[0]))

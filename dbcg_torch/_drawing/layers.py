@@ -32,7 +32,7 @@ def layered(
     x = _spread(linked, layers, {node: size[0] + _GAP for node, size in sizes.items()})
 
     heights = np.array(
-        [max((sizes[n][1] for n in own if isinstance(n, int)), default=0) for own in layers]
+        [max((sizes[n][1] for n in layer if isinstance(n, int)), default=0) for layer in layers]
     )
     tops = np.cumsum(heights + _LAYER_GAP) - heights - _LAYER_GAP
     centres = {node: (x[node], tops[depth[node]] + heights[depth[node]] / 2) for node in graph}
@@ -71,21 +71,21 @@ def _depths(graph: networkx.DiGraph) -> dict[int, int]:
 
 def _untangled(graph: networkx.DiGraph, layers: list[list[Hashable]]) -> list[list[Hashable]]:
     """Sorts each layer by where its neighbours are, and keeps the order that crosses least."""
-    place = {node: (n + 0.5) / len(own) for own in layers for n, node in enumerate(own)}
+    place = {node: (n + 0.5) / len(layer) for layer in layers for n, node in enumerate(layer)}
 
     def crossings() -> int:
-        pairs = (pair for own in layers for pair in combinations(graph.out_edges(own), 2))
+        pairs = (pair for layer in layers for pair in combinations(graph.out_edges(layer), 2))
         return sum((place[a] - place[c]) * (place[b] - place[d]) < 0 for (a, b), (c, d) in pairs)
 
-    best = crossings(), [list(own) for own in layers]
+    best = crossings(), [list(layer) for layer in layers]
     for sweep in range(_SWEEPS):
         side = graph.succ if sweep % 2 else graph.pred
-        for own in layers[:: -1 if sweep % 2 else 1]:
-            wanted = {n: np.mean([place[other] for other in side[n] or [n]]) for n in own}
-            own.sort(key=lambda node: wanted[node])
-            place.update({node: (n + 0.5) / len(own) for n, node in enumerate(own)})
+        for layer in layers[:: -1 if sweep % 2 else 1]:
+            wanted = {n: np.mean([place[other] for other in side[n] or [n]]) for n in layer}
+            layer.sort(key=lambda node: wanted[node])
+            place.update({node: (n + 0.5) / len(layer) for n, node in enumerate(layer)})
         if (count := crossings()) < best[0]:
-            best = count, [list(own) for own in layers]
+            best = count, [list(layer) for layer in layers]
     return best[1]
 
 
@@ -94,12 +94,12 @@ def _spread(
 ) -> dict[Hashable, float]:
     """Pulls each node towards its neighbours and the middle, as far as its layer's order allows."""
     x = dict.fromkeys(graph, 0.0)
-    for own in filter(None, (layers + layers[::-1]) * _SWEEPS):
-        taken = np.array([widths.get(node, _EDGE_GAP) for node in own])
+    for layer in filter(None, (layers + layers[::-1]) * _SWEEPS):
+        taken = np.array([widths.get(node, _EDGE_GAP) for node in layer])
         packed = taken.cumsum() - taken / 2
         wanted = [
             0.8 * np.mean([x[n] for n in [*networkx.all_neighbors(graph, node)] or [node]])
-            for node in own
+            for node in layer
         ]
-        x.update(zip(own, packed + isotonic_regression(wanted - packed).x, strict=True))
+        x.update(zip(layer, packed + isotonic_regression(wanted - packed).x, strict=True))
     return x

@@ -124,7 +124,10 @@ def _graph(model: Model, shown: list[int]) -> networkx.DiGraph:
         return graph
     neighbours = model._structure.network.neighbours.take(np.array(shown)).tolist()
     plain = networkx.Graph(
-        {v: [n for n in own if n in kept] for v, own in zip(shown, neighbours, strict=True)}
+        {
+            v: [n for n in adjacent if n in kept]
+            for v, adjacent in zip(shown, neighbours, strict=True)
+        }
     )
     for part in networkx.connected_components(plain):
         order = networkx.single_source_shortest_path_length(plain, min(part))
@@ -136,9 +139,9 @@ def _box(model: Model, result: Result | None, variable: int, row: int) -> _Box:
     title = textwrap.wrap(shortened(model.variables[variable], 2 * _LETTERS), _LETTERS + 2) or [""]
     if result is None:
         return _Box(title, [], False)
-    own = slice(*model._structure.network.state_starts[variable : variable + 2])
-    shares, labels = row_of(result._marginals._flat, row)[own], model._states_of(variable).labels
-    observed = result._evidence is not None and bool(row_of(result._evidence, row)[own].any())
+    cells = slice(*model._structure.network.state_starts[variable : variable + 2])
+    shares, labels = row_of(result._marginals._flat, row)[cells], model._states_of(variable).labels
+    observed = result._evidence is not None and bool(row_of(result._evidence, row)[cells].any())
     listed = np.sort(
         np.argsort(-shares, kind="stable")[: _MOST_STATES - (len(shares) > _MOST_STATES)]
     )

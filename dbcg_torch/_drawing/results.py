@@ -39,7 +39,7 @@ def marginals(
     figure, ax = canvas(ax, (7, 0.9 + 0.19 * (rows + 2 * len([*filter(None, facts)]))))
     top, ticks, labels = 0.0, [], []
     for number, name in enumerate(shown):
-        bars, errors = (row_of(own[name], row) for own in (shown, shown.standard_errors))
+        bars, errors = (row_of(numbers[name], row) for numbers in (shown, shown.standard_errors))
         listed = np.sort(np.argsort(-bars, kind="stable")[:_MOST_STATES])
         places, states = top + np.arange(len(listed)), result.model.states(name)
         ax.barh(

@@ -95,12 +95,14 @@ def render(reports: Sequence[Report], labels: Sequence[Any] | None, format: str)
     report = reports[0]
     match format:
         case "table":
-            tables = (f"{own.headline()}\n{text_table(*table_rows(own, True))}" for own in reports)
+            tables = (
+                f"{each.headline()}\n{text_table(*table_rows(each, True))}" for each in reports
+            )
             return as_text(tables, labels)
         case "json":
             return as_json(map(_content, reports), labels)
         case "csv":
-            return as_csv(table_rows(report)[0], (table_rows(own)[1] for own in reports), labels)
+            return as_csv(table_rows(report)[0], (table_rows(each)[1] for each in reports), labels)
         case "uai" | "pr" if len(reports) > 1 or report.summary.get("impossible"):
             raise InputError("a MAR or PR result holds one answer, not a batch; use JSON or CSV")
         case "uai":
@@ -123,7 +125,7 @@ def as_text(tables: Iterable[str], labels: Sequence[Any] | None) -> str:
 def as_json(objects: Iterable[dict[str, Any]], labels: Sequence[Any] | None) -> str:
     if labels is None:
         return json.dumps(*objects, allow_nan=False) + "\n"
-    rows = [{"batch": label} | own for label, own in zip(labels, objects, strict=True)]
+    rows = [{"batch": label} | fields for label, fields in zip(labels, objects, strict=True)]
     return json.dumps(rows, allow_nan=False, default=str) + "\n"
 
 

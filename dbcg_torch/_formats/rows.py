@@ -67,7 +67,7 @@ def read_rows(source: Source, model: Model) -> LabelledRows:
             found = {model.variables[v]: state(v, fields[n]) for n, v in columns.items()}
         except InputError as unknown:
             raise error(line, unknown) from None
-        rows.append({name: own for name, own in found.items() if own is not None})
+        rows.append({name: label for name, label in found.items() if label is not None})
     if len(rows) > 1 and not any(records[-1][1]):
         source.warn(
             len(source.text.rstrip()), "the last row is empty; it is a case with no evidence"

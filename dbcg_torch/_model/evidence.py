@@ -61,11 +61,11 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
             tensors[variable] = _from_tensor(model, variable, value, what)
             batch = broadcast(tensors[variable].shape[:-1], batch, what)
         else:
-            own, state = (
+            likelihoods, state = (
                 hard[starts[variable] : starts[variable + 1]],
                 model._states_of(variable).index(value),
             )
-            own[:state] = own[state + 1 :] = -np.inf
+            likelihoods[:state] = likelihoods[state + 1 :] = -np.inf
     total = torch.from_numpy(hard).to(device)
     if not tensors:
         return total

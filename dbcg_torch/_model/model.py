@@ -120,8 +120,8 @@ class Model(Stored):
             rows = torch.arange(part.shape[:-1].numel(), device=self.device).view(part.shape[:-1])
             for starts, variables, strides in readers:
                 cells = index_on(self.device, starts)
-                for own, stride in zip(variables, strides, strict=True):
-                    seen = states.index_select(-1, index_on(self.device, own))
+                for members, stride in zip(variables, strides, strict=True):
+                    seen = states.index_select(-1, index_on(self.device, members))
                     cells = torch.addcmul(cells, seen, index_on(self.device, stride))
                 cells = cells + rows[..., None] * part.shape[-1]
                 picked = part.flatten().index_select(0, cells.flatten()).view(cells.shape)
@@ -176,8 +176,8 @@ class Model(Stored):
         for batch, members in zip(self._batches, self._structure.members[1:], strict=True):
             self.batch_shape = broadcast(batch, self.batch_shape, f"factor {members[0]}")
         for number, factor in enumerate(self.factors):
-            if (own := factor.log_values.device) != device:
-                raise InputError(f"factor {number} is on {own}, factor 0 on {device}")
+            if (place := factor.log_values.device) != device:
+                raise InputError(f"factor {number} is on {place}, factor 0 on {device}")
 
     def _directed(self, children: Iterable[int]) -> "Model":
         """Records whose table each factor is, if that makes a Bayesian network."""
@@ -242,8 +242,10 @@ class Model(Stored):
         dtype, factors = self._score_dtype, self.factors
         with torch.autocast(self.device.type, enabled=False):
             return [
-                torch.cat([factors[n].log_values.reshape(*batch, -1) for n in own], -1).to(dtype)
-                for batch, own in zip(self._batches, self._structure.members[1:], strict=True)
+                torch.cat([factors[n].log_values.reshape(*batch, -1) for n in members], -1).to(
+                    dtype
+                )
+                for batch, members in zip(self._batches, self._structure.members[1:], strict=True)
             ]
 
     def _by_factor(self, parts: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -64,9 +64,9 @@ class Network:
 def primal_graph(scopes: Ragged, variables: int) -> Ragged:
     wide = scopes.take(np.flatnonzero(scopes.lengths > 1))
     others = wide.take(wide.owners)
-    own = np.repeat(wide.values, others.lengths)
-    apart = own != others.values
-    return Ragged.grouped(own[apart], others.values[apart], variables)
+    members = np.repeat(wide.values, others.lengths)
+    apart = members != others.values
+    return Ragged.grouped(members[apart], others.values[apart], variables)
 
 
 def products(scopes: Ragged, cardinalities: Array) -> Array:

@@ -85,10 +85,10 @@ def _parents(node: Node, names: Names) -> list[int]:
 
 
 def _check_shape(what: str, table: Tensor, shape: tuple[int, ...]) -> None:
-    own = tuple(table.shape[-len(shape) :])
-    if own != shape:
+    given = tuple(table.shape[-len(shape) :])
+    if given != shape:
         as_columns = table.shape[-2:] == (shape[-1], math.prod(shape[:-1]))
-        hint = f"; {_ORDER}" * (sorted(own) == sorted(shape) or as_columns)
+        hint = f"; {_ORDER}" * (sorted(given) == sorted(shape) or as_columns)
         raise InputError(f"{what} has shape {tuple(table.shape)}, and needs {shape}{hint}")
 
 

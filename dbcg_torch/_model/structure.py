@@ -67,7 +67,11 @@ class Structure:
         bounds = sizes.sum() + boundaries(self.cells[by_part])
         firsts = np.empty_like(cells)
         firsts[by_part] = bounds[:-1]
-        self.part_starts = [0, *(int(firsts[own[0]]) for own in self.members[1:]), int(bounds[-1])]
+        self.part_starts = [
+            0,
+            *(int(firsts[members[0]]) for members in self.members[1:]),
+            int(bounds[-1]),
+        ]
         steps = ranges(0 * counts, counts) * np.repeat(cells * (stored > 1), counts)
         starts = np.concatenate([boundaries(sizes)[:-1], np.repeat(firsts, counts) + steps])
         self.network = Network(sizes, scopes, starts, int(bounds[-1]))
@@ -102,13 +106,13 @@ class Structure:
         for first, last in pairwise(self.part_starts[1:]):
             inside = (network.starts >= first) & (network.starts < last)
             arities = np.where(inside, network.scopes.lengths, -1)
-            own = []
+            by_arity = []
             for arity in distinct(arities[inside]).tolist():
                 tables = np.flatnonzero(arities == arity)
                 places = network.scopes.bounds[tables] + np.arange(arity)[:, None]
                 starts = network.starts[tables] - first
-                own.append((starts, network.scopes.values[places], network.strides[places]))
-            readers.append(own)
+                by_arity.append((starts, network.scopes.values[places], network.strides[places]))
+            readers.append(by_arity)
         return readers
 
     @functools.cached_property

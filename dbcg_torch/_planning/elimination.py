@@ -138,8 +138,8 @@ def induced(neighbours: Ragged, vertices: Array) -> Ragged:
     """The subgraph on sorted `vertices`, numbered by their places."""
     place = np.full(len(neighbours), -1)
     place[vertices] = np.arange(len(vertices))
-    own = neighbours.take(vertices)
-    return Ragged(place[own.values], own.bounds).where(place[own.values] >= 0)
+    rows = neighbours.take(vertices)
+    return Ragged(place[rows.values], rows.bounds).where(place[rows.values] >= 0)
 
 
 def randoms(rng: random.Random, count: int) -> Array:

@@ -75,10 +75,12 @@ class BestState(Stored, Mapping[Key, Any]):
         ]
 
     def _numbers(self, row: int) -> list[float]:
-        return [float(own.detach().flatten()[row]) for own in (self.log_score, self.upper_bound)]
+        return [
+            float(scores.detach().flatten()[row]) for scores in (self.log_score, self.upper_bound)
+        ]
 
     def _summary(self, row: int) -> dict[str, Any]:
-        score, bound = (own if math.isfinite(own) else None for own in self._numbers(row))
+        score, bound = (number if math.isfinite(number) else None for number in self._numbers(row))
         return {
             "log_score": score,
             "exact": self.exact,
@@ -105,12 +107,14 @@ class BestState(Stored, Mapping[Key, Any]):
         match format:
             case "table":
                 texts = (
-                    f"{self._headline(n)}\n{text_table(header, own)}"
-                    for n, own in enumerate(tables)
+                    f"{self._headline(n)}\n{text_table(header, rows)}"
+                    for n, rows in enumerate(tables)
                 )
                 return as_text(texts, labels)
             case "json":
-                objects = ({"states": dict(own)} | self._summary(n) for n, own in enumerate(tables))
+                objects = (
+                    {"states": dict(rows)} | self._summary(n) for n, rows in enumerate(tables)
+                )
                 return as_json(objects, labels)
             case "csv":
                 return as_csv(header, tables, labels)

@@ -100,8 +100,10 @@ class Round(Stored):
         return self._partition()
 
     def _plain(self) -> dict[str, Any]:
-        own = self.marginals
-        marginals = (own._model, own._flat) if isinstance(own, ByVariable) else None
+        estimates = self.marginals
+        marginals = (
+            (estimates._model, estimates._flat) if isinstance(estimates, ByVariable) else None
+        )
         public = {name: value for name, value in vars(self).items() if name != "_partition"}
         return public | {"partition": tuple(self.partition), "marginals": marginals}
 
@@ -255,9 +257,9 @@ class Result(Stored, Mapping[Key, Tensor]):
             plain["draws"] = ExactDraws(model, parts, draws[1])
         if measured is not None:
             plain["dependence"] = Dependence(
-                len(model.cardinalities), *(own.cpu().numpy() for own in measured)
+                len(model.cardinalities), *(each.cpu().numpy() for each in measured)
             )
-        vars(self).update({own.name: plain.get(own.name.lstrip("_")) for own in fields(self)})
+        vars(self).update({each.name: plain.get(each.name.lstrip("_")) for each in fields(self)})
 
     def _marked(self, impossible: Tensor) -> "Result":
         tables, log_z, error = self.factor_marginals, self.log_z, self.log_z_standard_error
@@ -265,8 +267,8 @@ class Result(Stored, Mapping[Key, Tensor]):
             self,
             log_z=None if log_z is None else marked(log_z, impossible, -math.inf),
             log_z_standard_error=None if error is None else marked(error, impossible, 0),
-            factor_marginals=tables and tuple(marked(own, impossible, 0) for own in tables),
-            rounds=tuple(replace(own, marginals=None) for own in self.rounds),
+            factor_marginals=tables and tuple(marked(each, impossible, 0) for each in tables),
+            rounds=tuple(replace(each, marginals=None) for each in self.rounds),
             _marginals=ByVariable(self.model, marked(self._marginals._flat, impossible, 0)),
             _errors=marked(self._errors, impossible, 0),
             _impossible=impossible,

@@ -84,7 +84,7 @@ class Clock:
         return seconds / self.seconds if self.seconds else sweeps / (self.sweeps or 1)
 
     def past(self, share: float) -> bool:
-        """Whether a deadline has passed. Never true by the clock in a run of sweeps, which must repeat."""
+        """Whether a deadline has passed. A run of sweeps must repeat, and so has none."""
         return self.interrupted or bool(self.seconds and self.elapsed > share * self.seconds)
 
     def round(self, number: int, settings: Settings, beyond: bool) -> "Span":
@@ -109,9 +109,9 @@ class Clock:
 
     def aside(self, sweeps: int, share: float) -> "Span":
         """So many sweeps that do not count, or fewer if they take that share of the time."""
-        own = Clock(self.seconds and share * self.seconds, sweeps, self.wait)
-        own.interrupted, own._since = self.interrupted, time.monotonic()
-        return Span(own, sweeps, own.seconds or math.inf)
+        clock = Clock(self.seconds and share * self.seconds, sweeps, self.wait)
+        clock.interrupted, clock._since = self.interrupted, time.monotonic()
+        return Span(clock, sweeps, clock.seconds or math.inf)
 
 
 class Span:

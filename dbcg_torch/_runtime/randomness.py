@@ -22,8 +22,8 @@ class Randomness(NamedTuple):
 
 def resample(weights: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """`count` indices for each row. Systematic: one offset a row, which adds the least noise."""
-    own = {"dtype": torch.float64, "device": weights.device}
-    offset = 0.5 if generator is None else torch.rand(len(weights), 1, generator=generator, **own)  # type: ignore[call-overload]
+    like = {"dtype": torch.float64, "device": weights.device}
+    offset = 0.5 if generator is None else torch.rand(len(weights), 1, generator=generator, **like)  # type: ignore[call-overload]
     # Whole numbers, since a GPU adds a long run of floats in no fixed order.
     cumulative = (weights * 2.0**50).long().cumsum(1).double()
     marks = (torch.arange(count, device=weights.device) + offset) / count * cumulative[:, -1:]

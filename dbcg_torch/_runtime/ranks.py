@@ -31,9 +31,9 @@ class Ranks:
     def gather(self, value: T) -> list[T]:
         if self.size == 1:
             return [value]
-        own = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8)
-        longest = max(map(int, self._all(torch.tensor([len(own)], device="cpu"))))
-        padded = torch.nn.functional.pad(own, (0, longest - len(own)))
+        data = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8)
+        longest = max(map(int, self._all(torch.tensor([len(data)], device="cpu"))))
+        padded = torch.nn.functional.pad(data, (0, longest - len(data)))
         return [pickle.loads(part.numpy().data) for part in self._all(padded)]
 
     def decide(self, choose: Callable[[], T]) -> T:
@@ -90,8 +90,8 @@ def _private_group(rank: int, size: int) -> Any:
     else:
         store = next(dist.rendezvous("env://", rank, size, timeout=_TIMEOUT))[0]
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    own = dist.PrefixStore(f"dbcg_torch/{attempt}", store)
-    return dist.ProcessGroupGloo(own, rank, size, _TIMEOUT)
+    prefixed = dist.PrefixStore(f"dbcg_torch/{attempt}", store)
+    return dist.ProcessGroupGloo(prefixed, rank, size, _TIMEOUT)
 
 
 @contextlib.contextmanager

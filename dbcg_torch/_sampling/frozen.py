@@ -21,8 +21,8 @@ def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Dou
     """Looks for a possible state that no chain started in, and none ever gave a chance."""
     support = (plan.values > IMPOSSIBLE).cpu().numpy()
     variables, starts = plan.descendants.descent.variables, plan.whole.state_starts
-    own = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
-    hidden = (unvisited & (marginals[:, own] < 1e-30)).cpu().numpy()
+    cells = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
+    hidden = (unvisited & (marginals[:, cells] < 1e-30)).cpu().numpy()
     for pattern, states in zip(support, map(np.flatnonzero, hidden), strict=True):
         if not len(states) or pattern.all():
             continue

@@ -65,7 +65,7 @@ class SamplingPlan:
     seed: int
     ranks: Ranks
     clock: Clock
-    all_tables: bool  # whether beliefs are wanted beyond the variables' own
+    all_tables: bool  # whether beliefs are wanted beyond the unary tables
     maximises: bool
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)

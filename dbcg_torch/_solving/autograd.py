@@ -106,7 +106,11 @@ def _covariances(
     batch = beliefs[0].shape[:-1]
     joined = (
         torch.cat(
-            [own.to(float64_device(own.device)).double().expand(*batch, -1) for own in side], -1
+            [
+                tensor.to(float64_device(tensor.device)).double().expand(*batch, -1)
+                for tensor in side
+            ],
+            -1,
         )
         for side in (parts, filled)
     )
@@ -114,7 +118,8 @@ def _covariances(
         [part.shape[-1] for part in parts], -1
     )
     return [
-        product.to(own.dtype).to(own.device) for product, own in zip(products, beliefs, strict=True)
+        product.to(tensor.dtype).to(tensor.device)
+        for product, tensor in zip(products, beliefs, strict=True)
     ]
 
 
@@ -152,10 +157,12 @@ class _Derivative(torch.autograd.Function):
         values, *vectors = ctx.saved_tensors
         along = [vectors, *([*vectors[:i], *vectors[i + 1 :]] for i in range(len(vectors)))]
         return None, *(
-            _Derivative.apply(ctx.recomputation, values, *others, gradient).sum_to_size(own.shape)
+            _Derivative.apply(ctx.recomputation, values, *others, gradient).sum_to_size(
+                tensor.shape
+            )
             if needed
             else None
-            for own, others, needed in zip(
+            for tensor, others, needed in zip(
                 ctx.saved_tensors, along, ctx.needs_input_grad[1:], strict=True
             )
         )

@@ -51,7 +51,7 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
             "end": end,
             "log_weights": log_weights,
             "spreads": [
-                (*own, 1.0) for own in zip(temperatures[:-1], slopes.tolist(), strict=True)
+                (*point, 1.0) for point in zip(temperatures[:-1], slopes.tolist(), strict=True)
             ],
             "position": float(position),
             "sweeps": round(old["swept"] - sum(segment[0] for segment in old["segments"])),
@@ -100,8 +100,8 @@ def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) ->
 
 def _partitioning(collapsed: list[int], passes: list[list[list[int]]]) -> tuple[Any, ...]:
     blocks = [
-        (torch.from_numpy(own.values), torch.from_numpy(own.bounds))
-        for own in map(Ragged.of, passes)
+        (torch.from_numpy(ragged.values), torch.from_numpy(ragged.bounds))
+        for ragged in map(Ragged.of, passes)
     ]
     return torch.tensor(collapsed, dtype=torch.int64), blocks
 
@@ -117,14 +117,16 @@ def _tables(beliefs: Tensor, model: Model, simplified: Simplified) -> Tensor:
     hosts: list[tuple[tuple[int, ...], Tensor]] = []
     hosts_with: dict[int, set[int]] = {v: set() for v in range(len(sizes))}
     first = network.constant + 1
-    for own in sorted(
+    for members in sorted(
         (s for same in by_shape.values() for s in same if len(s) > 1), key=lambda s: -len(s)
     ):
-        if not set.intersection(*(hosts_with[v] for v in own)):
-            shape = tuple(sizes[v] for v in own)
-            for v in own:
+        if not set.intersection(*(hosts_with[v] for v in members)):
+            shape = tuple(sizes[v] for v in members)
+            for v in members:
                 hosts_with[v].add(len(hosts))
-            hosts.append((own, beliefs[:, first : first + math.prod(shape)].reshape(-1, *shape)))
+            hosts.append(
+                (members, beliefs[:, first : first + math.prod(shape)].reshape(-1, *shape))
+            )
             first += math.prod(shape)
 
     result = beliefs.new_zeros(len(beliefs), network.size)

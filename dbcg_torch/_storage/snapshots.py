@@ -87,7 +87,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         if counts is not None and (total := plan.ranks.sum(counts)).any():
             dependence = plan.histograms.dependence(total)
     else:
-        pairs, values = (own.cpu().numpy() for own in saved["dependence"])
+        pairs, values = (stored.cpu().numpy() for stored in saved["dependence"])
         _require(
             pairs.shape == (2, len(values)) and ((pairs >= 0) & (pairs < count)).all(), "pairs"
         )
@@ -120,7 +120,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
             log_weights=_numbers(run.log_weights, (models * groups, chains // groups)),
             lag=_if_any(run.lag, (models,)),
         )
-    records = tuple(_record(own, plan) for own in saved["records"])
+    records = tuple(_record(stored, plan) for stored in saved["records"])
     unvisited, averages = saved["unvisited"], None
     if saved["tally"]:
         averages = _averages(Averages(**saved["tally"]), plan)

@@ -75,7 +75,9 @@ def summarise(method, rows):
     add(
         "of all their states {:.3f}",
         ((row["covered"], row["states"]) for row in trusted if "covered" in row),
-        lambda pairs: np.average([own for own, _ in pairs], weights=[count for _, count in pairs]),
+        lambda pairs: np.average(
+            [share for share, _ in pairs], weights=[count for _, count in pairs]
+        ),
     )
     with_log_z = [row for row in trusted if "log_z_miss" in row]
     add(
@@ -97,17 +99,17 @@ def report(rows, methods):
     """Prints each model's line as soon as its runs are in."""
     print_header("Model", *methods)
     finished = []
-    for own in rows:
-        finished += own
-        columns = ([row for row in own if row["options"]["method"] == m] for m in methods)
-        print_row(f"`{own[0]['model']}`", *map(cell, columns))
+    for runs in rows:
+        finished += runs
+        columns = ([row for row in runs if row["options"]["method"] == m] for m in methods)
+        print_row(f"`{runs[0]['model']}`", *map(cell, columns))
     by_method = {m: [row for row in finished if row["options"]["method"] == m] for m in methods}
     print_row(
-        "**Board**", *(f"**{board(r['error'] for r in own):.2g}**" for own in by_method.values())
+        "**Board**", *(f"**{board(r['error'] for r in runs):.2g}**" for runs in by_method.values())
     )
     print("\n* marked converged")
-    for method, own in by_method.items():
-        summarise(method, own)
+    for method, runs in by_method.items():
+        summarise(method, runs)
 
 
 def main():
@@ -124,12 +126,12 @@ def main():
 
     def by_model():
         for _ in paths:
-            own = [next(results) for _ in settings]
+            runs = [next(results) for _ in settings]
             if arguments.save:
                 arguments.save.parent.mkdir(parents=True, exist_ok=True)
                 with arguments.save.open("a") as file:
-                    file.writelines(json.dumps(row) + "\n" for row in own)
-            yield own
+                    file.writelines(json.dumps(row) + "\n" for row in runs)
+            yield runs
 
     report(by_model(), arguments.methods)
 

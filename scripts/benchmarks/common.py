@@ -109,8 +109,8 @@ def measure(path, options):
     }
     if not case.truth:  # for comparing seeds with each other
         row["marginals"], row["errors"] = (
-            torch.cat([own[v] for v in case.hidden]).tolist()
-            for own in (result, result.standard_errors)
+            torch.cat([numbers[v] for v in case.hidden]).tolist()
+            for numbers in (result, result.standard_errors)
         )
     if case.truth and not result.exact:
         misses = torch.cat([result[v] - case.truth[v] for v in case.hidden]).abs()

@@ -92,7 +92,7 @@ def local_scores(unary, states, side):
 
 def checkerboard(side):
     shade = (torch.arange(side)[:, None] + torch.arange(side)).flatten() % 2
-    return [(shade == own).nonzero()[:, 0] for own in (0, 1)]
+    return [(shade == colour).nonzero()[:, 0] for colour in (0, 1)]
 
 
 def grid_training(side, labels, images):
@@ -102,12 +102,12 @@ def grid_training(side, labels, images):
     @torch.no_grad()
     def gibbs():
         means = torch.zeros_like(unary)
-        for sweep, own in itertools.product(range(SWEEPS), checkerboard(side)):
-            shares = local_scores(unary, states, side).index_select(2, own).softmax(3)
+        for sweep, pixels_of_colour in itertools.product(range(SWEEPS), checkerboard(side)):
+            shares = local_scores(unary, states, side).index_select(2, pixels_of_colour).softmax(3)
             passed = shares.cumsum(3) < torch.rand_like(shares[..., :1])
-            states[..., own] = passed.sum(3).clamp(max=labels - 1)
+            states[..., pixels_of_colour] = passed.sum(3).clamp(max=labels - 1)
             if sweep >= SWEEPS - KEPT:
-                means[:, own] += shares.mean(0) / KEPT
+                means[:, pixels_of_colour] += shares.mean(0) / KEPT
         return means
 
     return lambda: torch.autograd.grad(layer(potts(unary, side)).sum(), unary)[0], gibbs
@@ -183,8 +183,8 @@ def segmentation_scores(side=64, labels=21):
     model = potts(unary := torch.randn(side**2, labels), side)
     best = dbcg.most_probable(model, time=2)
     states = torch.stack([*dbcg.marginals(model, method="gibbs", sweeps=100).values()]).argmax(1)
-    for own in checkerboard(side) * 30:
-        states[own] = local_scores(unary, states, side)[own].argmax(1)
+    for pixels_of_colour in checkerboard(side) * 30:
+        states[pixels_of_colour] = local_scores(unary, states, side)[pixels_of_colour].argmax(1)
     return float(best.log_score), best.seconds, float(model.log_score(states))
 
 

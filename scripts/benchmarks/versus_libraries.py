@@ -204,5 +204,5 @@ if __name__ == "__main__":
             for path in paths
         ]
         for path, by_library in zip(paths, runs, strict=True):
-            best = (min(run.result() for run in own) for own in by_library)
+            best = (min(run.result() for run in runs) for runs in by_library)
             print_row(f"`{name_of(path)}`", *(f"{x:.2g}" if x < math.inf else "none" for x in best))

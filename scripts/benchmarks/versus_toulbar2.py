@@ -55,4 +55,4 @@ if __name__ == "__main__":
             matches.append([score >= target - max(0.1, abs(target) / 1e4) for score in scores])
             ours = f"{scores[0]:.2f}{' (proved)' * best.exact}"
             print_row(f"`{name_of(path)}`", target, ours, f"{scores[1]:.2f}")
-    print_row("**Matched**", "", *(f"**{sum(own)}**" for own in zip(*matches, strict=True)))
+    print_row("**Matched**", "", *(f"**{sum(matched)}**" for matched in zip(*matches, strict=True)))

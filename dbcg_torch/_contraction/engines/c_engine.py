@@ -47,7 +47,9 @@ def library() -> ctypes.CDLL | None:
 class CompiledProgram:
     def __init__(self, stages: Sequence[Stage]) -> None:
         self._stages = stages  # keeps alive the arrays that the records point into
-        named = [own for s in stages for own in (s.step_field("variable"), s.strides[:, 0])]
+        named = [
+            variables for s in stages for variables in (s.step_field("variable"), s.strides[:, 0])
+        ]
         self._active = _each_once(np.concatenate([np.zeros(0, np.int64), *named]))
         self._records = _record(
             *(

@@ -82,11 +82,15 @@ class Engine:
             return Costs.on_cpu(self.name == "compiled", threads)
         if self.device.type != "cuda":
             return Costs.on_gpu(_USUAL_PROCESSORS, fast_float64=False, fused=False)
-        own = torch.cuda.get_device_properties(self.device)
+        card = torch.cuda.get_device_properties(self.device)
         kind = (
-            own.gcnArchName.partition(":")[0] if torch.version.hip else f"{own.major}.{own.minor}"
+            card.gcnArchName.partition(":")[0]
+            if torch.version.hip
+            else f"{card.major}.{card.minor}"
         )
-        return Costs.on_gpu(own.multi_processor_count, kind in _FAST_FLOAT64, self.name == "triton")
+        return Costs.on_gpu(
+            card.multi_processor_count, kind in _FAST_FLOAT64, self.name == "triton"
+        )
 
     @staticmethod
     def _gpu() -> ModuleType:

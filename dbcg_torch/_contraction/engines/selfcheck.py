@@ -42,8 +42,8 @@ def disagreement(
                 "scores": score(network, tables, device)(values, states),
             }
         )
-    for name, own in found[0].items():
-        if not torch.allclose(own, found[1][name], atol=1e-3):
+    for name, numbers in found[0].items():
+        if not torch.allclose(numbers, found[1][name], atol=1e-3):
             return f"its {name} differ from the torch engine's in {dtype}"
     program([stage], device).run(Job(values, start, torch.Generator(device).manual_seed(0)), [0])
     if ((start[0] == 0) & (start[1] == 1)).any() or len(start[1].unique()) < 2:

@@ -50,12 +50,12 @@ class TorchExchanger:
             )
             luck, coin = torch.rand(2, *gains.shape, generator=generator, device=gains.device)
             copies = luck < strength * gains.abs()
-            for side, own, taken, worse in (
+            for side, present, taken, worse in (
                 (0, first, second, gains < 0),
                 (1, second, first, gains > 0),
             ):
                 changes = worse.where(copies, coin < 0.5).gather(0, labels) & (labels < count)
-                states.index_copy_(1, some[:, side], taken.where(changes, own))
+                states.index_copy_(1, some[:, side], taken.where(changes, present))
 
     def _clusters(self, differ: Tensor) -> tuple[Tensor, Tensor]:
         """The least variable of each variable's cluster, and each table's; the count if none."""
@@ -66,13 +66,16 @@ class TorchExchanger:
             index[:, None].expand(-1, width) for index in (self._members, self._tables)
         )
         while True:
-            own = labels.gather(0, members)
+            member_labels = labels.gather(0, members)
             least = labels.new_full((self._locate.tables, width), count).scatter_reduce_(
-                0, tables, own, "amin"
+                0, tables, member_labels, "amin"
             )
             # A cluster's root takes the least label that any member meets, and the rest follow.
             joined = labels.scatter_reduce(
-                0, own, least.gather(0, tables).where(own < count, count), "amin"
+                0,
+                member_labels,
+                least.gather(0, tables).where(member_labels < count, count),
+                "amin",
             )
             for _ in range(3):
                 joined = joined.gather(0, joined)

@@ -42,20 +42,22 @@ class TorchProgram:
     def run(self, job: Job, schedule: Sequence[int]) -> None:
         chains = job.states.shape[1]
         at = origins(job.values, chains)
-        for own, groups in _pieces(
+        for columns, groups in _pieces(
             chains, self._width, 1 if job.beliefs is None else chains // len(job.beliefs)
         ):
             piece = replace(
                 job,
-                states=job.states[:, own].to(torch.float32, memory_format=torch.contiguous_format),
+                states=job.states[:, columns].to(
+                    torch.float32, memory_format=torch.contiguous_format
+                ),
                 beliefs=None if job.beliefs is None else job.beliefs[groups],
-                totals=None if job.totals is None else job.totals[own],
-                fields=None if job.fields is None else job.fields[:, own],
+                totals=None if job.totals is None else job.totals[columns],
+                fields=None if job.fields is None else job.fields[:, columns],
             )
             for number in schedule:
-                self._stages[number].run(piece, at[own])
+                self._stages[number].run(piece, at[columns])
             if job.chooses:
-                job.states[:, own] = piece.states
+                job.states[:, columns] = piece.states
 
 
 def _pieces(chains: int, width: int, group: int) -> Iterator[tuple[slice, slice]]:

@@ -54,12 +54,20 @@ class TritonProgram:
         capacity = _EXACT_UPDATES << (group - 1).bit_length()
         flags = job.beliefs is not None, job.totals is not None, job.chooses, job.maximise
         with torch.cuda.device(self._device if self._device.type == "cuda" else -1):
-            for number, own in enumerate(schedule):
-                stage = self._stages[own]
+            for number, scheduled in enumerate(schedule):
+                stage = self._stages[scheduled]
                 for first in range(0, chains, width):
                     taken = min(width, chains - first)
                     triton_kernels.update[((len(stage.trees) - 1) * -(-taken // tile),)](
-                        *(*self._arrays[own], *buffers, stage.rows, chains, first, taken, *shapes),
+                        *(
+                            *self._arrays[scheduled],
+                            *buffers,
+                            stage.rows,
+                            chains,
+                            first,
+                            taken,
+                            *shapes,
+                        ),
                         *(capacity, number, *map(int, flags), tile),
                         **_OPTIONS,
                     )

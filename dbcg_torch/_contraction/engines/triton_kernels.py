@@ -110,8 +110,8 @@ def _spread(step, index, beliefs, conditionals, width, used):
             joint = above * tl.load(conditionals + state * width, used, 0.0)
             i = 0
             while i < listeners:
-                own = beliefs + (tl.load(index + i) + state).to(tl.int64) * width
-                tl.store(own, tl.load(own, used, 0.0) + joint, used)
+                listener = beliefs + (tl.load(index + i) + state).to(tl.int64) * width
+                tl.store(listener, tl.load(listener, used, 0.0) + joint, used)
                 i += 1
             state += 1
         index += operands

@@ -67,9 +67,9 @@ class Pairwise:
         """Writes the tree's best states into `states`, (variables, models). Returns the scores."""
         best, arithmetic = values.new_full(values.shape[:1], -math.inf), Tropical()
         for assignment, cells, slice_poll in self._slices(poll):
-            own = states[..., None].clone()
+            candidate = states[..., None].clone()
             for variable, state in assignment:
-                own[variable] = state
+                candidate[variable] = state
             leaves = arithmetic.leaves(values[:, cells], self._sizes)
             scores = _Pass(
                 self._tree,
@@ -77,8 +77,8 @@ class Pairwise:
                 arithmetic,
                 leaves,
                 lambda done, p=slice_poll: p(min(done / _FORWARD, 1)),  # type: ignore[misc]
-            ).draw(own, None)
-            states.copy_(own[..., 0].where(scores > best, states))
+            ).draw(candidate, None)
+            states.copy_(candidate[..., 0].where(scores > best, states))
             best = best.maximum(scores)
         return best
 
@@ -168,8 +168,8 @@ class _Pass:
                     for scope in (pair.batch, pair.left, pair.right)
                 )
                 small, large = (
-                    table.holding(table.values[models, batch, :, own])
-                    for table, own in zip(operands, (left, right), strict=True)
+                    table.holding(table.values[models, batch, :, column])
+                    for table, column in zip(operands, (left, right), strict=True)
                 )
                 joint = choose(self._arithmetic.normalised(small, large).mT, generator).long()
                 for variable, stride in core.strides(pair.summed).items():

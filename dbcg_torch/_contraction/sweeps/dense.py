@@ -25,8 +25,8 @@ class _Side:
         self._state = index_on(device, 1 + positions(sizes - 1)[:, None]).int()
 
     def indicators(self, states: Tensor) -> Tensor:
-        own = states.index_select(0, self._variable)
-        return own if self._binary else own == self._state
+        rows = states.index_select(0, self._variable)
+        return rows if self._binary else rows == self._state
 
     def contrast(self, table: Tensor, axis: int) -> Tensor:
         """Log values by state, to weights on the code."""
@@ -88,8 +88,8 @@ class Dense:
         cells = self._cells.view(-1)
         if self._reported is not None:
             joint, cells = joint.index_select(1, self._reported), cells[self._reported]
-        for own, row in zip(joint.double(), total, strict=True):
-            add_at(row, 0, cells, own)
+        for terms, row in zip(joint.double(), total, strict=True):
+            add_at(row, 0, cells, terms)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ def from_pgmpy(network: Any) -> Model:
             cause = f"its {type(table).__name__} is not a discrete table"
             raise InputError(f"this {kind} cannot be converted: {cause}")
     states: dict[Any, list[Any]] = {}
-    if bayesian:  # a variable's own table declares its order
+    if bayesian:  # a variable's unary table declares its order
         states = {table.variable: table.state_names[table.variable] for table in tables}
     else:
         for table in tables[::-1]:
@@ -40,10 +40,10 @@ def from_pgmpy(network: Any) -> Model:
     for table in tables:
         values = np.array(table.values.tolist(), np.float64)
         for axis, node in enumerate(table.variables):
-            own = list(table.state_names[node])
-            if set(own) != set(states[node]):
-                raise InputError(f"variable {node!r} has states {own} and also {states[node]}")
-            values = values.take([own.index(state) for state in states[node]], axis)
+            listed = list(table.state_names[node])
+            if set(listed) != set(states[node]):
+                raise InputError(f"variable {node!r} has states {listed} and also {states[node]}")
+            values = values.take([listed.index(state) for state in states[node]], axis)
         factors.append(Factor([index[node] for node in table.variables], _log(values)))
     model = _named_model({node: states[node] for node in nodes}, factors)
     return model._directed(index[table.variable] for table in tables) if bayesian else model

@@ -107,7 +107,7 @@ class NetworkBuilder:
         for name, at in self._declared_at.items():
             if name not in self._tables:
                 raise self._source.error(at, f"variable {name!r} has no table")
-        if cycle := cycle_among({child: own[0] for child, own in self._tables.items()}):
+        if cycle := cycle_among({child: family[0] for child, family in self._tables.items()}):
             cause = f"the parents form a cycle: {quoted(cycle)}"
             raise self._source.error(self._declared_at[cycle[0]], cause)
         index = {name: number for number, name in enumerate(self.states)}

@@ -62,7 +62,7 @@ def plan_exact(
     rng: random.Random,
     past_deadline: Deadline = never,
 ) -> ExactCost:
-    """Beliefs are planned for all tables, or for the variables' own."""
+    """Beliefs are planned for all tables, or for the unary ones."""
     started, rates, models = time.monotonic(), allowance.costs, allowance.models
     remaining = Elimination(network.neighbours, network.cardinalities, network.variables)
     small = Limit(cells=_SMALL_STEP, any_size=1)

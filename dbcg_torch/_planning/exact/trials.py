@@ -35,7 +35,7 @@ def trials(
             start, heat = best[0], rng.uniform(0.08, 0.3)
         sweeps = max(2, min(_FIRST_SWEEPS << number // 2, _MOST_SWEEPS) // LOOP_SLOWDOWN)
         tree = _annealed(start, costs, heat, sweeps, rng, past_deadline)
-        best = [min([*best, start, tree], key=lambda own: own.seconds(costs, 1))]
+        best = [min([*best, start, tree], key=lambda candidate: candidate.seconds(costs, 1))]
         rotating = _TEMPERATURES * sweeps * ROTATION_SECONDS
         yield best[0], len(inputs) * (rotating + TREE_SECONDS_PER_TABLE)
 

@@ -76,7 +76,7 @@ class _Counter:
                 self._neighbours[one & ~1] |= 1 << (other & ~1)
         self._implied = [_reach(1 << literal, direct, -1) for literal in range(len(weights))]
         self._clauses = list(
-            {sum(1 << own for own in clause) for clause in clauses if len(clause) != 2}
+            {sum(1 << member for member in clause) for clause in clauses if len(clause) != 2}
         )
 
     def log_z(self) -> float:
@@ -103,22 +103,22 @@ class _Counter:
     def _components(self, variables: int, clauses: list[int]) -> Iterator[tuple[int, list[int]]]:
         scopes = [((clause | clause >> 1) & self._even, clause) for clause in clauses]
         while variables:
-            component, new, own = 0, variables & -variables, []
+            component, new, inside = 0, variables & -variables, []
             while new:
                 component |= _reach(new, self._neighbours, variables & ~component)
                 if component == variables:
-                    own += [clause for _, clause in scopes]
+                    inside += [clause for _, clause in scopes]
                     break
                 new, rest = 0, []
                 for scope, clause in scopes:
                     if scope & component:
                         new |= scope
-                        own.append(clause)
+                        inside.append(clause)
                     else:
                         rest.append((scope, clause))
                 new, scopes = new & ~component, rest
             variables &= ~component
-            yield component, own
+            yield component, inside
 
     def _branch(self, variables: int, clauses: list[int]) -> float:
         if not variables & (variables - 1):
@@ -129,10 +129,12 @@ class _Counter:
             if not self._go_on(len(self._cache)):
                 raise _Spent
             links = self._neighbours
-            first = max(_bits(variables), key=lambda own: (links[own] & variables).bit_count())
+            first = max(
+                _bits(variables), key=lambda literal: (links[literal] & variables).bit_count()
+            )
             sides = (
-                self._given(self._implied[own] & 3 * variables, variables, clauses)
-                for own in (first, first + 1)
+                self._given(self._implied[literal] & 3 * variables, variables, clauses)
+                for literal in (first, first + 1)
             )
             self._cache[key] = float(np.logaddexp(next(sides), next(sides)))
         return self._cache[key]

@@ -59,7 +59,7 @@ def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> 
         free = []
         for v in binary[alive[first[binary]] & alive[first[binary] + 1]].tolist():
             usual = solutions[0][v]
-            if any(own[v] != usual for own in solutions) or is_possible(first[v] + 1 - usual):
+            if any(found[v] != usual for found in solutions) or is_possible(first[v] + 1 - usual):
                 free.append(v)
             else:
                 dead.append(first[v] + 1 - usual)
@@ -69,8 +69,8 @@ def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> 
         kept = integers([])
         for v in free:
             while True:
-                for own in solutions[known:]:
-                    signatures = signatures * np.uint64(0x9E3779B97F4A7C15) + (own ^ solutions[0])
+                for found in solutions[known:]:
+                    signatures = signatures * np.uint64(0x9E3779B97F4A7C15) + (found ^ solutions[0])
                 known = len(solutions)
                 if not len(alike := kept[signatures[kept] == signatures[v]]):
                     kept = np.append(kept, v)

@@ -5,7 +5,7 @@ from .buffers cimport Int
 @cython.final
 cdef class Dominance:
     cdef Int[::1] _sizes, _first_state, _bounds, _members, _holder_bounds, _holders, _starts
-    cdef Int[::1] _strides, _rows, _row_bounds, _own_strides
+    cdef Int[::1] _strides, _rows, _row_bounds, _variable_strides
     cdef double[::1] _values, _promise
     cdef unsigned char[::1] _alive
     cdef Int _rivals

@@ -22,7 +22,7 @@ class Dominance:
         most, degree = int(network.cardinalities.max()), int(network.tables_of.lengths.max())
         # For the variable at hand: each table's live rows at its state 0, and its stride there.
         self._rows, self._row_bounds = new.ints(64, 0), new.ints(degree + 1, 0)
-        self._own_strides, self._promise = new.ints(degree, 0), new.reals(most, 0)
+        self._variable_strides, self._promise = new.ints(degree, 0), new.reals(most, 0)
         self._rivals = _RIVALS
 
     def prune(self, first: int, last: int) -> None:
@@ -53,14 +53,15 @@ class Dominance:
             self._rows[first], count = self._starts[table], 1
             for at in range(self._bounds[table], self._bounds[table + 1]):
                 if self._members[at] == v:
-                    self._own_strides[number] = self._strides[at]
+                    self._variable_strides[number] = self._strides[at]
                 else:
                     count = self._extend(first, count, self._members[at], self._strides[at])
             self._row_bounds[number + 1] = first + count
             for state in range(self._sizes[v]):
                 for row in range(first, first + count):
                     self._promise[state] += (
-                        self._values[self._rows[row] + state * self._own_strides[number]] / count
+                        self._values[self._rows[row] + state * self._variable_strides[number]]
+                        / count
                     )
         return tables
 
@@ -93,10 +94,10 @@ class Dominance:
         """Rows in which `state` is impossible anyway do not count."""
         margin = 0.0
         for number in range(tables):
-            least, stride = 1e20, self._own_strides[number]
+            least, stride = 1e20, self._variable_strides[number]
             for row in range(self._row_bounds[number], self._row_bounds[number + 1]):
-                own = self._values[self._rows[row] + state * stride]
-                if own > -1e29:
-                    least = min(least, self._values[self._rows[row] + rival * stride] - own)
+                value = self._values[self._rows[row] + state * stride]
+                if value > -1e29:
+                    least = min(least, self._values[self._rows[row] + rival * stride] - value)
             margin += least
         return margin >= 0

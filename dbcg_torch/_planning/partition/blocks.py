@@ -47,6 +47,6 @@ def colour(network: Network, blocks: Ragged) -> list[Array]:
     block_of[blocks.values] = blocks.owners
     graph = network.neighbours
     found = colours(graph.bounds, graph.values, block_of, blocks.values, len(blocks))
-    own = np.asarray(found)[blocks.owners]
-    cuts = boundaries(np.bincount(own))[1:]
-    return np.split(blocks.values[np.argsort(own, kind="stable")], cuts)[:-1]
+    colour_of = np.asarray(found)[blocks.owners]
+    cuts = boundaries(np.bincount(colour_of))[1:]
+    return np.split(blocks.values[np.argsort(colour_of, kind="stable")], cuts)[:-1]

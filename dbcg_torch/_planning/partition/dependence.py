@@ -21,9 +21,9 @@ class Dependence:
 
     def rows(self) -> tuple[Ragged, Array]:
         """Each variable's partners, and its dependence on each."""
-        own, other = np.concatenate([self.pairs, self.pairs[::-1]], axis=1)
-        order = np.argsort(own.astype(np.min_scalar_type(self.variables)), kind="stable")
-        bounds = boundaries(np.bincount(own, minlength=self.variables))
+        first, other = np.concatenate([self.pairs, self.pairs[::-1]], axis=1)
+        order = np.argsort(first.astype(np.min_scalar_type(self.variables)), kind="stable")
+        bounds = boundaries(np.bincount(first, minlength=self.variables))
         return Ragged(other[order], bounds), np.tile(self.values, 2)[order]
 
     def among(self, variables: Array) -> "Dependence":

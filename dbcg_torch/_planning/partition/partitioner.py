@@ -126,7 +126,7 @@ def compile_pass(network: Network, blocks: Blocks, watched: Array, products: boo
     """One stage for each group of blocks that do not touch.
 
     Each watched table's belief is read in the stage that holds most of its variables: for a
-    variable's own table that is its block, as in Eq. 6.
+    variable's unary table that is its block, as in Eq. 6.
     """
     groups = colour(network, blocks)
     count = max(len(groups), 1)

@@ -128,7 +128,7 @@ class CollapsePlan:
 
     source: Network
     stage: Stage
-    all_tables: bool  # whether beliefs come back to all, or to the variables' own alone
+    all_tables: bool  # whether beliefs come back to all, or to the unary tables alone
     root_rows: Array  # of the messages that no step takes
     network: Network
     cell_map: CellMap  # reads the source's cells followed by the root rows

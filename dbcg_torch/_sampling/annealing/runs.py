@@ -69,7 +69,9 @@ def next_share(state: State, plan: SamplingPlan) -> float | None:
     first, mixes = averages.origin == "pilot", _mixes(state, plan)
     if not first and (mixes or averages.sweeps < run.sweeps_to_judge):
         return None
-    autocorrelation = max(own for _, _, own in [*run.spreads, (1, 0, run.autocorrelation)])
+    autocorrelation = max(
+        measured for _, _, measured in [*run.spreads, (1, 0, run.autocorrelation)]
+    )
     if run.sweeps < _SETTLING_STEPS:  # chains that are still falling only seem to forget
         autocorrelation = 1.0
     # The higher the autocorrelation, the less sampling can add to what annealing gave them.

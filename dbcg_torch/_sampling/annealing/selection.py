@@ -53,7 +53,7 @@ def with_lag(run: Annealing, before: Tensor, after: Tensor, models: int) -> Anne
     """
     gain = after - before
     change, spread = (
-        _variance(own).view(models, -1).mean(1, keepdim=True) for own in (gain, after)
+        _variance(energies).view(models, -1).mean(1, keepdim=True) for energies in (gain, after)
     )
     kept = (1 - change / (2 * spread + 1e-30)).clamp(0, _MOST_CORRELATION)
     lag = run.rise * gain.mean(1).view(models, -1) * kept / (1 - kept)

@@ -49,8 +49,8 @@ class Recombiner:
         """Leaves every rank with one incumbent, made of the best parts of all theirs."""
         ranks = self._plan.ranks
         if ranks.size > 1:
-            own = self._tournament(ranks.concatenate(self.states[..., None], 2), randomness)
-            self.states = ranks.decide(own.cpu).to(own.device)
+            winner = self._tournament(ranks.concatenate(self.states[..., None], 2), randomness)
+            self.states = ranks.decide(winner.cpu).to(winner.device)
             self.scores = self._score(self._values, self.states)
 
     def _keep(self, states: Tensor) -> None:

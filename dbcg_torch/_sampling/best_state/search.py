@@ -47,9 +47,9 @@ def search(plan: SamplingPlan) -> Found:
     )
     partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
     moves = plan.moves(partitioning)
-    upper_bound, own = moves.upper_bound(), best.states.clone()
-    moves.sweep(own, range(_POLISHES), randomness, maximise=True)
-    best.take(moves.complete(own, randomness), randomness)
+    upper_bound, polished = moves.upper_bound(), best.states.clone()
+    moves.sweep(polished, range(_POLISHES), randomness, maximise=True)
+    best.take(moves.complete(polished, randomness), randomness)
     if ranks.decide(lambda: moves.independent):
         return Found(best.states, best.scores, True)
 
@@ -101,15 +101,13 @@ def _anneal(
     moves.sweep(states, range(steps, steps + _POLISHES), randomness, maximise=True)
     hot = max(
         (
-            own
-            for own, autocorrelation, _ in history
-            if autocorrelation < _QUICKLY_MIXING and own < span[1] / 10
+            at
+            for at, autocorrelation, _ in history
+            if autocorrelation < _QUICKLY_MIXING and at < span[1] / 10
         ),
         default=span[0],
     )
-    cold = min(
-        (own for own, _, moved in history if moved < _FROZEN * history[0][2]), default=span[1]
-    )
+    cold = min((at for at, _, moved in history if moved < _FROZEN * history[0][2]), default=span[1])
     return states, (hot, max(cold, 4 * hot))
 
 

@@ -50,15 +50,15 @@ class Descendants:
             self._program.run(job, range(len(self.descent.generations)))
         return totals
 
-    def joined(self, ancestors: Tensor, own: Tensor) -> Tensor:
+    def joined(self, ancestors: Tensor, drawn: Tensor) -> Tensor:
         """Beliefs over the first cells of the whole network, from the two kinds, (..., cells)."""
         if not self.cells:
             return ancestors
         rows = torch.nn.functional.pad(
             ancestors.flatten(0, -2), (0, self.descent.ancestors.size - ancestors.shape[-1])
         )
-        parts = [self._mapper.pull(some)[:, : own.shape[-1]].clone() for some in rows.split(4)]
-        return own + torch.cat(parts).view_as(own)
+        parts = [self._mapper.pull(some)[:, : drawn.shape[-1]].clone() for some in rows.split(4)]
+        return drawn + torch.cat(parts).view_as(drawn)
 
     def _placed(self, states: Tensor) -> Tensor:
         whole = states.new_zeros(len(self.descent.whole.cardinalities), states.shape[1])

@@ -98,8 +98,8 @@ def _near_pairs(network: Network) -> Array:
     """Neighbours first, then their neighbours, for as long as their cells fit."""
     sizes, count = network.cardinalities, len(network.cardinalities)
 
-    def keys(lists: Ragged, own: Array) -> Array:
-        pairs = np.sort([own[lists.owners], lists.values], axis=0)
+    def keys(lists: Ragged, firsts: Array) -> Array:
+        pairs = np.sort([firsts[lists.owners], lists.values], axis=0)
         return distinct((pairs[0] * count + pairs[1])[pairs[0] != pairs[1]])
 
     near = network.neighbours.where(positions(network.neighbours.lengths) < _PARTNERS)

@@ -1,4 +1,4 @@
-"""A partitioning made ready to run: sweeps of the collapsed model, and the way back to the whole one."""
+"""A partitioning made ready to run: sweeps of the collapsed model, and the way back from it."""
 
 import functools
 import math
@@ -45,8 +45,8 @@ class Moves:
         self._collapser = Collapser(collapse_plan, engine.device)
         self._estimator, self._random_scan = settings.estimator, settings.scan == "random"
         network = self.network
-        own = np.arange(len(network.scopes) if all_tables else len(network.variables))
-        self._watched = distinct(np.concatenate([own, collapse_plan.message_tables]))
+        asked = np.arange(len(network.scopes) if all_tables else len(network.variables))
+        self._watched = distinct(np.concatenate([asked, collapse_plan.message_tables]))
         ends = (network.starts + network.sizes)[self._watched]
         self._watched_cells = int(ends.max(initial=network.constant + 1))
         self._passes: dict[Blocks, Sweeper] = {}

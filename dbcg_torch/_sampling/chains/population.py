@@ -39,20 +39,22 @@ def reweight(
     uneven = (weights.square().sum(1, keepdim=True) * size * _RESAMPLE_BELOW > 1) | always
     if not uneven.any():
         return states, log_weights
-    own = torch.arange(groups * size, device=states.device).view(groups, size)
-    parents = (resample(weights, size, generator) + own[:, :1]).where(uneven, own)
+    themselves = torch.arange(groups * size, device=states.device).view(groups, size)
+    parents = (resample(weights, size, generator) + themselves[:, :1]).where(uneven, themselves)
     log_weights = log_mean_weight(log_weights)[:, None].where(uneven, log_weights)
     return states.gather(1, parents.view(1, -1).expand_as(states)), log_weights
 
 
 class TemperedModel:
     """The straight path from independent variables to the model of `moves`, with its zeros
-    softened. It starts from flat tables, or from the log values of `own` tables for the variables.
+    softened. It starts from flat tables, or from the log values of `unary` tables.
 
     Entries that lie further than `depth` below their table's peak are softened as zeros are.
     """
 
-    def __init__(self, moves: Moves, own: Tensor | None = None, depth: float = -IMPOSSIBLE) -> None:
+    def __init__(
+        self, moves: Moves, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
+    ) -> None:
         self.moves, values, constant = moves, moves.tables.values, moves.network.constant
         self._origin, self._target = torch.zeros_like(values), values
         sizes = moves.network.stored_sizes
@@ -60,9 +62,9 @@ class TemperedModel:
             kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
             floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
             self._target = values.maximum(floor)
-        if own is not None:  # these hold the zeros of the variables' own tables all the way
+        if unary is not None:  # these hold the zeros of the unary tables all the way
             self._origin[:, :constant], self._target[:, :constant] = (
-                own,
+                unary,
                 values[:, :constant].clone(),
             )
         self.slope = Tables(self._target - self._origin)

@@ -66,8 +66,10 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
     def spread(segment: Segment, shares: Tensor) -> Tensor:
         total = torch.zeros_like(mean)
         step = max(1, 2**20 // max(mean.numel(), 1))  # bounds the temporary
-        for own, share in zip(segment.marginals.split(step, 1), shares.split(step, 1), strict=True):
-            total += (share[:, None] @ (own - mean[:, None]).square_())[:, 0]
+        for means, share in zip(
+            segment.marginals.split(step, 1), shares.split(step, 1), strict=True
+        ):
+            total += (share[:, None] @ (means - mean[:, None]).square_())[:, 0]
         return total
 
     # The jackknife: how far the mean moves when one group is left out.

@@ -39,7 +39,7 @@ def log_reference(moves: Moves, means: Tensor) -> Tensor:
     """log q, (models × parts, cells), from mean beliefs, (models, parts, cells)."""
     network = moves.network
     sizes, values = network.cardinalities[network.variables], moves.tables.values
-    # A state that its own table masks gets a floor as far down, or draws from q would be wasted.
+    # A state that its unary table masks gets a floor as far down, or draws from q would be wasted.
     masks = (below_peaks(values[:, : network.constant], sizes) + _MASK).clamp(max=0)
     shown = means[..., : network.constant].to(values.dtype).log()
     log_q = shown.logaddexp(masks[:, None] + math.log(_FLOOR)).flatten(0, 1)
@@ -60,13 +60,13 @@ def from_the_ends(
     def works(samples: Iterable[Tensor]) -> Tensor:
         return torch.stack([moves.scores(s) - reference.scores(log_q, s) for s in samples])
 
-    own, count = works(seen), len(seen)
+    chained, count = works(seen), len(seen)
     drawn = works(reference.draw(log_q, like, randomness.generator) for like in seen)
     # A draw from q may break a constraint, and then says only that the two are far apart.
-    ends = [side.view(count, len(log_q), -1) for side in (drawn.maximum(own - 1e3), own)]
+    ends = [side.view(count, len(log_q), -1) for side in (drawn.maximum(chained - 1e3), chained)]
     low, high = (end.mean((0, 2)).view(models, -1).mean(1) for end in ends)
     first, last = (end.var((0, 2), correction=0).view(models, -1).mean(1) for end in ends)
-    gap, samples = (high - low).clamp(min=0), own.numel() / models
+    gap, samples = (high - low).clamp(min=0), chained.numel() / models
     log_z = ((low + high) / 2 + (first - last) / 12).clamp(low.minimum(high), high)
     noise = (((first + last) / 4 + (first**2 + last**2) / 72) / samples).sqrt()
     # The variances must integrate to the gap. What they miss is curvature, or chains that lag.

@@ -25,7 +25,7 @@ from .reference import Independent
 _CHAINS = 64
 _PASSES = 2
 _FIRST_STEPS, _FIRST_SECONDS = 200, 0.3
-_STALE = 0.002  # squared nats a variable; a larger change in their own tables ends the chains
+_STALE = 0.002  # squared nats a variable; a larger change in the unary tables ends the chains
 _CERTAIN = 1e-6  # a conditional probability below this is no chance to move
 _DEEPEST = 24.0  # nats below its peak, to which annealing lowers a table; weights do the rest
 _TRIPS = (16, 48, 192)  # steps; all but the first are on blocks
@@ -140,7 +140,7 @@ class PersistentSampler:
         return self._moves.tables.values[:, : self._moves.network.constant].clamp(min=-30).float()
 
     def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:
-        """Anneals from the variables' own tables, by letting the others reach ever further below
+        """Anneals from the unary tables, by letting the others reach ever further below
         their peaks. Weak tables are then complete before strong ones freeze the chains.
         """
         moves, plan = self._moves, self._plan
@@ -172,9 +172,9 @@ class PersistentSampler:
         moves.sweep(states, range(1), randomness, beliefs)
         seen = [states.clone(), states][sweeps == 1 :]
         moves.sweep(states, range(1, sweeps), randomness, beliefs)
-        own = beliefs.cells[:, : moves.network.constant].unflatten(0, (models, halves))
+        unary = beliefs.cells[:, : moves.network.constant].unflatten(0, (models, halves))
         draws = sweeps * self.chains
-        return own / (draws / halves), beliefs.pooled(models).div_(draws), seen
+        return unary / (draws / halves), beliefs.pooled(models).div_(draws), seen
 
     def _value(
         self, values: Tensor, means: Tensor, seen: list[Tensor], randomness: Randomness

@@ -12,11 +12,11 @@ from ..._planning.stages.stage import compile_stage
 
 
 class Independent:
-    """The variables' own tables of a network. Log values are (models, their cells)."""
+    """The unary tables of a network. Log values are (models, their cells)."""
 
     def __init__(self, network: Network, engine: Engine) -> None:
         tables = np.arange(len(network.variables))
-        own = Network(
+        unary = Network(
             network.cardinalities,
             Ragged.singles(network.variables),
             network.starts[tables],
@@ -24,9 +24,9 @@ class Independent:
         )
         unwatched = np.zeros(len(tables), bool)
         stage = compile_stage(
-            own, own.variables, conditioned=True, watched=unwatched, products=False
+            unary, unary.variables, conditioned=True, watched=unwatched, products=False
         )
-        self._program, self.scores = engine.program([stage]), engine.scorer(own, tables)
+        self._program, self.scores = engine.program([stage]), engine.scorer(unary, tables)
 
     def draw(self, values: Tensor, like: Tensor, generator: torch.Generator) -> Tensor:
         states = torch.zeros_like(like)

@@ -116,8 +116,8 @@ def _explain(model: Model, support: Array, where: str) -> str:
         return f"the model is impossible{where}: its factors give every joint state probability 0"
     terms = []
     for variable in sorted({int(owner[state]) for state in core or ()})[:12]:
-        name, own = model.variables[variable], allowed[owner == variable]
-        labels = [label for label, ok in zip(model.states(name), own, strict=True) if ok]
+        name, possible = model.variables[variable], allowed[owner == variable]
+        labels = [label for label, ok in zip(model.states(name), possible, strict=True) if ok]
         terms.append(f"{name}={'|'.join(labels) or '(no state)'}")
     cause = " together with ".join(terms) if len(terms) < 3 else ", ".join(terms) + " together"
     return f"the evidence is impossible{where}: {cause or 'it'} has probability 0"

@@ -22,9 +22,9 @@ static void read_pairs(const Job *job, const int64_t *chains, int used, Pairs *p
     int64_t one[LANES], other[LANES];
     first->one_model = 1;
     EACH_LANE {
-        const int64_t *own = chains + 2 * (lane < used ? lane : used - 1);
-        one[lane] = own[0], other[lane] = own[1];
-        first->values[lane] = job->values + own[0] / (job->chains / job->models) * job->cells;
+        const int64_t *pair = chains + 2 * (lane < used ? lane : used - 1);
+        one[lane] = pair[0], other[lane] = pair[1];
+        first->values[lane] = job->values + pair[0] / (job->chains / job->models) * job->cells;
         first->one_model &= first->values[lane] == first->values[0];
     }
     for (int64_t i = 0; i < job->active_count; i++) {
@@ -35,9 +35,9 @@ static void read_pairs(const Job *job, const int64_t *chains, int used, Pairs *p
         }
         uint16_t differ = 0;
         EACH_LANE {
-            const int32_t own = row[one[lane]], mate = row[other[lane]];
-            first->states[v][lane] = own, second->states[v][lane] = mate;
-            differ |= (own != mate) << lane;
+            const int32_t state = row[one[lane]], partner = row[other[lane]];
+            first->states[v][lane] = state, second->states[v][lane] = partner;
+            differ |= (state != partner) << lane;
         }
         pairs->waiting[v] = differ, pairs->gains[v] = all(0);
     }

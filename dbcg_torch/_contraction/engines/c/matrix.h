@@ -82,8 +82,8 @@ INLINE void product(const reals *entries, int across, int along, const reals *in
         for (int k = 0; k < AT_ONCE; k++) sums[k] = all(maximises ? -3e38 : 0);
         for (int j = 0; j < terms; j++)
             for (int k = 0; k < AT_ONCE; k++) {
-                reals own = entry(entries, first * across + k * step + j * along, alike);
-                sums[k] = maximises ? larger(sums[k], own + in[j]) : sums[k] + own * in[j];
+                reals value = entry(entries, first * across + k * step + j * along, alike);
+                sums[k] = maximises ? larger(sums[k], value + in[j]) : sums[k] + value * in[j];
             }
         if (count < AT_ONCE) out[i] = sums[0], i -= AT_ONCE - 1;
         else
