@@ -1,4 +1,12 @@
-"""Marginals of Markov and Bayesian networks by dynamic blocked-collapsed Gibbs sampling."""
+"""Marginals of Markov and Bayesian networks by dynamic blocked-collapsed Gibbs sampling.
+
+The examples in this package's help assume:
+
+    import torch
+    from pathlib import Path
+
+    import dbcg_torch as dbcg
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -16,7 +16,18 @@ DEFAULT_SECONDS = 20.0
 
 
 class Partition(NamedTuple):
-    """Variables, by name or index, to collapse and to sample in blocks."""
+    """Which variables the paper's samplers collapse, and which they sample together.
+
+    Args:
+        collapsed: The variables to sum out, by name or index.
+        blocks: The others, in groups. Each variable is listed once.
+
+    Example:
+        >>> ring = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
+        >>> result = dbcg.marginals(ring, partition=dbcg.Partition([0], [[1, 2]]), sweeps=10)
+        >>> result.rounds[-1].partition
+        Partition(collapsed=('0',), blocks=(('1', '2'),))
+    """
 
     collapsed: Sequence[int | str]
     blocks: Sequence[Sequence[int | str]]

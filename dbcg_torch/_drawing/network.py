@@ -42,9 +42,17 @@ def network(
     row: int = 0,
     ax: Axes | None = None,
 ) -> Figure:
-    """The graph, with arrows if it is directed, and with a result's marginals and evidence.
+    """Draws the graph, with arrows if it is directed, and returns the figure.
 
-    With `variables`, or beyond 60 of them, it draws a neighbourhood and says so.
+    Args:
+        model_or_result: A `Model`, or a `Result`, whose marginals and evidence are shown too.
+        variables: Draws only these and their neighbourhood, as is done anyway beyond 60 variables.
+        row: Which model of a batch.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> model = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
+        >>> figure = dbcg.plot.network(dbcg.marginals(model, {0: 1}))
     """
     result = model_or_result if isinstance(model_or_result, Result) else None
     model = model_or_result if result is None else result.model

@@ -26,7 +26,18 @@ _MOST_VARIABLES, _MOST_STATES, _MOST_LABELS, _MOST_PANELS = 20, 25, 60, 4
 def marginals(
     result: Result, variables: Iterable[Key] | None = None, *, row: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """Bars with two standard errors either way. By default, the first 20 variables."""
+    """Draws probabilities as bars, with two standard errors either way, and returns the figure.
+
+    Args:
+        result: A `Result`.
+        variables: Which ones; by default the first 20.
+        row: Which model of a batch.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> model = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
+        >>> figure = dbcg.plot.marginals(dbcg.marginals(model), [0, 2])
+    """
     shown = result.select(islice(result, _MOST_VARIABLES) if variables is None else variables)
     facts = [row_note(result, row)]
     if variables is None and len(shown) < len(result):
@@ -70,7 +81,18 @@ def convergence(
     *,
     ax: Axes | None = None,
 ) -> Figure:
-    """Error against time if there is a `reference`; otherwise the largest standard error."""
+    """Draws each run's error against time, and returns the figure.
+
+    Args:
+        results: Sampled `Result`s, in a list or under their labels.
+        reference: The true marginals. Without them, the largest standard error is drawn.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> model = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
+        >>> runs = {name: dbcg.marginals(model, method=name, sweeps=50) for name in ("gibbs", "sbg")}
+        >>> figure = dbcg.plot.convergence(runs, dbcg.marginals(model))
+    """
     results = [results] if isinstance(results, Result) else results
     named = results.items() if isinstance(results, Mapping) else [(r.method, r) for r in results]
     figure, ax = canvas(ax, (5.5, 3.6))
@@ -107,7 +129,19 @@ def partition(
     positions: Mapping[Key, Sequence[float]] | None = None,
     rounds: Sequence[int] | None = None,
 ) -> Figure:
-    """The partitions of some rounds on the model's graph; of overlapping blocks, the newest."""
+    """Draws the collapsed variables and the blocks on the graph, and returns the figure.
+
+    Of overlapping blocks it shows the newest.
+
+    Args:
+        result: A sampled `Result`.
+        positions: A point (x, y) for each variable; by default they are laid out.
+        rounds: The numbers of the rounds to show, from 0.
+
+    Example:
+        >>> model = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
+        >>> figure = dbcg.plot.partition(dbcg.marginals(model, method="dbcg", sweeps=20))
+    """
     _require_sampled(result)
     model, count = result.model, len(result.rounds)
     graph = networkx.Graph()
@@ -157,7 +191,16 @@ def partition(
 
 
 def dependence(result: Result, *, ax: Axes | None = None) -> Figure:
-    """The Hellinger dependence D between pairs of variables, as the run measured it."""
+    """Draws the Hellinger dependence D of each pair of variables, and returns the figure.
+
+    Args:
+        result: A `Result` of a sampler that measures it, such as "dbcg".
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> model = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
+        >>> figure = dbcg.plot.dependence(dbcg.marginals(model, method="dbcg", sweeps=20))
+    """
     _require_sampled(result)
     assert result._dependence is not None
     matrix = result._dependence.matrix()

@@ -24,9 +24,18 @@ _FIRST_WORD = re.compile(r"(?:\s|[#%].*|//.*|/\*(?s:.*?)\*/|[cC](?![^\s]).*)*+(<
 
 
 def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) -> Model:
-    """Reads a UAI, BIF, XMLBIF, NET or XDSL file, plain or gzipped, recognised by its content.
+    """Reads a `Model` from a UAI, BIF, XMLBIF, NET or XDSL file, recognised by its content.
 
-    Hugin takes rows as counts, so those of a NET file are normalised unless `keep_rows` is set.
+    Args:
+        path: The file, plain or gzipped.
+        encoding: Its text encoding, if that is not a form of Unicode.
+        keep_rows: Whether to use the rows of a NET file as written. Hugin takes them as counts, so
+            by default they are normalised.
+
+    Example:
+        >>> _ = Path("coin.uai").write_text("MARKOV 1 2 1 1 0 2 0.4 0.6")
+        >>> dbcg.load("coin.uai")
+        Model(variables=1, factors=1, cells=2)
     """
     source = read_source(path, encoding)
     first = _FIRST_WORD.match(source.text)
@@ -49,7 +58,22 @@ def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) ->
 def load_evidence(
     path: Path, model: Model, *, encoding: str | None = None
 ) -> Observations | list[Observations]:
-    """Reads a UAI, JSON or CSV file as {variable: state}. Several samples, or CSV, give a list."""
+    """Reads evidence from a UAI, JSON or CSV file.
+
+    Args:
+        path: The file, plain or gzipped.
+        model: The model whose variables and states it names.
+        encoding: Its text encoding, if that is not a form of Unicode.
+
+    Returns:
+        A mapping from variables to states. Several samples, or CSV, give a list of them.
+
+    Example:
+        >>> model = dbcg.Model([2], [], variables=["Rain"], states=[["no", "yes"]])
+        >>> _ = Path("cases.csv").write_text("Rain\\nyes\\nno\\n")
+        >>> dbcg.load_evidence("cases.csv", model)
+        [{'Rain': 'yes'}, {'Rain': 'no'}]
+    """
     source = read_source(path, encoding)
     if _ending(path) in (".csv", ".tsv") or has_header(source, model):
         return read_rows(source, model)
@@ -57,9 +81,18 @@ def load_evidence(
 
 
 def save(model: Model, path: Path) -> None:
-    """Writes BIF, XMLBIF or NET as the name ends, and otherwise UAI, which has no place for names.
+    """Writes a model to a file, atomically.
 
-    The file is gzipped if the name ends in .gz.
+    Args:
+        model: A single model. All formats but UAI need a Bayesian network.
+        path: The ending chooses BIF (.bif), XMLBIF (.xmlbif) or NET (.net). Any other gives UAI,
+            which has no place for names. A further .gz compresses the file.
+
+    Example:
+        >>> coin = dbcg.bayesian_network([dbcg.Node("Coin", ["heads", "tails"], [0.4, 0.6])])
+        >>> dbcg.save(coin, "coin.bif")
+        >>> dbcg.load("coin.bif").states("Coin")
+        ('heads', 'tails')
     """
     if dialect := DIALECTS.get(_ending(path)):
         data = write_network(model, dialect).encode()

@@ -16,10 +16,17 @@ from .tensors import as_floats
 
 
 class Factor(Stored):
-    """A log potential over the variables at the indices in `scope`.
+    """A table of log potentials over some variables.
 
-    `log_values` has shape (*batch, *cardinalities of the scope); -inf is a hard zero. The tensor
-    is kept, not copied, so gradients reach it and in-place updates show in later calls.
+    The tensor is kept, not copied, so gradients reach it and in-place updates show in later calls.
+
+    Args:
+        scope: The indices of the variables.
+        log_values: Of shape (*batch, *the scope's cardinalities). -inf is a hard zero.
+
+    Example:
+        >>> dbcg.Factor((0, 2), torch.zeros(5, 2, 3))  # a batch of five tables
+        Factor(scope=(0, 2), shape=(5, 2, 3))
     """
 
     __slots__ = ("log_values", "scope")
@@ -45,8 +52,14 @@ class Factor(Stored):
 class FactorStack(Stored):
     """Many factors of one shape, such as all the edges of a grid.
 
-    `scopes` has shape (factors, arity), or (factors,) for unary factors. `log_values` has shape
-    (*batch, factors, *cardinalities); a factor axis of size 1, or none, shares one table.
+    Args:
+        scopes: Variable indices of shape (factors, arity), or (factors,) for unary factors.
+        log_values: Of shape (*batch, factors, *cardinalities). With a factor axis of size 1, or
+            with neither that nor a batch, all the factors share one table.
+
+    Example:
+        >>> dbcg.FactorStack([(0, 1), (1, 2), (2, 3)], torch.eye(2))  # a chain
+        FactorStack(scopes=(3, 2), shape=(2, 2))
     """
 
     __slots__ = ("log_values", "scopes")

@@ -28,10 +28,23 @@ _REBUILD = "build a new Model from the factors"
 
 
 class Model(Stored):
-    """The distribution proportional to exp(sum of the factors' log values).
+    """The distribution proportional to exp(the sum of the factors' log values).
 
-    Leading axes of the factors' `log_values` broadcast to `batch_shape`: a batch of models with
-    one structure. Variables and states without names are named by their index.
+    Args:
+        cardinalities: The number of states of each variable.
+        factors: `Factor`s and `FactorStack`s. The leading axes of their tables broadcast to a
+            batch of models with one structure.
+        variables: A name for each variable. The default is its index, as text.
+        states: For each variable, a name for each state. The default is the same.
+
+    Attributes:
+        cardinalities, factors: As given, as tuples.
+        batch_shape: The shape of the batch, which is empty for a single model.
+
+    Example:
+        >>> agree = dbcg.Factor((0, 1), torch.eye(2))
+        >>> dbcg.Model([2, 2], [agree], variables=["a", "b"], states=[["off", "on"]] * 2)
+        Model(variables=2, factors=1, cells=4)
     """
 
     _tables_of: tuple[int, ...] | None = None  # in a Bayesian network, each variable's factor
@@ -58,15 +71,18 @@ class Model(Stored):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The variables' names, in order."""
         return self._names.labels
 
     @property
     def dtype(self) -> torch.dtype:
+        """The widest dtype among the tables."""
         dtypes = {factor.log_values.dtype for factor in self.factors} or {torch.float64}
         return functools.reduce(torch.promote_types, dtypes)
 
     @property
     def device(self) -> torch.device:
+        """Where the tables are."""
         return self.factors[0].log_values.device if self.factors else torch.device("cpu")
 
     def states(self, variable: Key) -> tuple[str, ...]:
@@ -79,7 +95,15 @@ class Model(Stored):
         return tuple(self.variables[v] for v in self._table_of(child).scope if v != child)
 
     def to_frame(self, states: Tensor) -> "pandas.DataFrame":
-        """Joint states, such as samples, as a row of state names each. -1 becomes a gap."""
+        """Joint states, such as samples, as a pandas frame with a row of state names for each.
+
+        Args:
+            states: Indices of shape (..., variables). -1 becomes a gap.
+
+        Example:
+            >>> dbcg.Model([2], [], states=[["off", "on"]]).to_frame([[1], [0]])["0"].tolist()
+            ['on', 'off']
+        """
         import pandas
 
         states = as_states(states, len(self.cardinalities), "states")
@@ -102,9 +126,14 @@ class Model(Stored):
 
     @eager
     def log_score(self, states: Tensor) -> Tensor:
-        """The unnormalised log probability of joint states, shape (..., variables).
+        """The unnormalised log probability of joint states, in float32 at least.
 
-        The leading axes broadcast with `batch_shape`. The result is in float32 at least.
+        Args:
+            states: Indices of shape (..., variables). The leading axes broadcast with the batch.
+
+        Example:
+            >>> dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2))]).log_score([[1, 1], [0, 1]])
+            tensor([1., 0.])
         """
         parts = self._parts()
         states = as_states(states, len(self.cardinalities), "states").to(self.device)

@@ -24,7 +24,20 @@ _ORDER = "it looks transposed: the parents' axes come first, in order, and the n
 
 @dataclass
 class Node(Stored):
-    """A variable and its probabilities, of shape (*batch, *the parents' states, its own states)."""
+    """A variable of a Bayesian network, and its probabilities given its parents.
+
+    Args:
+        name: The variable's name.
+        states: The names of its states.
+        table: Probabilities of shape (*batch, *the parents' states, states), as lists, an array or
+            a tensor, which keeps its gradient. Each row sums to 1.
+        parents: Their names, in the order of the table's axes.
+
+    Example:
+        >>> wet = dbcg.Node("Wet", ["no", "yes"], [[0.9, 0.1], [0.2, 0.8]], parents=["Rain"])
+        >>> wet.table[1]  # given the second state of Rain
+        [0.2, 0.8]
+    """
 
     name: str
     states: Sequence[Any]
@@ -40,7 +53,17 @@ class Node(Stored):
 
 @eager
 def bayesian_network(nodes: Iterable[Node]) -> Model:
-    """The model whose variables are the nodes, in the order given. Gradients reach their tables."""
+    """Builds a `Model` from nodes. Gradients reach their tables.
+
+    Args:
+        nodes: `Node`s in any order, which becomes the order of the variables.
+
+    Example:
+        >>> rain = dbcg.Node("Rain", ["no", "yes"], [0.7, 0.3])
+        >>> wet = dbcg.Node("Wet", ["no", "yes"], [[0.9, 0.1], [0.2, 0.8]], parents=["Rain"])
+        >>> dbcg.bayesian_network([wet, rain]).parents("Wet")
+        ('Rain',)
+    """
     nodes = list(nodes)
     if not nodes or not all(isinstance(node, Node) for node in nodes):
         raise InputError("a Bayesian network needs a list of one dbcg.Node or more")

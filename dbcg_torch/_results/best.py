@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
@@ -22,15 +22,32 @@ from .result import variable_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BestState(Stored, Mapping[Key, Any]):
-    """`best[variable]` is the name of its state; for a batch, nested lists of names."""
+    """What `most_probable` returns: it maps each variable to the name of its state.
+
+    For a batch, each variable has nested lists of names.
+
+    Attributes:
+        model: The model that was asked.
+        states: The state indices, (*batch, variables).
+        log_score: The state's unnormalised log probability with the evidence, (*batch).
+        exact: Whether it is proved to be the best.
+        upper_bound: No state scores higher, (*batch). It is cheap, and often loose.
+        seconds: How long it took.
+        index: That of the frame of evidence, or None.
+
+    Example:
+        >>> coin = dbcg.bayesian_network([dbcg.Node("Coin", ["heads", "tails"], [0.4, 0.6])])
+        >>> dict(dbcg.most_probable(coin))
+        {'Coin': 'tails'}
+    """
 
     model: Model
-    states: Tensor  # (*batch, variables)
-    log_score: Tensor  # (*batch), with the evidence
-    exact: bool  # whether optimality is proved
-    upper_bound: Tensor  # (*batch): no state scores higher
+    states: Tensor
+    log_score: Tensor
+    exact: bool
+    upper_bound: Tensor
     seconds: float
-    index: Any = None  # of the frame that the evidence came in
+    index: Any = None
 
     def __getitem__(self, key: Key) -> Any:
         variable = variable_of(self.model, key)
@@ -48,8 +65,17 @@ class BestState(Stored, Mapping[Key, Any]):
         """(*batch): the rows that `impossible="mark"` found, whose states are all -1."""
         return self.log_score == -math.inf
 
-    def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
-        """Writes `table`, `json`, `csv` or `uai` (MPE); by default as the name ends."""
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        format: Literal["table", "json", "csv", "uai"] | None = None,
+    ) -> None:
+        """Writes the state to a file, atomically.
+
+        Args:
+            path: The file.
+            format: "table", "json", "csv" or "uai" (MPE). By default, as the name ends.
+        """
         write_atomically(path, self._render(format or format_for(path)).encode())
 
     def __repr__(self) -> str:

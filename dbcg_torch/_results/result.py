@@ -22,7 +22,7 @@ from .._model.model import Model
 from .._model.names import Key
 from .._pickling.stored import Stored
 from .._planning.partition.dependence import Dependence
-from .._settings import Partition
+from .._settings import Format, Partition
 from .draws import ExactDraws
 from .marking import marked
 
@@ -84,7 +84,22 @@ def variable_of(model: Model, key: Key) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Round(Stored):
-    """One round of a sampler. Totals and estimates are those of the run up to its end."""
+    """One round of a sampler. Totals and estimates are those of the run up to its end.
+
+    Attributes:
+        omega: The paper's ω (Eq. 1): how much dependence the blocks hold.
+        psi: The paper's ψ (Eq. 2): how much dependence the collapse removes.
+        sweeps: The sweeps of each chain so far.
+        seconds: The time so far.
+        planning_seconds: The part of it that went to planning.
+        standard_error: The largest of any marginal, or None before the first estimate.
+        marginals: The estimate, as a mapping like a `Result`, or None.
+
+    Example:
+        >>> model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2))])
+        >>> dbcg.marginals(model, method="gibbs", sweeps=30).rounds[1].sweeps
+        6
+    """
 
     _partition: Callable[[], Partition] = field(repr=False)  # naming a large one takes long
     omega: float
@@ -97,6 +112,7 @@ class Round(Stored):
 
     @functools.cached_property
     def partition(self) -> Partition:
+        """The `Partition` that the round sampled with, by name."""
         return self._partition()
 
     def _plain(self) -> dict[str, Any]:
@@ -114,7 +130,31 @@ class Round(Stored):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Stored, Mapping[Key, Tensor]):
-    """`result[variable]` is a marginal, (*batch, states). `docs/python.md` lists the fields."""
+    """What `marginals` returns: it maps each variable to probabilities, (*batch, states).
+
+    A variable is found by its name or its index. Tensors are in the model's dtype and on its device.
+
+    Attributes:
+        model: The model that was asked.
+        method: What ran.
+        exact: Whether the answer is right up to rounding.
+        converged: Whether it can be trusted. An exact answer always can.
+        warning: If not, why, and what to try.
+        log_z: The natural log of Z, (*batch), or None if the method gives none.
+        log_z_standard_error: Its standard error.
+        factor_marginals: If asked for, a tensor for each entry of `model.factors`.
+        seconds: How long it took.
+        chains: How many ran for each model.
+        sweeps: How many each of them made.
+        rounds: The sampler's `Round`s, thinned to 100 at most.
+        index: That of the frame of evidence, or None.
+
+    Example:
+        >>> model = dbcg.Model([2], [dbcg.Factor([0], torch.tensor([1, 3]).log())], variables=["a"])
+        >>> result = dbcg.marginals(model)
+        >>> result["a"], result.standard_errors["a"], result.converged
+        (tensor([0.2500, 0.7500]), tensor([0., 0.]), True)
+    """
 
     model: Model
     method: str
@@ -151,14 +191,23 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     @property
     def standard_errors(self) -> Mapping[Key, Tensor]:
+        """For each variable, those of its probabilities, (*batch, states). Zeros if exact."""
         return self._view(self._errors, per_state=True)
 
     @property
     def r_hat(self) -> Mapping[Key, Tensor] | None:
+        """For each variable, split R-hat, (*batch). None if exact.
+
+        It is near 1 where independent groups of chains agree, and above 1.1 where they do not.
+        """
         return None if self._r_hat is None else self._view(self._r_hat, per_state=False)
 
     @property
     def ess(self) -> Mapping[Key, Tensor] | None:
+        """For each variable, the effective sample size, (*batch). None if exact.
+
+        So many independent draws would give the same standard errors.
+        """
         return None if self._ess is None else self._view(self._ess, per_state=False)
 
     @property
@@ -169,7 +218,11 @@ class Result(Stored, Mapping[Key, Tensor]):
         return self._impossible
 
     def select(self, variables: Iterable[Key]) -> "Result":
-        """The same result, limited to some variables."""
+        """The same result, limited to some variables.
+
+        Args:
+            variables: Their names or indices.
+        """
         chosen = tuple(dict.fromkeys(self.model._names.indices(variables)))
         marginals = ByVariable(self.model, self._marginals._flat, chosen, per_state=True)
         return replace(self, _marginals=marginals)
@@ -222,8 +275,13 @@ class Result(Stored, Mapping[Key, Tensor]):
         )
         return {self.model.variables[v]: draws[v] for v in self._marginals._variables}
 
-    def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
-        """Writes `table`, `json`, `csv`, `uai` (MAR) or `pr`; by default as the name ends."""
+    def save(self, path: str | os.PathLike[str], format: Format | None = None) -> None:
+        """Writes the result to a file, atomically.
+
+        Args:
+            path: The file.
+            format: "table", "json", "csv", "uai" (MAR) or "pr". By default, as the name ends.
+        """
         write_atomically(path, self._render(format or format_for(path)).encode())
 
     def __repr__(self) -> str:

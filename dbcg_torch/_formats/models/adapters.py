@@ -12,7 +12,18 @@ from ..text.source import MAX_CELLS
 
 
 def from_pgmpy(network: Any) -> Model:
-    """Converts a discrete Bayesian or Markov network, a factor graph or a junction tree."""
+    """Converts a pgmpy model to a `Model`, with its names.
+
+    Args:
+        network: A discrete Bayesian or Markov network, a factor graph or a junction tree.
+
+    Example:
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> network = DiscreteBayesianNetwork([("Rain", "Wet")])
+        >>> _ = network.get_random_cpds(n_states=2, inplace=True)
+        >>> dbcg.from_pgmpy(network).parents("Wet")
+        ('Rain',)
+    """
     kind, bayesian = type(network).__name__, hasattr(network, "get_cpds")
     if not bayesian and not hasattr(network, "get_factors"):
         raise InputError(f"expected a pgmpy network with discrete tables, not a {kind}")
@@ -50,7 +61,16 @@ def from_pgmpy(network: Any) -> Model:
 
 
 def from_pyagrum(network: Any) -> Model:
-    """Converts a BayesNet or a MarkovRandomField."""
+    """Converts a pyAgrum model to a `Model`, with its names.
+
+    Args:
+        network: A `BayesNet` or a `MarkovRandomField`.
+
+    Example:
+        >>> import pyagrum
+        >>> dbcg.from_pyagrum(pyagrum.fastBN("Rain->Wet")).parents("Wet")
+        ('Rain',)
+    """
     kind = type(network).__name__
     if _is_a(network, "IBayesNet"):
         tables = [network.cpt(node) for node in sorted(network.nodes())]
