@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from dbcg_torch._cli import main
 from dbcg_torch._contraction.engines import c_engine
 from dbcg_torch._runtime.cache import CACHE
+from dbcg_torch._solving.methods.exact import choosing
 
 DEVICE = os.environ.get("DBCG_TEST_DEVICE", "cpu")
 if DEVICE == "cpu":
@@ -89,3 +90,11 @@ def command(monkeypatch, capfd):
         return status, *capfd.readouterr()
 
     return run
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """The exact plans that are made."""
+    made, plan = [], choosing.plan_exact
+    monkeypatch.setattr(choosing, "plan_exact", lambda *a: made.append(plan(*a)) or made[-1])
+    return made

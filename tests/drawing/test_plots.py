@@ -1,0 +1,52 @@
+"""The pictures."""
+
+import matplotlib.pyplot as plt
+import pytest
+from places import ROOT
+
+import dbcg_torch as dbcg
+from dbcg_torch._examples import spin_glass
+
+
+def test_plots_show_the_results_numbers():
+    model = spin_glass(5, 2.0)
+    result = dbcg.marginals(model, method="dbcg", sweeps=50, alpha=2, beta=1, seed=0)
+    bars = dbcg.plot.marginals(result, [3]).axes[0].patches
+    assert [bar.get_width() for bar in bars] == pytest.approx(result[3].tolist())
+    (line,) = dbcg.plot.convergence([result]).axes[0].lines
+    assert list(line.get_ydata()) == [one.standard_error for one in result.rounds]
+    assert len(dbcg.plot.convergence({"a": result}, dbcg.marginals(model)).axes[0].lines) == 1
+    hollow = dbcg.plot.partition(result, rounds=[-1]).axes[0].collections[3]
+    assert len(hollow.get_offsets()) == len(result.rounds[-1].partition.collapsed)
+    matrix = dbcg.plot.dependence(result).axes[0].images[0].get_array()
+    assert matrix.shape == (25, 25) and (matrix == matrix.T).all() and matrix.max() > 0.1
+    with pytest.raises(dbcg.InputError, match="no rounds"):
+        dbcg.plot.partition(dbcg.marginals(model))
+    plt.close("all")
+
+
+def test_plots_say_what_they_leave_out():
+    model = spin_glass(9, 0.5)
+    result = dbcg.marginals(model, [{0: 1}, {40: 0}])
+    title = dbcg.plot.marginals(result, row=1).axes[0].get_title("left")
+    assert "first 20 of 81" in title and "Row 1 of a batch of 2" in title
+    ax = dbcg.plot.network(result, [40], row=1).axes[0]
+    names = {text.get_text() for text in ax.texts if text.get_weight() == "bold"}
+    assert {"40", "39", "31", "22"} < names and "0" not in names
+    assert "13 of 81" in ax.get_title("left") and "Evidence" in ax.get_title("left")
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", ["garden", "alarm", "hailfinder"])
+def test_a_network_has_an_arrow_for_each_parent_and_no_label_on_another(name, request):
+    folder = (
+        ROOT / "docs" if name == "garden" else request.getfixturevalue("benchmarks") / "networks"
+    )
+    model = dbcg.load(next(folder.glob(f"{name}.bif*")))
+    figure = dbcg.plot.network(dbcg.marginals(model))
+    figure.draw_without_rendering()
+    arrows = [patch for patch in figure.axes[0].patches if hasattr(patch, "get_arrowstyle")]
+    assert len(arrows) == sum(len(model.parents(v)) for v in model.variables)
+    boxes = [text.get_window_extent().padded(-1) for text in figure.axes[0].texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    plt.close("all")

@@ -1,0 +1,50 @@
+"""Real files from other tools. Skipped without DBCG_BENCHMARKS."""
+
+import pytest
+import torch
+
+import dbcg_torch as dbcg
+
+ONE_NETWORK = (
+    "spec_bn.uai agrum_bn.bif agrum_bn.bifxml agrum_bn.net pgmpy.bif pgmpy.net pgmpy.xmlbif"
+)
+
+
+@pytest.fixture
+def formats(benchmarks):
+    if not (benchmarks.parent / "formats").is_dir():
+        pytest.skip("no formats folder beside DBCG_BENCHMARKS")
+    return benchmarks.parent / "formats"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "evidence", "variable", "state", "probability"),
+    [
+        *((name, {}, 2, 0, 0.44) for name in ONE_NETWORK.split()),
+        ("default.bif", {}, "C", 0, 0.2),
+        ("table.bif", {}, "C", 0, 0.2),
+        ("numbered.net", {"Kids": "1"}, "Van", 1, 0.1),
+        ("counts.net", {}, "Cough", 1, 0.2),
+        ("one_class.net", {}, "Lamp", 2, 0.15),
+        ("logs.LG", {}, 0, 0, 0.268941),
+        ("old.xml", {}, "Lamp", 0, 0.22),
+        ("nested.bif", {}, "Lamp", 0, 0.22),
+        ("binned.bif", {}, "Pass", 1, 0.43),
+        ("genie.xdsl", {}, "Meter", 1, 0.25 * 0.28 + 0.75 * 0.03),  # the last parent is fastest
+    ],
+)
+def test_files_as_other_tools_write_them(formats, name, evidence, variable, state, probability):
+    result = dbcg.marginals(dbcg.load(formats / name), evidence)
+    assert float(result[variable][state]) == pytest.approx(probability, abs=1e-6)
+
+
+@pytest.mark.parametrize(("name", "way"), [("agrum", "from_pyagrum"), ("pgmpy", "from_pgmpy")])
+def test_uai_files_in_another_order_are_refused(formats, name, way):
+    with pytest.raises(dbcg.InputError, match=way):
+        dbcg.load(formats / f"{name}_bn.uai")
+
+
+def test_a_net_file_is_the_model_of_its_uai_file(benchmarks, formats):
+    paths = formats / "students_03_02.net", benchmarks / "paper/students_03_02-0015.uai"
+    torch.testing.assert_close(*(list(dbcg.marginals(dbcg.load(p)).values()) for p in paths))

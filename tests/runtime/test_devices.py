@@ -1,0 +1,56 @@
+"""Choosing a device, and its memory."""
+
+import pytest
+import torch
+from oracle import complete_model, random_model
+
+import dbcg_torch as dbcg
+from dbcg_torch._model.tensors import float64_device
+from dbcg_torch._runtime import devices
+
+CUDA = torch.device("cuda", 0)
+NARROW = {"alpha": 2, "beta": 1, "gamma": 1}
+
+
+def test_cached_memory_counts_as_free(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2**30, 2**34))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2**33)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**30)
+    assert devices.default_memory(CUDA) == 2**32
+
+
+def test_mps_is_computed_on_the_cpu_or_refused_with_the_way_round():
+    assert float64_device(torch.device("mps")).type == "cpu"
+    with pytest.raises(dbcg.InputError, match="leave the option out"):
+        dbcg.marginals(complete_model(0), device="mps")
+
+
+@pytest.mark.parametrize(
+    ("rank", "cards", "current", "expected"),
+    [("0", 4, [0, 2], [0, 2]), ("3", 4, [0, 1], [3, 1]), ("3", 1, [0], [0])],
+)
+def test_a_bare_cuda_is_the_present_device_or_the_ranks(
+    monkeypatch, rank, cards, current, expected
+):
+    monkeypatch.setenv("LOCAL_RANK", rank)
+    monkeypatch.setattr(devices, "_probed", lambda device: device)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: cards)
+    monkeypatch.setattr(torch.cuda, "current_device", iter(current).__next__)
+    assert [devices.usable_device("cuda").index for _ in current] == expected
+
+
+@pytest.mark.parametrize("method", ["exact", "gibbs", "dbcg", "annealed"])
+def test_no_tensor_is_made_on_the_default_device(engine, method):
+    """Meta tensors mix with no others, so one made without naming a device would raise."""
+    model, options = random_model(0, 8, 16), {"method": method, "sweeps": 10, "seed": 0, **NARROW}
+    calls = [
+        lambda: dbcg.marginals(model, {0: 0}, **options)[3],
+        lambda: dbcg.sample(model, 3, **options),
+        lambda: dbcg.log_partition(model, [{0: 0}, {}], **options),
+        lambda: dbcg.nn.LogPartition(**options)(model),
+    ]
+    expected = [call() for call in calls]
+    with torch.device("meta"):
+        found = [call() for call in calls]
+    torch.testing.assert_close(found, expected)
