@@ -90,7 +90,7 @@ def convergence(
 
     Example:
         >>> model = dbcg.Model([2] * 3, [dbcg.FactorStack([(0, 1), (1, 2), (2, 0)], torch.eye(2))])
-        >>> runs = {name: dbcg.marginals(model, method=name, sweeps=50) for name in ("gibbs", "sbg")}
+        >>> runs = [dbcg.marginals(model, method=name, sweeps=50) for name in ("gibbs", "sbg")]
         >>> figure = dbcg.plot.convergence(runs, dbcg.marginals(model))
     """
     results = [results] if isinstance(results, Result) else results

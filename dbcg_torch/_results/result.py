@@ -132,7 +132,7 @@ class Round(Stored):
 class Result(Stored, Mapping[Key, Tensor]):
     """What `marginals` returns: it maps each variable to probabilities, (*batch, states).
 
-    A variable is found by its name or its index. Tensors are in the model's dtype and on its device.
+    A variable is found by name or index. Tensors are in the model's dtype and on its device.
 
     Attributes:
         model: The model that was asked.

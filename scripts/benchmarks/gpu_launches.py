@@ -29,8 +29,8 @@ class Launches(TorchDispatchMode):
 
 def measure(run, state, name):
     plan = run.plan
-    reduction = plan.moves(state.partitioning).reduction
-    moves = Moves(reduction, Engine(name, torch.device("cpu")), plan.settings, all_tables=False)
+    collapse_plan = plan.moves(state.partitioning).collapse_plan
+    moves = Moves(collapse_plan, Engine(name, torch.device("cpu")), plan.settings, all_tables=False)
     moves.load(plan.values)
     moves.set_passes(state.partitioning.passes)
     arguments = state.states[:, :1].contiguous(), range(1), plan.randomness(0), moves.new_beliefs(1)

@@ -46,7 +46,7 @@ class Exchanger(Protocol):
         strength: float,
         generator: torch.Generator,
     ) -> None:
-        """Selects on the clusters of each of (pairs, 2) chains, in place. See `clusters.py`."""
+        """Selects on the clusters of each of (pairs, 2) chains, in place. See `torch_clusters.py`."""
 
 
 def origins(rows: Tensor, chains: int) -> Tensor:

@@ -1,4 +1,4 @@
-/* Selection on clusters, for pairs of chains. `_contraction/clusters.py` describes the move.
+/* Selection on clusters, for pairs of chains. `torch_clusters.py` describes the move.
  * Each lane holds a pair. Tables are read for all lanes at once, and clusters grow lane by lane.
  */
 
