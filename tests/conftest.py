@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from dbcg_torch._cli import main
 from dbcg_torch._contraction.engines import c_engine
+from dbcg_torch._contraction.engines.engine import ENGINES, Engine
 from dbcg_torch._runtime.cache import CACHE
 from dbcg_torch._solving.methods.exact import choosing
 
@@ -98,3 +99,13 @@ def plans(monkeypatch):
     made, plan = [], choosing.plan_exact
     monkeypatch.setattr(choosing, "plan_exact", lambda *a: made.append(plan(*a)) or made[-1])
     return made
+
+
+@pytest.fixture(params=ENGINES)
+def any_engine(request, monkeypatch, device):
+    if request.param == "triton":
+        pytest.importorskip("triton")
+    if request.param == "compiled" and (device.type != "cpu" or c_engine.library() is None):
+        pytest.skip("the C kernel is not built, or the device is not a CPU")
+    monkeypatch.setenv("DBCG_ENGINE", request.param)
+    assert Engine.choose(device).name == request.param

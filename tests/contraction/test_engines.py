@@ -11,17 +11,7 @@ from oracle import assert_frequencies, complete_model, enumerate_model, random_m
 from places import ROOT
 
 import dbcg_torch as dbcg
-from dbcg_torch._contraction.engines import c_engine, engine
-
-
-@pytest.fixture(params=engine.ENGINES)
-def any_engine(request, monkeypatch, device):
-    if request.param == "triton":
-        pytest.importorskip("triton")
-    if request.param == "compiled" and (device.type != "cpu" or c_engine.library() is None):
-        pytest.skip("the C kernel is not built, or the device is not a CPU")
-    monkeypatch.setenv("DBCG_ENGINE", request.param)
-    assert engine.Engine.choose(device).name == request.param
+from dbcg_torch._contraction.engines import engine
 
 
 @pytest.fixture

@@ -51,7 +51,7 @@ class CompiledProgram:
             variables for s in stages for variables in (s.step_field("variable"), s.strides[:, 0])
         ]
         self._active = _each_once(np.concatenate([np.zeros(0, np.int64), *named]))
-        self._records = _record(
+        self._records = record(
             *(
                 field
                 for s in stages
@@ -64,19 +64,19 @@ class CompiledProgram:
 
     def run(self, job: Job, schedule: Sequence[int]) -> None:
         active = self._active[: len(job.states)]  # an exact pass has no states
-        _call("sweep", job, active, self._records, np.array(schedule, np.int32), len(schedule))
+        call("sweep", job, active, self._records, np.array(schedule, np.int32), len(schedule))
 
 
 class CompiledScorer:
     def __init__(self, network: Network, tables: Array) -> None:
         arrays = *table_strides(network, tables), network.starts[tables]
         self._arrays = [array.astype(np.int32) for array in arrays]
-        self._record = _record(*self._arrays, len(tables))
+        self._record = record(*self._arrays, len(tables))
         self._active = _each_once(self._arrays[0][:, 0])
 
     def __call__(self, values: Tensor, states: Tensor) -> Tensor:
         totals = values.new_zeros(states.shape[1], dtype=torch.float64)
-        _call("score", Job(values, states, totals=totals), self._active, self._record)
+        call("score", Job(values, states, totals=totals), self._active, self._record)
         return totals
 
 
@@ -85,7 +85,7 @@ class CompiledExchanger:
         tables, near = np.arange(len(network.scopes)), network.neighbours
         arrays = *table_strides(network, tables), network.starts, near.bounds, near.values
         self._arrays = [array.astype(np.int32) for array in arrays]
-        self._record = _record(*self._arrays[:3], len(tables), *self._arrays[3:])
+        self._record = record(*self._arrays[:3], len(tables), *self._arrays[3:])
         self._active = network.variables.astype(np.int32)
 
     def __call__(
@@ -97,7 +97,7 @@ class CompiledExchanger:
         generator: torch.Generator,
     ) -> None:
         job = Job(values, states, generator)
-        _call(
+        call(
             "exchange",
             job,
             self._active,
@@ -122,8 +122,10 @@ def _largest_matrix(stage: Stage) -> int:
     return int(cells[stage.step_field("matrix") >= 0].max(initial=0))
 
 
-def _call(name: str, job: Job, active: Array, *arguments: Any) -> None:
-    """C checks nothing, so the layout is checked here."""
+def call(name: str, job: Job, active: Array, *arguments: Any, in_groups: bool = True) -> None:
+    """C checks nothing, so the layout is checked here. `in_groups` says that the function is slow
+    on a tile that spans groups.
+    """
     tensors = job.states, job.values, job.fields, job.beliefs, job.totals
     dtypes = torch.int32, job.values.dtype, job.values.dtype, torch.float64, torch.float64
     for tensor, dtype in zip(tensors, dtypes, strict=True):
@@ -138,14 +140,15 @@ def _call(name: str, job: Job, active: Array, *arguments: Any) -> None:
     if job.generator is not None:
         seed = int(torch.randint(2**62, (), generator=job.generator, device="cpu"))
     shapes = *job.states.shape, *job.values.shape, *groups
-    record = _record(
+    packed = record(
         *tensors, active, len(active), *shapes, threads, job.chooses, job.maximise, seed
     )
     name = f"{name}{8 * job.values.itemsize}"
     # Sixteen lanes pay where each tile has one model and one group, and there are tiles to share.
-    whole = chains >= 64 and chains // max(len(job.values), groups[0]) % 16 == 0
+    run = chains // max(len(job.values), groups[0] if in_groups else 1)
+    whole = chains >= (64 if in_groups else 32) and run % 16 == 0
     function = (whole and _wide(name)) or getattr(library(), name)
-    if function(*(ctypes.c_uint64(_word(argument)) for argument in (record, *arguments))):
+    if function(*(ctypes.c_uint64(_word(argument)) for argument in (packed, *arguments))):
         raise MemoryError("the kernel could not get the memory for its rows")
 
 
@@ -155,7 +158,7 @@ def _wide(name: str) -> Any:
     return usable and getattr(library(), f"{name}_wide", None)
 
 
-def _record(*fields: Any) -> Array:
+def record(*fields: Any) -> Array:
     """A C struct of pointers and 64-bit integers."""
     return np.array([*map(_word, fields)], np.uint64)
 

@@ -14,12 +14,15 @@ from ..._arrays import Array
 from ..._errors import InputError, warn
 from ..._model.network import Network
 from ..._planning.costs import Costs
+from ..._planning.stages.sites import Sites
 from ..._planning.stages.stage import Stage
 from . import c_engine
-from .job import Exchanger, Program, Scorer
+from .c_sites import CompiledSites
+from .job import Exchanger, Program, Scorer, SiteProgram
 from .selfcheck import disagreement
-from .torch_clusters import TorchExchanger
+from .torch_clusters import TorchExchanger, TorchLabeller
 from .torch_engine import TorchProgram, TorchScorer
+from .torch_sites import TorchSites
 
 ENGINES = ("compiled", "torch", "triton")
 
@@ -65,10 +68,16 @@ class Engine:
             network, tables, self.device
         )
 
+    def sites(self, plan: Sites) -> SiteProgram:
+        if self.name == "compiled":
+            return CompiledSites(plan)
+        return (self._gpu().TritonSites if self.name == "triton" else TorchSites)(plan, self.device)
+
     def exchanger(self, network: Network) -> Exchanger:
         if self.name == "compiled":
             return c_engine.CompiledExchanger(network)
-        return TorchExchanger(network, self.device)
+        labeller = self._gpu().TritonLabeller if self.name == "triton" else TorchLabeller
+        return TorchExchanger(network, self.device, labeller)
 
     def wait(self) -> None:
         """Until the device has done what is queued."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+
+from ..._arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,52 @@ class Exchanger(Protocol):
         """Selects on the clusters of each of (pairs, 2) chains, in place. See `torch_clusters.py`."""
 
 
+class Labeller(Protocol):
+    def __init__(self, edges: Array, count: int, device: torch.device) -> None:
+        """`edges` is (2, edges), among `count` vertices."""
+
+    def __call__(self, bonds: Tensor) -> Tensor:
+        """From (edges, chains) flags to the least vertex of each vertex's cluster, in int64."""
+
+
 def origins(rows: Tensor, chains: int) -> Tensor:
     """Where in flattened `rows` each chain's own row starts."""
     return torch.arange(chains, device=rows.device) // (chains // len(rows)) * rows.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class SiteJob:
+    """Single-site sweeps, each at an inverse temperature of its own. Tables are float32."""
+
+    values: Tensor  # (models, cells), logs
+    states: Tensor
+    generator: torch.Generator
+    inverse_temperatures: Sequence[float]
+    origin: Tensor | None = None  # (models, unary cells): log values that are added untempered
+    beliefs: Tensor | None = None  # (groups, cells), float64; its unary cells are added to
+    scores: Tensor | None = None  # (sweeps, chains), float64: of `values`, after each sweep
+    # Whether a binary site flips nearly as readily as Metropolis's rule has it. That mixes faster.
+    eager: bool = False
+
+
+class SiteProgram(Protocol):
+    """Some sites on a device."""
+
+    def prepare(self, values: Tensor) -> Any:
+        """Reads the tables into the form that sweeps take."""
+
+    def sweep(self, prepared: Any, job: SiteJob) -> None: ...
+
+    def turn_clusters(
+        self,
+        values: Tensor,
+        states: Tensor,
+        inverse_temperature: float,
+        pair: tuple[int, int],
+        generator: torch.Generator,
+    ) -> None:
+        """Swendsen and Wang's move between two states, the lower first."""
+
+
+# What `SiteJob.eager` puts in place of Gibbs's 1. At 0 a free spin would flip in every sweep.
+EAGER_DAMPING = 0.125

@@ -10,19 +10,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import index_on
+from ..._arrays import Array, index_on
 from ..._model.network import Network
 from ..cells import Locator, add_at
-from .job import origins
+from .job import Labeller, origins
 from .torch_engine import piece_width
 
 
+class TorchLabeller:
+    """Finds clusters by hooking roots and jumping pointers, until nothing changes."""
+
+    def __init__(self, edges: Array, count: int, device: torch.device) -> None:
+        self._edges, self._count = index_on(device, edges), count
+
+    def __call__(self, bonds: Tensor) -> Tensor:
+        labels = torch.arange(self._count, device=bonds.device)[:, None].repeat(1, bonds.shape[1])
+        while True:
+            first, second = (labels.index_select(0, ends) for ends in self._edges)
+            if not (bonds & (first != second)).any():
+                return labels
+            higher, lower = first.maximum(second), first.minimum(second)
+            labels.scatter_reduce_(0, higher, lower.where(bonds, higher), "amin")
+            while not torch.equal(jumped := labels.gather(0, labels), labels):
+                labels = jumped
+
+
 class TorchExchanger:
-    def __init__(self, network: Network, device: torch.device) -> None:
+    def __init__(self, network: Network, device: torch.device, labeller: type[Labeller]) -> None:
         self._locate = Locator(network, np.arange(len(network.scopes)), device)
         self._members, self._tables = (
             index_on(device, a) for a in (network.scopes.values, network.scopes.owners)
         )
+        edges = np.stack([network.neighbours.owners, network.neighbours.values])
+        edges = edges[:, edges[0] > edges[1]]
+        self._edges = index_on(device, edges)
+        self._label = labeller(edges, len(network.cardinalities), device)
 
     def __call__(
         self,
@@ -60,25 +82,8 @@ class TorchExchanger:
     def _clusters(self, differ: Tensor) -> tuple[Tensor, Tensor]:
         """The least variable of each variable's cluster, and each table's; the count if none."""
         count, width = differ.shape
-        labels = torch.arange(count + 1, device=differ.device)[:, None].repeat(1, width)
-        labels[:count].masked_fill_(~differ, count)
-        members, tables = (
-            index[:, None].expand(-1, width) for index in (self._members, self._tables)
-        )
-        while True:
-            member_labels = labels.gather(0, members)
-            least = labels.new_full((self._locate.tables, width), count).scatter_reduce_(
-                0, tables, member_labels, "amin"
-            )
-            # A cluster's root takes the least label that any member meets, and the rest follow.
-            joined = labels.scatter_reduce(
-                0,
-                member_labels,
-                least.gather(0, tables).where(member_labels < count, count),
-                "amin",
-            )
-            for _ in range(3):
-                joined = joined.gather(0, joined)
-            if torch.equal(joined, labels):
-                return labels[:count], least
-            labels = joined
+        first, second = (differ.index_select(0, ends) for ends in self._edges)
+        labels = self._label(first & second).where(differ, count)
+        of_tables = labels.new_full((self._locate.tables, width), count)
+        tables = self._tables[:, None].expand(-1, width)
+        return labels, of_tables.scatter_reduce_(0, tables, labels[self._members], "amin")

@@ -19,7 +19,7 @@ _FIRST_CELL = tl.constexpr(STEP_FIELDS.index("first_cell"))
 _ROW, _ROWS, _CELL, _FIRST_GIVEN, _LAST_GIVEN, _SLICES, _WATCHED = map(tl.constexpr, range(7))
 
 
-def _unspecialised(function):
+def unspecialised(function):
     """Triton would compile anew for arguments that happen to be 1, or multiples of 16."""
     names = function.__code__.co_varnames[: function.__code__.co_argcount - 1]
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
@@ -168,7 +168,7 @@ def _draw(step, strides, states, conditionals, chains, width, used, seed, chain)
     tl.store(states + variable * chains, drawn, used)
 
 
-@_unspecialised
+@unspecialised
 def update(
     steps, leaves, index, leaf_cells, strides, trees,
     states, values, fields, sums, totals, seeds, space,
@@ -247,7 +247,7 @@ def update(
         place -= 1
 
 
-@_unspecialised
+@unspecialised
 def score(
     strides, bounds, starts, states, values, sums,
     tables: tl.int64, at_once: tl.int64, chains: tl.int64,

@@ -9,3 +9,5 @@ typedef uint32_t word;
 #define EXP_TERMS 6
 #define LOG_TERMS 5
 #include "sweep.h"
+#include "sites.h"
+#include "swendsen_wang.h"

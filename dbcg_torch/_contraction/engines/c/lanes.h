@@ -89,3 +89,18 @@ INLINE reals uniform(Random *r) {
     r->d = (r->d << turn) | (r->d >> (width - turn));
     return (reals)((result >> (width - MANTISSA)) | (bits)all(1)) - 1;
 }
+
+/* Denormal beliefs are slow and never matter. */
+#ifdef __SSE__
+INLINE unsigned flush_denormals(void) {
+    const unsigned control = _mm_getcsr();
+    _mm_setcsr(control | 0x8040);
+    return control;
+}
+
+INLINE void restore_denormals(unsigned control) { _mm_setcsr(control); }
+#else
+INLINE unsigned flush_denormals(void) { return 0; }
+
+INLINE void restore_denormals(unsigned control) {}
+#endif

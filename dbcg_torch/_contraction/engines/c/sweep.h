@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 #ifdef __SSE__
-#include <xmmintrin.h>
+#include <immintrin.h>
 #endif
 
 #include "lanes.h"
@@ -110,10 +110,7 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
     for (int64_t thread = 0; thread < job->threads; thread++) {
         int64_t first = share(job, thread), end = share(job, thread + 1);
         if (first == end) continue;
-#ifdef __SSE__
-        unsigned control = _mm_getcsr();
-        _mm_setcsr(control | 0x8040); /* denormal beliefs are slow and never matter */
-#endif
+        const unsigned control = flush_denormals();
         reals *space = aligned_alloc(VECTOR, VECTOR * (room + tiles_at_once(job) * tile_gap(job)));
         char *zeros = calloc((job->beliefs ? room : 0) + 2 * entries + 1, VECTOR);
         Tile tiles[MOST_TILES];
@@ -128,9 +125,7 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
             if (job->draws) write_tiles(job, tiles, count);
         }
         free(space), free(zeros);
-#ifdef __SSE__
-        _mm_setcsr(control);
-#endif
+        restore_denormals(control);
     }
     return failed;
 }
