@@ -48,7 +48,7 @@ class Exchanger(Protocol):
         strength: float,
         generator: torch.Generator,
     ) -> None:
-        """Selects on the clusters of each of (pairs, 2) chains, in place. See `torch_clusters.py`."""
+        """Selects in place on the clusters of (pairs, 2) chains. See `torch_clusters.py`."""
 
 
 class Labeller(Protocol):

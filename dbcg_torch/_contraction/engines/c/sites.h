@@ -3,6 +3,8 @@
  */
 
 #define PANEL 8         /* consecutive binary sites that read their common neighbours once */
+#define TEAM 4          /* tiles of binary sites that are swept together, to hide each other's waits */
+#define EACH_TILE _Pragma("GCC unroll 4") for (int t = 0; t < team; t++)
 #define SUMMED_SITES 64 /* in single precision, before a chain's score takes them in double */
 #define SUMMED_SWEEPS 16 /* and the same for beliefs */
 
@@ -37,6 +39,7 @@ typedef struct {
     reals *beliefs; /* for each unary cell, or null */
     reals *logits;
     Random random;
+    doubles score; /* of each chain, after the last sweep */
     int64_t first, model;
     int used;
 } SiteTile;
@@ -58,27 +61,34 @@ static int64_t first_tile_of(const Job *job, int64_t thread) {
     return tile;
 }
 
-static void read_sites(const Job *job, const Sites *plan, int64_t number, SiteTile *tile) {
-    tile->first = first_chain_of(job, number), tile->model = number / tiles_per_model(job);
-    const int64_t left = (tile->model + 1) * (job->chains / job->models) - tile->first;
-    tile->used = left < LANES ? left : LANES;
-    tile->values = job->values + tile->model * job->cells;
-    seed_streams(&tile->random, job->seed, tile->first);
+static void read_sites(const Job *job, const Sites *plan, int64_t number, SiteTile *tiles,
+                       int team) {
+    for (SiteTile *tile = tiles; tile < tiles + team; tile++, number++) {
+        tile->first = first_chain_of(job, number), tile->model = number / tiles_per_model(job);
+        const int64_t left = (tile->model + 1) * (job->chains / job->models) - tile->first;
+        tile->used = left < LANES ? left : LANES;
+        tile->values = job->values + tile->model * job->cells;
+        seed_streams(&tile->random, job->seed, tile->first);
+    }
     for (int64_t i = 0; i < plan->count; i++) {
-        const int32_t *row = job->states + plan->sites[i].variable * job->chains + tile->first;
-        if (i + AHEAD < plan->count)
-            __builtin_prefetch(job->states + plan->sites[i + AHEAD].variable * job->chains + tile->first);
-        if (tile->used == LANES) memcpy(tile->states + i, row, sizeof(ints));
-        else EACH_LANE tile->states[i][lane] = row[lane < tile->used ? lane : 0];
+        const int32_t *row = job->states + plan->sites[i].variable * job->chains;
+        const int64_t ahead = i + AHEAD < plan->count ? i + AHEAD : i;
+        const int32_t *soon = job->states + plan->sites[ahead].variable * job->chains;
+        for (SiteTile *tile = tiles; tile < tiles + team; tile++) {
+            __builtin_prefetch(soon + tile->first);
+            if (tile->used == LANES) memcpy(tile->states + i, row + tile->first, sizeof(ints));
+            else EACH_LANE tile->states[i][lane] = row[tile->first + lane % tile->used];
+        }
     }
 }
 
-static void write_sites(const Job *job, const Sites *plan, const SiteTile *tile) {
-    for (int64_t i = 0; i < plan->count; i++) {
-        int32_t *row = job->states + plan->sites[i].variable * job->chains + tile->first;
-        if (tile->used == LANES) memcpy(row, tile->states + i, sizeof(ints));
-        else for (int lane = 0; lane < tile->used; lane++) row[lane] = tile->states[i][lane];
-    }
+static void write_sites(const Job *job, const Sites *plan, const SiteTile *tiles, int team) {
+    for (int64_t i = 0; i < plan->count; i++)
+        for (const SiteTile *tile = tiles; tile < tiles + team; tile++) {
+            int32_t *row = job->states + plan->sites[i].variable * job->chains + tile->first;
+            if (tile->used == LANES) memcpy(row, tile->states + i, sizeof(ints));
+            else memcpy(row, tile->states + i, tile->used * sizeof(int32_t));
+        }
 }
 
 /* Adds the tile's beliefs to those of its groups, and leaves them 0. */
@@ -97,70 +107,77 @@ static void report_sites(const Job *job, const SiteTile *tile, int64_t cells) {
 
 /* ---- Binary sites, as spins of ±1: one multiply-add for each neighbour ---- */
 
+/* Two tiles at a time, where their sums fit in the registers. */
 INLINE void multiply_panel(const int32_t *columns, int first, int last, const real *weights,
-                           const reals *spins, reals *fields) {
-    reals sums[PANEL] = {0};
-    for (int column = first; column < last; column++) {
-        const reals spin = spins[columns[column]];
+                           reals *const *spins, reals (*fields)[PANEL], const int tiles) {
+    const int team = tiles > 1 && VECTOR == 64 ? 2 : 1;
+    for (int done = 0; done < tiles; done += team) {
+        reals sums[2][PANEL] = {0};
+        for (int column = first; column < last; column++)
 #pragma GCC unroll 8
-        for (int row = 0; row < PANEL; row++) sums[row] += weights[column * PANEL + row] * spin;
+            for (int row = 0; row < PANEL; row++) EACH_TILE
+                sums[t][row] += weights[column * PANEL + row] * spins[done + t][columns[column]];
+        memcpy(fields + done, sums, team * sizeof(sums[0]));
     }
-    memcpy(fields, sums, sizeof(sums));
 }
 
-INLINE reals multiply_row(const int32_t *columns, int first, int last, const real *weights,
-                          const reals *spins, reals sum) {
-    reals other = all(0);
-    for (; first + 1 < last; first += 2) {
-        sum += weights[first] * spins[columns[first]];
-        other += weights[first + 1] * spins[columns[first + 1]];
-    }
-    if (first < last) sum += weights[first] * spins[columns[first]];
-    return sum + other;
+INLINE void add_row(const int32_t *columns, int first, int last, const real *weights,
+                    reals *const *spins, reals *sums, const int team) {
+#pragma GCC unroll 1
+    for (; first < last; first++) EACH_TILE sums[t] += weights[first] * spins[t][columns[first]];
 }
 
 /* A spin flips with probability min(1, r) / (1 + damping × min(r, 1 / r)), where r is the ratio of
  * the two states' weights. A damping of 1 is Gibbs's rule, and 0 would be Metropolis's.
  */
-INLINE doubles sweep_spins(const Sites *plan, SiteTile *tile, real tempering, real damping,
-                           const int believes) {
-    const real *fields = tile->weights, *weights = fields + plan->count;
+INLINE void sweep_spins(const Sites *plan, SiteTile *tiles, real tempering, real damping,
+                        const int believes, const int team) {
+    const real *values = tiles->values, *origin = tiles->origin, *fields = tiles->weights;
+    const real *weights = fields + plan->count;
     const real *panel_weights = weights + plan->row_cuts[2 * plan->count];
-    reals *spins = (reals *)tile->states, earlier[PANEL], later[PANEL], partial = all(0);
-    doubles score = {0};
-    Random random = tile->random;
-    for (int64_t from = 0; from < plan->count; from += PANEL) {
-        const int32_t *panel = plan->panel_cuts + 2 * (from / PANEL);
+    const int32_t *columns = plan->columns, *row_cuts = plan->row_cuts, count = plan->count;
+    const Site *sites = plan->sites;
+    reals *spins[TEAM], earlier[TEAM][PANEL], later[TEAM][PANEL], partial[TEAM] = {0};
+    EACH_TILE spins[t] = (reals *)tiles[t].states, tiles[t].score = (doubles){0};
+    for (int32_t from = 0; from < count; from += PANEL) {
+        const int32_t *panel = plan->panel_cuts + 2 * (from / PANEL), *shared = plan->panel_columns;
         const int has_panel = panel[2] > panel[0];
         if (has_panel) {
-            multiply_panel(plan->panel_columns, panel[0], panel[1], panel_weights, spins, earlier);
-            multiply_panel(plan->panel_columns, panel[1], panel[2], panel_weights, spins, later);
+            multiply_panel(shared, panel[0], panel[1], panel_weights, spins, earlier, team);
+            multiply_panel(shared, panel[1], panel[2], panel_weights, spins, later, team);
         }
-        for (int64_t i = from; i < from + PANEL && i < plan->count; i++) {
-            const int32_t *cuts = plan->row_cuts + 2 * i, cell = plan->sites[i].unary;
-            reals before = all(fields[i]), after = all(0);
-            if (has_panel) before += earlier[i - from], after = later[i - from];
-            before = multiply_row(plan->columns, cuts[0], cuts[1], weights, spins, before);
-            after = multiply_row(plan->columns, cuts[1], cuts[2], weights, spins, after);
-            real offset = tempering * (tile->values[cell + 1] - tile->values[cell]);
-            if (tile->origin) offset += tile->origin[cell + 1] - tile->origin[cell];
-            const reals log_odds = 2 * tempering * (before + after) + offset;
-            const reals odds = exp_negative((reals)((bits)log_odds | SIGN));
-            const ints is_worse = (ints)((bits)log_odds ^ (bits)spins[i]) < 0;
-            const ints flips =
-                (1 - uniform(&random)) * (1 + damping * odds) <= choose(is_worse, all(1), odds);
-            const reals spin = spins[i] = (reals)((bits)spins[i] ^ ((bits)flips & SIGN));
-            partial += spin * before + choose(spin > 0, all(tile->values[cell + 1]), all(tile->values[cell]));
-            if (believes) {
-                const reals winner = 1 / (1 + odds), loser = odds * winner;
-                tile->beliefs[cell] += choose(log_odds > 0, loser, winner);
-                tile->beliefs[cell + 1] += choose(log_odds > 0, winner, loser);
+        for (int32_t i = from; i < from + PANEL && i < count; i++) {
+            const int32_t *cuts = row_cuts + 2 * i, cell = sites[i].unary;
+            const real down = values[cell], up = values[cell + 1];
+            real offset = tempering * (up - down);
+            if (origin) offset += origin[cell + 1] - origin[cell];
+            reals before[TEAM], whole_field[TEAM];
+            EACH_TILE before[t] = all(fields[i]);
+            if (has_panel) EACH_TILE before[t] += earlier[t][i - from];
+            add_row(columns, cuts[0], cuts[1], weights, spins, before, team);
+            EACH_TILE whole_field[t] = before[t];
+            if (has_panel) EACH_TILE whole_field[t] += later[t][i - from];
+            add_row(columns, cuts[1], cuts[2], weights, spins, whole_field, team);
+            EACH_TILE {
+                const reals log_odds = 2 * tempering * whole_field[t] + offset;
+                const reals odds = exp_negative((reals)((bits)log_odds | SIGN));
+                const ints is_worse = (ints)((bits)log_odds ^ (bits)spins[t][i]) < 0;
+                const reals luck = (1 - uniform(&tiles[t].random)) * (1 + damping * odds);
+                const ints flips = luck <= choose(is_worse, all(1), odds);
+                const reals spin = spins[t][i] = choose(flips, -spins[t][i], spins[t][i]);
+                partial[t] += spin * before[t] + choose(spin > 0, all(up), all(down));
+                if (believes) {
+                    const reals winner = 1 / (1 + odds), loser = odds * winner;
+                    tiles[t].beliefs[cell] += choose(log_odds > 0, loser, winner);
+                    tiles[t].beliefs[cell + 1] += choose(log_odds > 0, winner, loser);
+                }
             }
         }
-        if (from % SUMMED_SITES == 0) score += __builtin_convertvector(partial, doubles), partial = all(0);
+        if (from % SUMMED_SITES == 0 || from + PANEL >= count) EACH_TILE {
+            tiles[t].score += __builtin_convertvector(partial[t], doubles);
+            partial[t] = all(0);
+        }
     }
-    tile->random = random;
-    return score + __builtin_convertvector(partial, doubles);
 }
 
 /* ---- Sites of any cardinality: a table's row is one vector, which a shuffle reads ---- */
@@ -188,7 +205,7 @@ INLINE void add_links(const Sites *plan, const SiteTile *tile, int first, int la
     }
 }
 
-static doubles sweep_states(const Sites *plan, SiteTile *tile, real tempering) {
+static void sweep_states(const Sites *plan, SiteTile *tile, real tempering) {
     reals *earlier = tile->logits, *logits = earlier + plan->largest_cardinality;
     doubles score = {0};
     for (int64_t i = 0; i < plan->count; i++) {
@@ -217,45 +234,64 @@ static doubles sweep_states(const Sites *plan, SiteTile *tile, real tempering) {
         tile->states[i] = drawn;
         score += __builtin_convertvector(taken, doubles);
     }
-    return score;
+    tile->score = score;
 }
 
-static void sweep_tile(const Job *job, const Sites *plan, const Sweeps *sweeps, SiteTile *tile) {
-    const int is_binary = plan->row_cuts != NULL;
+/* All the sweeps of a call, on one tile or on a whole team of one model. */
+static void sweep_tiles(const Job *job, const Sites *plan, const Sweeps *sweeps, SiteTile *tiles,
+                        int team) {
+    const int64_t spins = plan->row_cuts ? plan->count : 0;
     const real damping = sweeps->eager ? R(0.125) : 1;
-    for (int64_t i = 0; is_binary && i < plan->count; i++)
-        tile->states[i] = (ints)choose(tile->states[i] > 0, all(1), all(-1));
+    for (SiteTile *tile = tiles; tile < tiles + team; tile++)
+        for (int64_t i = 0; i < spins; i++)
+            tile->states[i] = (ints)choose(tile->states[i] > 0, all(1), all(-1));
     for (int64_t sweep = 0; sweep < sweeps->sweeps; sweep++) {
         const real tempering = sweeps->temperings[sweep];
-        const doubles score = !is_binary      ? sweep_states(plan, tile, tempering)
-                              : tile->beliefs ? sweep_spins(plan, tile, tempering, damping, 1)
-                                              : sweep_spins(plan, tile, tempering, damping, 0);
-        for (int lane = 0; sweeps->scores && lane < tile->used; lane++)
-            sweeps->scores[sweep * job->chains + tile->first + lane] =
-                score[lane] + sweeps->constants[tile->model];
-        if (tile->beliefs && (sweeps->sweeps - 1 - sweep) % SUMMED_SWEEPS == 0)
-            report_sites(job, tile, sweeps->origin_cells);
+        if (!spins) sweep_states(plan, tiles, tempering);
+        else if (team == 1) sweep_spins(plan, tiles, tempering, damping, job->beliefs != NULL, 1);
+        else if (job->beliefs) sweep_spins(plan, tiles, tempering, damping, 1, TEAM);
+        else sweep_spins(plan, tiles, tempering, damping, 0, TEAM);
+        for (SiteTile *tile = tiles; tile < tiles + team; tile++) {
+            for (int lane = 0; sweeps->scores && lane < tile->used; lane++)
+                sweeps->scores[sweep * job->chains + tile->first + lane] =
+                    tile->score[lane] + sweeps->constants[tile->model];
+            if (tile->beliefs && (sweeps->sweeps - 1 - sweep) % SUMMED_SWEEPS == 0)
+                report_sites(job, tile, sweeps->origin_cells);
+        }
     }
-    for (int64_t i = 0; is_binary && i < plan->count; i++) tile->states[i] = -(tile->states[i] > 0);
+    for (SiteTile *tile = tiles; tile < tiles + team; tile++)
+        for (int64_t i = 0; i < spins; i++) tile->states[i] = -(tile->states[i] > 0);
 }
 
 int NAMED(sites)(const Job *job, const Sites *plan, const Sweeps *sweeps) {
-    const int64_t cells = job->beliefs ? sweeps->origin_cells : 0;
+    const int64_t cells = job->beliefs ? sweeps->origin_cells : 0, each = tiles_per_model(job);
+    /* Odd, so that the tiles of a team do not compete for the same places in the cache. */
+    const int64_t room = (plan->count + cells + 2 * plan->largest_cardinality + 16) | 1;
     int failed = 0;
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
-        reals *space = aligned_alloc(VECTOR, VECTOR * (plan->count + cells + 2 * plan->largest_cardinality));
+        reals *space = aligned_alloc(VECTOR, VECTOR * room * TEAM);
         failed |= !space;
         if (!space) continue;
         const unsigned control = flush_denormals();
-        SiteTile tile = {.states = (ints *)space, .logits = space + plan->count + cells};
-        if (cells) tile.beliefs = memset(space + plan->count, 0, VECTOR * cells);
-        for (int64_t number = first_tile_of(job, thread), end = first_tile_of(job, thread + 1); number < end; number++) {
-            read_sites(job, plan, number, &tile);
-            tile.weights = sweeps->weights + tile.model * sweeps->weight_count;
-            tile.origin = sweeps->origin ? sweeps->origin + tile.model * sweeps->origin_cells : NULL;
-            sweep_tile(job, plan, sweeps, &tile);
-            write_sites(job, plan, &tile);
+        const int64_t end = first_tile_of(job, thread + 1);
+        for (int64_t number = first_tile_of(job, thread), team; number < end; number += team) {
+            const int64_t model = number / each, last = number + TEAM - 1;
+            team = plan->row_cuts && last < end && last / each == model ? TEAM : 1;
+            SiteTile tiles[TEAM];
+            for (int t = 0; t < team; t++) {
+                reals *mine = space + t * room;
+                tiles[t] = (SiteTile){
+                    .weights = sweeps->weights + model * sweeps->weight_count,
+                    .origin = sweeps->origin ? sweeps->origin + model * sweeps->origin_cells : NULL,
+                    .states = (ints *)mine,
+                    .beliefs = cells ? memset(mine + plan->count, 0, VECTOR * cells) : NULL,
+                    .logits = mine + plan->count + cells,
+                };
+            }
+            read_sites(job, plan, number, tiles, team);
+            sweep_tiles(job, plan, sweeps, tiles, team);
+            write_sites(job, plan, tiles, team);
         }
         restore_denormals(control);
         free(space);

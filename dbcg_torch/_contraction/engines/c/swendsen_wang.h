@@ -106,11 +106,11 @@ int NAMED(turn)(const Job *job, const Sites *plan, const Turn *turn) {
         ints *parents = space + plan->count;
         reals *fields = (reals *)(parents + plan->count);
         for (int64_t number = first_tile_of(job, thread), end = first_tile_of(job, thread + 1); number < end; number++) {
-            read_sites(job, plan, number, &tile);
+            read_sites(job, plan, number, &tile, 1);
             if (plan->row_cuts) bond(plan, turn, &tile, parents, fields, 1);
             else bond(plan, turn, &tile, parents, fields, 0);
             turn_tile(plan, turn, &tile, parents, fields);
-            write_sites(job, plan, &tile);
+            write_sites(job, plan, &tile, 1);
         }
         free(space);
     }
