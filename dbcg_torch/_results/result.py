@@ -94,6 +94,9 @@ class Round(Stored):
         planning_seconds: The part of it that went to planning.
         standard_error: The largest of any marginal, or None before the first estimate.
         marginals: The estimate, as a mapping like a `Result`, or None.
+        move: What a sweep updated: "single sites", those and "clusters", or "blocks".
+        chains: How many ran for each model.
+        reason: Why the annealer chose that move and its selection; None for other samplers.
 
     Example:
         >>> model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2))])
@@ -109,6 +112,9 @@ class Round(Stored):
     planning_seconds: float
     standard_error: float | None
     marginals: Mapping[Key, Tensor] | None = field(repr=False)
+    move: str | None = None
+    chains: int | None = None
+    reason: str | None = None
 
     @functools.cached_property
     def partition(self) -> Partition:

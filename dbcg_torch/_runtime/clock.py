@@ -144,6 +144,21 @@ class Span:
             yield range(clock.swept - count, clock.swept)
             clock.pace, begun = max((clock.elapsed - started) / count, 1e-9), True
 
+    def steps(self, sweeps: int) -> Iterator[tuple[int, float, float]]:
+        """Steps of so many sweeps, at least one. Each comes with its sweeps, and with the share of
+        the budget that is spent before it and, at the last one's pace, after it.
+        """
+        clock = self.clock
+        while True:
+            started, count = clock.elapsed, int(max(1, min(sweeps, self._last_sweep - clock.swept)))
+            shares = clock.spent(), clock.spent(count)
+            clock.swept += count
+            yield count, *shares
+            clock.pace = (clock.elapsed - started) / count
+            is_late = clock.elapsed + sweeps * clock.pace / 2 > self._last_second
+            if is_late or clock.swept >= self._last_sweep or clock.interrupted:
+                return
+
     @property
     def progress(self) -> float:
         clock = self.clock

@@ -4,6 +4,7 @@ import functools
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 from torch import Tensor
 
 from .._arrays import Array
@@ -141,6 +142,11 @@ class SamplingPlan:
             )
         return chains
 
+    def most_chains(self) -> int:
+        """For each model on this rank, that leave half of the memory to all else."""
+        fixed, with_more = self._least_bytes(256), self._least_bytes(512)
+        return max(16, int(256 + 256 * (self.memory / 2 - fixed) / (with_more - fixed)))
+
     def bounds(
         self,
         widths: tuple[int, int, int],
@@ -187,12 +193,21 @@ class SamplingPlan:
             collapse_plan = self.collapse_plan(partitioning.collapsed)
             if self._moves is None or self._moves.collapse_plan is not collapse_plan:
                 self._moves = None  # frees the old tables first
-                self._moves = Moves(
-                    collapse_plan, self.engine, self.settings, self.all_tables, self.maximises
-                )
-                self._moves.load(self.values)
-            self._moves.set_passes(partitioning.passes)
+                self._moves = self.new_moves(collapse_plan, self.values)
+            self._moves.set_passes(partitioning.passes, partitioning.turns_clusters)
         return self._moves
+
+    def new_moves(self, collapse_plan: CollapsePlan, values: Tensor) -> Moves:
+        """The paper's samplers are Gibbs's; the annealer may flip more eagerly."""
+        flags = self.all_tables, self.maximises, self.scheme.anneals
+        moves = Moves(collapse_plan, self.engine, self.settings, *flags)
+        moves.load(values)
+        return moves
+
+    def scores(self, states: Tensor) -> Tensor:
+        """Of whole states of `network`."""
+        tables = np.arange(len(self.network.scopes))
+        return self.engine.scorer(self.network, tables)(self.values, states)
 
     def estimate(self, averages: Averages) -> Estimate:
         if self._estimate is None or self._estimate[0] is not averages:

@@ -139,6 +139,9 @@ def recorded(state: State, plan: SamplingPlan) -> State:
         planning_seconds=clock.planning_seconds,
         marginals=found.marginals.float() if found else None,
         standard_error=found.largest_error if found else None,
+        move=state.move,
+        chains=state.states.shape[1] // plan.models * plan.ranks.size,
+        reason=state.reason,
     )
     records = state.records[::2] if len(state.records) == _MOST_RECORDS else state.records
     return replace(state, records=(*records, record), rounds=state.rounds + 1)

@@ -1,16 +1,18 @@
 """Where a run stands. A round takes one state and returns the next; a checkpoint stores one."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from .._arrays import Array
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Partitioning
 from .estimates.averages import Averages
+from .tempering.selection import Reading
 
-_QUICKLY_MIXING = 0.3  # with less autocorrelation, sweeps alone keep the chains near equilibrium
+Move = Literal["single sites", "clusters", "blocks"]
 
 
 class Record(NamedTuple):
@@ -24,45 +26,40 @@ class Record(NamedTuple):
     planning_seconds: float
     marginals: Tensor | None  # (models, states)
     standard_error: float | None  # the largest
+    move: Move | None = None
+    chains: int | None = None
+    reason: str | None = None
 
 
 class Annealing(NamedTuple):
-    """One annealing run. Once it is over, it says what the next one should do."""
+    """One annealing run."""
 
-    inverse_temperatures: list[float]  # from 0 to 1, and the thermodynamic length up to each
-    lengths: list[float]
+    inverse_temperatures: list[float]  # from 0 to 1
+    lengths: list[float]  # the thermodynamic length up to each
     end: float  # the share of the budget at which it is to be over
     log_weights: Tensor  # (models × groups, chains in each); their mean weight estimates Z
-    spreads: list[
-        tuple[float, float, float]
-    ]  # an inverse temperature, the energy's spread, and the autocorrelation
-    pool_size: int = (
-        0  # the chains among which clusters are selected; 0 if whole chains are weighed
-    )
+    readings: list[Reading]  # of some of its steps
+    pool_size: int = 0  # the chains among which clusters are selected; 0 to weigh whole chains
+    sweeps_per_step: int = 1
     rise: float = 0.0  # in inverse temperature, at the last step
-    autocorrelation: float = 0.0  # of the states, over the last sweep
     position: float = 0.0  # along the length, from 0 to 1
     sweeps: int = 0  # and seconds, so far
     seconds: float = 0.0
     lag: Tensor | None = None  # (models,): what log Z has gained for chains that were behind
 
+    def inverse_temperatures_at(self, positions: Array) -> list[float]:
+        return np.interp(
+            positions * self.lengths[-1], self.lengths, self.inverse_temperatures
+        ).tolist()
+
     @property
     def inverse_temperature(self) -> float:
-        return float(
-            np.interp(self.position * self.lengths[-1], self.lengths, self.inverse_temperatures)
-        )
+        return self.inverse_temperatures_at(np.array([self.position]))[0]
 
     @property
     def pooled(self) -> bool:
         """Whether chains select from those of other groups."""
         return self.pool_size > self.log_weights.shape[1]
-
-    @property
-    def exchanges(self) -> bool:
-        """Whether clusters are selected at a step. Once that has begun, it goes on."""
-        return bool(self.pool_size) and any(
-            autocorrelation > _QUICKLY_MIXING for _, _, autocorrelation in self.spreads
-        )
 
     @property
     def sweeps_to_judge(self) -> int:
@@ -85,6 +82,13 @@ class State:
     counted: float | None = None  # log Z by counting models; NaN once that has been tried in vain
     records: tuple[Record, ...] = ()
     rounds: int = 0
+    reason: str | None = None  # why the annealer chose as it did
+
+    @property
+    def move(self) -> Move:
+        if self.partitioning.turns_clusters:
+            return "clusters"
+        return "blocks" if self.bounds.beta or self.bounds.gamma else "single sites"
 
     @property
     def run(self) -> Annealing:

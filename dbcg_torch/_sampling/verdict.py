@@ -8,13 +8,11 @@ from torch import Tensor
 from .chains.histograms import thinned
 from .chains.population import log_mean_weight
 from .estimates.averages import Averages
-from .estimates.diagnostics import Doubt, Estimate, pooled_log_z, rounding_error
+from .estimates.diagnostics import Doubt, Estimate, most_r_hat, pooled_log_z, rounding_error
 from .frozen import find_frozen
 from .plan import SamplingPlan
 from .state import State
 
-_MOST_R_HAT = 1.1
-_MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
 _MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
 _LEAST_GROUPS = 4
 _LEAST_SWEEPS = 8
@@ -122,7 +120,7 @@ def _find_doubt(averages: Averages, found: Estimate) -> Doubt | None:
             f"{_LONGER}, or a larger beta",
         )
     worst = found.r_hat.amax(0) if found.r_hat.numel() else found.r_hat.new_ones(1)
-    most = _most_r_hat(averages)
+    most = most_r_hat(averages)
     if worst.max() > most and not averages.independent:
         return Doubt(
             f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
@@ -138,9 +136,5 @@ def _find_doubt(averages: Averages, found: Estimate) -> Doubt | None:
 
 def trusted_share(averages: Averages, found: Estimate) -> float:
     """Of the variables: those whose groups agree and whose bars are narrow, in every model."""
-    fine = (found.r_hat <= _most_r_hat(averages)) & (found.hellinger <= 2 * _MOST_ERROR)
+    fine = (found.r_hat <= most_r_hat(averages)) & (found.hellinger <= 2 * _MOST_ERROR)
     return float(fine.all(0).double().mean()) if fine.numel() else 1.0
-
-
-def _most_r_hat(averages: Averages) -> float:
-    return _MOST_R_HAT if averages.origin == "random" else _MOST_POPULATION_R_HAT

@@ -63,7 +63,7 @@ def _first_partition(problem: Problem) -> tuple[Partition, str]:
         partitioning = plan.first_partitioning or partition(
             plan, plan.bounds(plan.widths, plan.chains()), Dependence.unknown(len(variables)), rng
         )
-    collapsed, (blocks,) = partitioning
+    collapsed, (blocks,) = partitioning.collapsed, partitioning.passes
     line = (
         "at alpha = {}, beta = {}, gamma = {}: ".format(*plan.widths)
         + f"{len(collapsed):,} collapsed, {len(blocks):,} blocks "

@@ -40,7 +40,17 @@ def format_2_proof(network: Network, support: Array | None, variables_left: int)
     return Proof(dead[:forced], Aliases(dead[:0], dead[:0], dead[:0], proof.aliases.zero))
 
 
-def upgraded_state(old: dict[str, Any], model: Model, simplified: Simplified) -> dict[str, Any]:
+def upgraded_format_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Its annealing had other names for the same things, and one sweep to a step."""
+    names = {"temperatures": "inverse_temperatures", "spreads": "readings", "mates": "pool_size"}
+    run = old["annealing"] and {
+        names.get(name, name): value for name, value in old["annealing"].items() if name != "memory"
+    }
+    return old | {"annealing": run}
+
+
+def upgraded_format_1(old: dict[str, Any], model: Model, simplified: Simplified) -> dict[str, Any]:
+    """As format 2."""
     groups, run, origin = group_count(old["chains"]), None, "random"
     if "annealing" in old:
         (temperatures, lengths, _, mixes), position, end, rushed, log_weights = old["annealing"]

@@ -4,7 +4,7 @@ all that comes back is checked first.
 
 import math
 from dataclasses import astuple
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -20,13 +20,8 @@ from .._sampling.chains.histograms import AllPairs, NearPairs
 from .._sampling.estimates.averages import ORIGINS, Averages, Segment
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
-from .._sampling.state import Annealing, Record, State
-
-_STORED_NAMES = {
-    "inverse_temperatures": "temperatures",
-    "pool_size": "mates",
-    "autocorrelation": "memory",
-}
+from .._sampling.state import Annealing, Move, Record, State
+from .._sampling.tempering.selection import Reading
 
 
 class Damage(Exception):
@@ -40,11 +35,10 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         return tensors.setdefault(id(array), torch.from_numpy(array.astype(np.int32)))
 
     def plain(partitioning: Partitioning) -> tuple[Any, ...]:
-        return stored(partitioning.collapsed), [
-            (stored(p.values), stored(p.bounds)) for p in partitioning.passes
-        ]
+        passes = [(stored(blocks.values), stored(blocks.bounds)) for blocks in partitioning.passes]
+        return stored(partitioning.collapsed), passes, partitioning.turns_clusters
 
-    averages = None
+    averages, run = None, state.annealing
     if state.averages:
         averages = state.averages._asdict() | {"segments": [*map(tuple, state.averages.segments)]}
     content = {
@@ -55,12 +49,13 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         "pair_counts": state.pair_counts,
         "dependence": (stored(state.dependence.pairs), torch.from_numpy(state.dependence.values)),
         "tally": averages,
-        "annealing": state.annealing and _renamed(state.annealing._asdict(), _STORED_NAMES),
+        "annealing": run and run._asdict() | {"readings": [*map(tuple, run.readings)]},
         "unvisited": state.unvisited,
         "hurried": state.cut_short,
         "counted": state.counted,
         "records": [(plain(record.partitioning), *record[1:]) for record in state.records],
         "rounds": state.rounds,
+        "reason": state.reason,
         "swept": swept,
     }
     return _moved(content, "cpu")
@@ -94,8 +89,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         _require(bool((pairs[0] != pairs[1]).all() and np.isfinite(values).all()), "pairs")
         dependence = Dependence(count, pairs.astype(np.int64), values.astype(np.float64))
 
-    names = {stored: name for name, stored in _STORED_NAMES.items()}
-    run = saved["annealing"] and Annealing(**_renamed(saved["annealing"], names))
+    run = saved["annealing"] and Annealing(**saved["annealing"])
     _require(bool(run) == plan.scheme.anneals, "annealing")
     if run:
         _require(
@@ -105,20 +99,22 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         scalars = [
             *run.lengths,
             *run.inverse_temperatures,
-            *np.ravel(run.spreads),
-            *(run.end, run.rise, run.autocorrelation),
+            *np.ravel(run.readings),
+            *(run.end, run.rise),
             run.sweeps,
             run.seconds,
         ]
         _require(bool(np.isfinite(scalars).all()), "annealing")
         _require(
             run.pool_size in (0, chains, chains // groups)
-            and np.shape(run.spreads)[1:] in ((), (3,)),
+            and 1 <= int(run.sweeps_per_step) <= 10**6,
             "annealing",
         )
         run = run._replace(
             log_weights=_numbers(run.log_weights, (models * groups, chains // groups)),
             lag=_if_any(run.lag, (models,)),
+            readings=[Reading(*map(float, reading)) for reading in run.readings],
+            sweeps_per_step=int(run.sweeps_per_step),
         )
     records = tuple(_record(stored, plan) for stored in saved["records"])
     unvisited, averages = saved["unvisited"], None
@@ -147,6 +143,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         None if saved.get("counted") is None else float(saved["counted"]),
         records,
         int(saved["rounds"]),
+        _text(saved.get("reason")),
     )
 
 
@@ -210,13 +207,21 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
 
 
 def _record(saved: Any, plan: SamplingPlan) -> Record:
-    partitioning, omega, psi, sweeps, seconds, planning, marginals, error = saved
+    partitioning, omega, psi, sweeps, seconds, planning, marginals, error = saved[:8]
+    move, chains, reason = saved[8:] or [None] * 3  # formats 1 and 2 lack these
+    _require(move is None or move in get_args(Move), "rounds")
     if marginals is not None:
         marginals = _numbers(marginals, (plan.models, plan.whole.constant), torch.float32)
     numbers = float(omega), float(psi), int(sweeps), float(seconds), float(planning)
     _require(bool(np.isfinite([*numbers, error or 0]).all()), "rounds")
     return Record(
-        _partitioning(partitioning, len(plan.network.cardinalities)), *numbers, marginals, error
+        _partitioning(partitioning, len(plan.network.cardinalities)),
+        *numbers,
+        marginals,
+        error,
+        move,
+        chains and int(chains),
+        _text(reason),
     )
 
 
@@ -226,7 +231,9 @@ def _partitioning(saved: Any, variables: int) -> Partitioning:
         return tensor.cpu().numpy().astype(np.int64)
 
     partitioning = Partitioning(
-        array(saved[0]), [Ragged(array(values), array(bounds)) for values, bounds in saved[1]]
+        array(saved[0]),
+        [Ragged(array(values), array(bounds)) for values, bounds in saved[1]],
+        any(flag is True for flag in saved[2:]),
     )
     _require(bool(partitioning.passes), "partition")
     for blocks in partitioning.passes:
@@ -249,13 +256,13 @@ def _if_any(tensor: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
     return None if tensor is None else _numbers(tensor, shape)
 
 
+def _text(saved: Any) -> str | None:
+    return saved if isinstance(saved, str) else None
+
+
 def _require(holds: object, what: str) -> None:
     if not holds:
         raise Damage(f"its {what} cannot be those of this run")
-
-
-def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
-    return {names.get(name, name): value for name, value in fields.items()}
 
 
 def _moved(content: Any, device: torch.device | str) -> Any:

@@ -100,6 +100,7 @@ def measure(path, options):
         "error": case.error(result),
         "method": result.method,
         "converged": result.converged,
+        "reasons": list(dict.fromkeys(each.reason for each in result.rounds if each.reason)),
         "chains": result.chains,
         "sweeps": result.sweeps,
         "planning_seconds": result.rounds[-1].planning_seconds if result.rounds else None,

@@ -125,7 +125,7 @@ def test_products_in_sweeps_ignore_a_reduced_precision(monkeypatch, device):
     model = dbcg.Model([2] * 104, [dbcg.FactorStack(edges, tables)]).to(device)
 
     def first_sweep():
-        result = dbcg.marginals(model, method="gibbs", sweeps=1, chains=1, seed=0)
+        result = dbcg.marginals(model, method="gibbs", sweeps=1, chains=1, seed=0, scan="random")
         return torch.stack(list(result.values()))
 
     def rounded(left, right):

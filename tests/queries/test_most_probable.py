@@ -82,10 +82,11 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, ctrl_c):
     take, scores = Recombiner.take, []
 
     def interrupted(self, *arguments):
-        take(self, *arguments)
+        reached = take(self, *arguments)
         scores.append(float(self.scores))
         if len(scores) == 3:
             ctrl_c()
+        return reached
 
     monkeypatch.setattr(Recombiner, "take", interrupted)
     best = dbcg.most_probable(spin_glass(12, 2.0), **SEARCH | {"sweeps": 10**9})

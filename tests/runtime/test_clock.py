@@ -5,7 +5,7 @@ from oracle import complete_model
 
 import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import engine
-from dbcg_torch._contraction.sweeps import sweeper
+from dbcg_torch._contraction.sweeps import sites, sweeper
 from dbcg_torch._runtime import clock
 
 LAUNCH_SECONDS = 0.01
@@ -26,13 +26,18 @@ class QueueingDevice:
 
 @pytest.fixture
 def queue(monkeypatch):
-    device, run = QueueingDevice(), sweeper.Sweeper.run
+    device, run, run_sites = QueueingDevice(), sweeper.Sweeper.run, sites.SiteSweeper.run
 
     def launch(self, tables, schedule, *others):
         device.queued += LAUNCH_SECONDS * len(schedule)
         assert device.queued < 60
         run(self, tables, schedule, *others)
 
+    def launch_sites(self, tables, states, inverse_temperatures, *others, **keywords):
+        device.queued += LAUNCH_SECONDS * len(inverse_temperatures)
+        return run_sites(self, tables, states, inverse_temperatures, *others, **keywords)
+
+    monkeypatch.setattr(sites.SiteSweeper, "run", launch_sites)
     monkeypatch.setattr(clock, "time", device)
     monkeypatch.setattr(engine.Engine, "wait", lambda _: device.wait())
     monkeypatch.setattr(sweeper.Sweeper, "run", launch)

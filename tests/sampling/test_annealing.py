@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,13 +18,10 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._runtime.randomness import Randomness
-from dbcg_torch._sampling.annealing.effort import population
-from dbcg_torch._sampling.annealing.runs import next_share
-from dbcg_torch._sampling.annealing.selection import energies_of, select
 from dbcg_torch._sampling.chains.moves import _random_pairs
-from dbcg_torch._sampling.chains.population import TemperedModel
 from dbcg_torch._sampling.chains.starts import uniform_states
-from dbcg_torch._sampling.state import Annealing
+from dbcg_torch._sampling.tempering.paths import TemperedModel
+from dbcg_torch._sampling.tempering.selection import ByClusters, Reading
 
 CPU = torch.device("cpu")
 CHAINS = 100_000
@@ -103,7 +99,8 @@ def test_separate_pieces_are_not_weighed_as_one(engine, seed):
 def test_log_z_of_a_large_model_allows_for_chains_that_lag(seed):
     """With few steps on 6,000 variables, the lag is many times the spread between groups."""
     piece, count = complete_model(0, variables=6), 1000
-    sampler = dbcg.Sampler(copies(piece, count), sweeps=40, chains=128, seed=seed, **CHEAP)
+    options = {"sweeps": 40, "chains": 128, "seed": seed, "scan": "random"}  # it turns no clusters
+    sampler = dbcg.Sampler(copies(piece, count), **options, **CHEAP)
     result, averages = sampler.run(), sampler._run.state.averages
     miss = float(result.log_z) - count * enumerate_model(piece).log_z
     assert averages.origin == "clusters" and averages.lag > 0
@@ -117,35 +114,14 @@ def test_chains_are_paired_once_and_within_their_group(seed, size):
     assert torch.equal(pairs // size, torch.arange(3).repeat_interleave(size // 2).expand(2, -1).T)
 
 
-@pytest.mark.parametrize(("autocorrelation", "local"), [(0.0, False), (0.97, True)])
-def test_slow_chains_are_selected_on_clusters(seed, autocorrelation, local):
-    sampler = dbcg.Sampler(spin_glass(8, 4.0), sweeps=1000, chains=256, seed=seed, **CHEAP)
-    sampler.step()
-    sampling, state = sampler._run.plan, sampler._run.state
-    run = state.run._replace(spreads=[(0.0, 20.0, autocorrelation), (1.0, 20.0, autocorrelation)])
-    moves = sampling.moves(state.partitioning)
-    assert bool(population(replace(state, annealing=run), sampling, moves, 1.0)[2]) == local
-
-
-@pytest.mark.parametrize(("autocorrelation", "again"), [(0.1, False), (0.8, True)])
-def test_chains_that_agree_anneal_again_if_they_froze_on_the_way(seed, autocorrelation, again):
-    sampler = dbcg.Sampler(complete_model(0), sweeps=600, chains=256, seed=seed, **CHEAP)
-    while (state := sampler._run.round()).run.position < 1:
-        pass
-    run = state.run._replace(
-        spreads=[(0.0, 1.0, 0.0), (0.5, 1.0, autocorrelation), (0.6, 1.0, autocorrelation)]
-    )
-    assert (next_share(replace(state, annealing=run), sampler._run.plan) is not None) == again
-
-
 def test_one_reading_of_no_memory_does_not_stop_selection(seed):
     _, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
     tempered, randomness = TemperedModel(ready(*parts)), Randomness.derived(CPU, seed)
     start = uniform_states(tempered.moves.network, 256, randomness.generator)
     for earlier in (0.0, 0.9):
-        run = Annealing([0, 1], [0, 1], 1, tempered.flat_weights(1, 256), [(0, 1, earlier)], 256)
-        energies = energies_of(tempered, start, run)
-        states, _ = select(tempered, start.clone(), energies, run, 0.5, randomness)
+        weights, readings = tempered.flat_weights(1, 256), [Reading(0, 1, earlier)]
+        selection = ByClusters(tempered, start, weights, 0, randomness, 256, earlier=readings)
+        states, _ = selection.before_sweeps(start.clone(), [0.5])
         assert torch.equal(states, start) == (not earlier)
 
 

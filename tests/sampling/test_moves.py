@@ -20,8 +20,11 @@ from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.chains.histograms import AllPairs
 from dbcg_torch._sampling.chains.moves import Moves
-from dbcg_torch._sampling.chains.population import TemperedModel, log_mean_weight, reweight
+from dbcg_torch._sampling.chains.population import log_mean_weight
 from dbcg_torch._sampling.chains.starts import uniform_states
+from dbcg_torch._sampling.tempering.loop import anneal
+from dbcg_torch._sampling.tempering.paths import TemperedModel, hardened
+from dbcg_torch._sampling.tempering.selection import ByWeight
 from dbcg_torch._settings import Settings
 
 CPU = torch.device("cpu")
@@ -83,12 +86,10 @@ def test_annealing_weights_are_proper(engine, seed):
     groups, size = 4000, 16
     tempered = TemperedModel(moves)
     states = uniform_states(moves.network, groups * size, randomness.generator)
-    weights = tempered.flat_weights(groups, size)
-    for before, after in ((0, 0.1), (0.1, 0.5), (0.5, 1)):
-        change = tempered.energies(states) * (after - before)
-        states, weights = reweight(states, weights, change, randomness.generator)
-        tempered.sweep(states, after, 0, randomness)
-    states, weights = tempered.harden(states, weights, randomness)
+    selection = ByWeight(tempered, states, tempered.flat_weights(groups, size), 0, randomness)
+    *_, states = anneal(tempered, states, [[0.1], [0.5], [1]], randomness, selection)
+    weights = selection.log_weights
+    states, weights = hardened(moves, tempered.hardening(), states, weights, randomness)
     ratio = (log_mean_weight(weights) + moves.log_offset - truth.log_z).exp().numpy()
     means = (states == 0).double().view(6, groups, size).mean(2).numpy()
     estimates = np.vstack([ratio, ratio * means])

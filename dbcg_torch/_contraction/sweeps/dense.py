@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._arrays import Array, index_on, owners, positions
 from ..._planning.stages.coupling import Coupling
-from ..cells import add_at
+from ..cells import add_at, add_columns
 
 
 class _Side:
@@ -88,8 +88,7 @@ class Dense:
         cells = self._cells.view(-1)
         if self._reported is not None:
             joint, cells = joint.index_select(1, self._reported), cells[self._reported]
-        for terms, row in zip(joint.double(), total, strict=True):
-            add_at(row, 0, cells, terms)
+        add_columns(total, cells, joint.double())
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """Gibbs updates of compiled stages: the engine's program, with torch's matrix products between."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,20 +15,25 @@ from ..engines.engine import Engine
 from ..engines.job import Job, Scorer
 from .dense import Dense
 
+T = TypeVar("T")
+
 _MOST_WAITING = 2**22  # entries of beliefs and codes, before they are multiplied
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """Log values, (models, cells), and the matrices that have been read from them."""
+    """Log values, (models, cells), and the other forms that they have been read into."""
 
     values: Tensor
-    _weights: dict[Dense, Tensor] = field(default_factory=dict)
+    _derived: dict[Hashable, Any] = field(default_factory=dict)
+
+    def derived(self, reader: Hashable, read: Callable[[Tensor], T]) -> T:
+        if reader not in self._derived:
+            self._derived[reader] = read(self.values)
+        return self._derived[reader]
 
     def weights(self, dense: Dense) -> Tensor:
-        if dense not in self._weights:
-            self._weights[dense] = dense.weights(self.values)
-        return self._weights[dense]
+        return self.derived(dense, dense.weights)
 
 
 class BeliefSums:
@@ -67,6 +73,10 @@ class Sweeper:
             for stage in stages
         ]
         self._scoring: tuple[list[Dense], Scorer] | None = None
+
+    @property
+    def has_products(self) -> bool:
+        return any(self._dense)
 
     def run(
         self,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Ragged, integers
+from ..._arrays import Array, Ragged
 from ..._model.network import Network
 from ..elimination import Deadline, Limit, Steps
 from ..paths import cheapest_order
@@ -27,17 +27,11 @@ class Partitioning(NamedTuple):
 
     collapsed: Array
     passes: list[Blocks]
+    turns_clusters: bool = False  # whether Swendsen and Wang's move comes between the sweeps
 
     @property
     def joins_variables(self) -> bool:
         return bool(len(self.collapsed)) or len(self.passes[0]) < len(self.passes[0].values)
-
-    def plain(self) -> tuple[list[int], list[list[list[int]]]]:
-        return self.collapsed.tolist(), [blocks.tolist() for blocks in self.passes]
-
-    @classmethod
-    def of(cls, collapsed: list[int], passes: list[list[list[int]]]) -> "Partitioning":
-        return cls(integers(collapsed), [Ragged.of(blocks) for blocks in passes])
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Single-site updates over pairwise tables: the cheapest kind of step.
 
-A *site* is a variable at its place in the scan. A *link* is one pairwise table, seen from one of its
-two sites.
+A *site* is a variable at its place in the scan. A *link* is one pairwise table, seen from one of
+its two sites.
 """
 
 import functools
@@ -56,7 +56,7 @@ class Sites:
     @functools.cached_property
     def cluster_cells(self) -> float:
         """The same for turning the clusters once for each of the pairs that the states make."""
-        return (len(self.neighbours) / 2 + 8 * len(self.variables)) * (
+        return (2.5 * len(self.neighbours) + 8 * len(self.variables)) * (
             self.cardinalities.max() // 2
         )
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
+from ..._planning.stages.sites import is_pairwise
 from ..plan import SamplingPlan
 from ..state import State
 
@@ -14,7 +15,7 @@ _PASSES, _FIRST_PASSES, _NEW_PASSES = 8, 4, 2  # kept at a time, made at first, 
 # alike, since frozen regions need more chains and not wider blocks.
 _CHAIN_SWEEPS = 1.3e5
 _EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
-_USEFUL_BLOCK = 0.25  # of the variables; a dense model is better served by cheap sweeps
+_PILOT_DEADLINE = 0.2  # of the time
 
 
 def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
@@ -23,27 +24,47 @@ def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:
     return alpha, beta, max(gamma, scaled)
 
 
-def widened(
-    state: State, plan: SamplingPlan, rng: random.Random
-) -> tuple[Bounds, Partitioning, bool]:
-    """Also says whether the time cut the planning short."""
-    clock, chains = plan.clock, plan.chains(1024 if plan.clock.seconds else 256)
-    sweeps = _CHAIN_SWEEPS * math.sqrt(clock.seconds or 1) / chains
-    bounds = plan.bounds(wide_widths(plan), chains, sweeps, _PASSES)
-    deadline = clock.spent() + 0.25 * (1 - clock.spent())
-    partitioning = first_partitioning(plan, bounds, state.dependence, rng, deadline)
-    if clock.past(deadline):
-        return state.bounds, state.partitioning, True
-    blocks = partitioning.passes[0]
-    outside = len(blocks.values) - plan.moves(partitioning).largest_stage
-    if not state.bounds.beta and outside > (1 - _USEFUL_BLOCK) * len(
-        state.partitioning.passes[0].values
-    ):
-        return state.bounds, state.partitioning, False
-    return (
-        bounds,
-        more_passes(plan, bounds, partitioning, state.dependence, _FIRST_PASSES - 1, rng, deadline),
-        False,
+def single_sites(
+    plan: SamplingPlan, chains: int, rng: random.Random
+) -> tuple[Bounds, Partitioning]:
+    """After the collapses that add no edge.
+
+    What is left of a pairwise model takes the cheapest kind of step only if the collapse feeds its
+    unary tables alone.
+    """
+    unknown = Dependence.unknown(len(plan.network.cardinalities))
+    bounds = replace(plan.bounds(plan.widths, chains), beta=0, gamma=0)
+    partitioning = first_partitioning(plan, bounds, unknown, rng, _PILOT_DEADLINE)
+    collapse = plan.collapse_plan(partitioning.collapsed)
+    feeds_wider = (collapse.network.scopes.lengths[collapse.message_tables] > 1).any()
+    if is_pairwise(plan.network) and feeds_wider:
+        bounds = replace(bounds, alpha=1)
+        partitioning = first_partitioning(plan, bounds, unknown, rng, _PILOT_DEADLINE)
+    return bounds, partitioning
+
+
+def widened(state: State, plan: SamplingPlan, rng: random.Random) -> State:
+    """On a new collapse and new wide blocks; or as it was, if the time cut their planning short."""
+    clock = plan.clock
+
+    def choose() -> tuple[Bounds, Partitioning] | None:
+        chains = plan.chains(1024 if clock.seconds else 256)
+        sweeps = _CHAIN_SWEEPS * math.sqrt(clock.seconds or 1) / chains
+        bounds = plan.bounds(wide_widths(plan), chains, sweeps, _PASSES)
+        deadline = clock.spent() + 0.25 * (1 - clock.spent())
+        first = first_partitioning(plan, bounds, state.dependence, rng, deadline)
+        if clock.past(deadline):
+            return None
+        more = _FIRST_PASSES - 1
+        return bounds, more_passes(plan, bounds, first, state.dependence, more, rng, deadline)
+
+    with clock.planning():
+        chosen = plan.ranks.decide(choose)
+    if chosen is None:
+        return replace(state, cut_short=True)
+    # Chains on wide blocks will know the dependence better than the earlier ones did.
+    return replace(
+        state, bounds=chosen[0], partitioning=chosen[1], pair_counts=None, cut_short=False
     )
 
 
@@ -64,7 +85,7 @@ def more_passes(
     deadline: float,
 ) -> Partitioning:
     """Adds passes that overlap the present ones, and retires the oldest."""
-    collapsed, passes = partitioning
+    collapsed, passes = partitioning.collapsed, partitioning.passes
     partitioner, left = plan.partitioner(bounds, deadline), plan.collapse_plan(collapsed).network
     for _ in range(count):
         if passes and (len(passes[0]) <= 1 or not bounds.beta):

@@ -1,143 +1,85 @@
-"""Whether to anneal again and for how long, and the start of each run."""
+"""Starts the annealing runs that the policy chooses."""
 
 from dataclasses import replace
 
-import numpy as np
-
-from ..._planning.partition.dependence import Dependence
-from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
-from ..chains.population import TemperedModel
-from ..chains.starts import uniform_states, valid_states
-from ..plan import SamplingPlan, group_count
+from ..chains.starts import uniform_states
+from ..plan import SamplingPlan
 from ..state import Annealing, State
-from .effort import population, schedule
-from .partitionings import first_partitioning, widened
-
-_PILOT_CHAINS, _PILOT_GROUP = 256, 8
-_SHORTEST_RUN, _LEAST_SAMPLED = 24, 12  # sweeps
-_SETTLING_STEPS = 8
-_GROWTH = 10  # from one run's budget to the next one's
-_SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.35, 0.9)  # of the budget left
-_MIXING_SHARE = 0.15
-# The share of a variable's variance between chains: near 1 or more if they are stuck. Below this
-# they forget in a dozen sweeps, and wide blocks, at ten times the cost or more, cannot repay.
-_MIXES_BELOW = 0.5
-_FROZEN = 0.6  # autocorrelation, in a quarter of the steps
+from ..tempering.paths import TemperedModel
+from .partitionings import widened
+from .policy import Budget, LastRun, Steps, best_trial, next_run, next_share
+from .race import race, trial_of
 
 
-def pilot_run(plan: SamplingPlan, randomness: Randomness) -> State:
-    """Single-site moves, after the collapses that add no edge."""
-    valid_states(plan.network, plan.values, 1, randomness, plan.poll)  # shows impossible evidence
-    unknown = Dependence.unknown(len(plan.network.cardinalities))
+def is_time_to_anneal(state: State, plan: SamplingPlan) -> bool:
+    """The last run's chains must first have been sampled for long enough to be judged."""
+    run, averages = state.run, state.averages
+    if run.position < 1 or averages is None or plan.clock.interrupted:
+        return False
+    is_judged = averages.sweeps >= run.sweeps_to_judge and not averages.independent
+    may_follow = averages.origin == "pilot" or is_judged
+    return may_follow and next_share(_last_run(state, plan), _budget(plan)) is not None
 
-    def choose() -> tuple[int, Bounds, Partitioning]:
-        most = min(plan.chains(_PILOT_CHAINS), _PILOT_CHAINS // min(plan.models, 8))
-        while (
-            most > 16
-            and 100 * plan.sweep_seconds(plan.least_cells, most) > plan.clock.left_seconds / 6
-        ):
-            most //= 2
-        bounds = replace(plan.bounds(plan.widths, most), beta=0, gamma=0)
-        return most, bounds, first_partitioning(plan, bounds, unknown, randomness.rng, 0.2)
 
-    with plan.clock.planning():
-        chains, bounds, partitioning = plan.ranks.decide(choose)
-    # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
-    tempered = TemperedModel(plan.moves(partitioning))
-    scale = max(1.0, -float(tempered.slope.values.min()))
-    ladder = np.expm1(np.linspace(0, np.log1p(scale), 25)) / scale
-    groups = (
-        chains // _PILOT_GROUP if chains % _PILOT_GROUP == 0 < chains - 16 else group_count(chains)
+def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
+    """New chains from flat tables."""
+    assert state.averages is not None
+    follows_pilot = state.averages.origin == "pilot"
+    entries = race(state, plan, randomness) if follows_pilot else [state]
+    trials = [trial_of(entry, plan) for entry in entries]
+    number, why = plan.ranks.decide(lambda: best_trial(trials))
+    state = replace(entries[number], cut_short=entries[-1].cut_short)
+    last = _last_run(state, plan)
+    if state.move == "blocks" and not follows_pilot:  # the dependence is better known now
+        cells = plan.moves(state.partitioning).cells + 1
+        state = widened(state, plan, randomness.rng)
+        growth = (plan.moves(state.partitioning).cells + 1) / cells
+        last = last._replace(chain_sweep=last.chain_sweep * growth)
+    moves = plan.moves(state.partitioning)
+    steps = Steps(
+        weighing=moves.sweeps_per_step(exchanges=False),
+        exchanging=moves.sweeps_per_step(exchanges=True) if moves.is_sparse else None,
+        constrained=moves.constrained,
     )
-    weights = tempered.flat_weights(plan.models * groups, chains // groups)
-    run = Annealing([*ladder[:-1].tolist(), 1.0], list(map(float, range(25))), 1.0, weights, [])
-    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    return State(bounds, partitioning, states, groups, None, unknown, annealing=run)
+    chosen, spent = plan.ranks.decide(
+        lambda: (next_run(last, steps, _budget(plan)), plan.clock.spent())
+    )
+    groups, size = plan.models * chosen.groups, chosen.chains // chosen.groups
+    run = Annealing(
+        inverse_temperatures=chosen.inverse_temperatures,
+        lengths=chosen.lengths,
+        end=spent + chosen.share,
+        log_weights=TemperedModel(moves).flat_weights(groups, size),
+        readings=[],
+        pool_size=chosen.pool_size,
+        sweeps_per_step=chosen.sweeps_per_step,
+    )
+    states = uniform_states(plan.network, plan.models * chosen.chains, randomness.generator)
+    reason = f"{why}; {chosen.reason}"
+    return replace(state, states=states, groups=chosen.groups, annealing=run, reason=reason)
 
 
-def next_share(state: State, plan: SamplingPlan) -> float | None:
-    """The share of the budget left that a new run should take, if one is to start now."""
+def _last_run(state: State, plan: SamplingPlan) -> LastRun:
     run, averages, clock = state.run, state.averages, plan.clock
-    if (
-        run.position < 1
-        or averages is None
-        or clock.interrupted
-        or clock.left_seconds < 2 * run.seconds
-    ):
-        return None
-    first, mixes = averages.origin == "pilot", _mixes(state, plan)
-    if not first and (mixes or averages.sweeps < run.sweeps_to_judge):
-        return None
-    autocorrelation = max(
-        measured for _, _, measured in [*run.spreads, (1, 0, run.autocorrelation)]
-    )
-    if run.sweeps < _SETTLING_STEPS:  # chains that are still falling only seem to forget
-        autocorrelation = 1.0
-    # The higher the autocorrelation, the less sampling can add to what annealing gave them.
-    share = max(1 - clock.spent(), 0) * float(
-        np.interp(autocorrelation, *_SHARE_BY_AUTOCORRELATION)
-    )
-    if clock.sweeps:  # the verdict needs a few sweeps after it
-        share = min(share, max(share / 2, 1 - clock.spent() - _LEAST_SAMPLED / clock.sweeps))
-    if mixes:
-        share = max(1 - clock.spent(), 0) * _MIXING_SHARE / (8 if plan.settings.tolerance else 1)
-    last = clock.share_of(run.seconds, run.sweeps)
-    if not first and share < 2 * last:
-        return None
-    least = max(
-        (2 if first else 4) * last,
-        1 / 40 if clock.seconds else 2 * _SHORTEST_RUN / (clock.sweeps or 1),
-    )
-    growth = 3 if plan.settings.tolerance else _GROWTH
-    while not mixes and share / growth > least:
-        share /= growth
-    return share / max(1 - clock.spent(), 1e-9) + 1e-9
-
-
-def next_run(state: State, plan: SamplingPlan, share: float, randomness: Randomness) -> State:
-    """New chains from flat tables, on wide blocks unless cheap sweeps serve as well."""
-    mixes, cut_short = _mixes(state, plan), False
-    if not mixes:
-        with plan.clock.planning():
-            bounds, partitioning, cut_short = plan.ranks.decide(
-                lambda: widened(state, plan, randomness.rng)
-            )
-        # Chains on wide blocks will know the dependence better than the earlier ones did.
-        state = replace(state, bounds=bounds, partitioning=partitioning, pair_counts=None)
-    tempered = TemperedModel(plan.moves(state.partitioning))
-    end = plan.ranks.decide(lambda: share + (1 - share) * plan.clock.spent())
-    chains, groups, pool_size = plan.ranks.decide(
-        lambda: population(state, plan, tempered.moves, end)
-    )
-    inverse_temperatures, lengths = plan.ranks.decide(lambda: schedule(state.run, pool_size))
-    weights = tempered.flat_weights(plan.models * groups, chains // groups)
-    run = Annealing(inverse_temperatures, lengths, end, weights, [], pool_size)
-    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    return replace(state, states=states, groups=groups, annealing=run, cut_short=cut_short)
-
-
-def _mixes(state: State, plan: SamplingPlan) -> bool:
-    """Whether the chains forget their start within the first stretch of sweeps."""
-    averages = state.averages
     assert averages is not None
-    if averages.independent:
-        return True
-    # Chains that froze on the way may agree only because selection has lost the rarer modes.
-    autocorrelations = [autocorrelation for _, _, autocorrelation in state.run.spreads] or [0.0]
-    if averages.origin != "pilot" and np.quantile(autocorrelations, 0.75) > _FROZEN:
-        return False
-    means = averages.segments[0].marginals
-    if means.shape[1] < 2 or averages.log_z is None or not (averages.log_z > -1e29).all():
-        return False
-    mean = means.mean(1)
-    return (
-        float(
-            (
-                averages.group_chains
-                * (means - mean[:, None]).square_().mean(1)
-                / (mean * (1 - mean) + 0.02)
-            ).max()
-        )
-        < _MIXES_BELOW
+    is_short = averages.origin == "pilot"  # a budget of sweeps does not count such a run
+    chain_sweeps = state.states.shape[1] // plan.models * max(run.sweeps, 1)
+    return LastRun(
+        readings=run.readings,
+        share=clock.share_of(run.seconds, 0 if is_short else run.sweeps),
+        chain_sweep=clock.share_of(run.seconds, 0) / chain_sweeps,
+        error=None if is_short else plan.estimate(averages).implied_error,
+    )
+
+
+def _budget(plan: SamplingPlan) -> Budget:
+    clock = plan.clock
+    return Budget(
+        left=max(1 - clock.spent(), 0),
+        sweeps=None if clock.seconds else clock.sweeps,
+        has_tolerance=plan.settings.tolerance is not None,
+        given_chains=plan.settings.chains and plan.chains(),
+        usual_chains=max(256, plan.costs.usual_chains(plan.least_cells * plan.models)),
+        most_chains=plan.most_chains(),
     )

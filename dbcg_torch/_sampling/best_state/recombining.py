@@ -31,11 +31,14 @@ class Recombiner:
         self.states, self.scores = states, self._score(self._values, states)
         self._parents = 16  # of an exact merge; it follows what turns out affordable
 
-    def take(self, chains: Tensor, randomness: Randomness) -> None:
-        """Combines (variables, models × chains) states with the incumbent."""
+    def take(self, chains: Tensor, randomness: Randomness) -> Tensor:
+        """Combines (variables, models × chains) states with the incumbent.
+
+        Returns the scores, (models,), that their best parts reach without it.
+        """
         models = self._plan.models
-        by_model = chains.unflatten(1, (models, chains.shape[1] // models))
-        self._keep(self._tournament(torch.cat([self.states[..., None], by_model], 2), randomness))
+        winners = self._tournament(chains.unflatten(1, (models, -1)).clone(), randomness)
+        self._keep(self._tournament(torch.stack([self.states, winners], 2), randomness))
         if models == 1 and chains.shape[1] > 1:
             scores = self._score(self._values, chains)
             # Equal scores mostly mean copies, which would add nothing.
@@ -44,6 +47,7 @@ class Recombiner:
             for _ in range(_MERGES):
                 if ranked.size and not self._plan.clock.past(0.95):
                     ranked = ranked[:, self._merge(ranked) :]
+        return self._score(self._values, winners)
 
     def share(self, randomness: Randomness) -> None:
         """Leaves every rank with one incumbent, made of the best parts of all theirs."""

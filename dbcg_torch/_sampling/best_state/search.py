@@ -1,33 +1,43 @@
 """The search for the most probable state: annealing past temperature 1, and recombination.
 
-Variables are collapsed by maximising. Runs of growing length each end with blocks maximised
-exactly, and their chains' best parts go into the incumbent, which therefore only improves.
+Variables are collapsed by maximising. Wide blocks and single sites race in one run each, and the
+better goes on in runs of growing length. Every run's best parts go into the incumbent, which
+therefore only improves.
 """
 
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..._contraction.cells import positive_range
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
+from ..._planning.stages.sites import is_pairwise
 from ..._runtime.randomness import Randomness
 from ..annealing.partitionings import more_passes, wide_widths
-from ..chains.population import TemperedModel, sweep_and_measure
+from ..chains.moves import Moves, is_sparse
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan
+from ..tempering.loop import anneal
+from ..tempering.paths import TemperedModel
+from ..tempering.selection import ByClusters, ByWeight, Reading
 from .recombining import Recombiner
 
 _CHAINS = 128
 _CHAIN_SWEEPS = 2e5  # that the time should allow; blocks are as wide as that leaves room for
 _PASSES = 6
-_FIRST_STEPS, _GROWTH, _LONGEST_SHARE = 16, 2, 0.2
+_LEAST_STEPS = 16
+_TRIAL_SHARE, _LONGEST_SHARE = 0.04, 0.25  # of the budget, for a run; each is twice the last
+_TRIAL_SECONDS, _TRIAL_SWEEPS = 0.5, 64  # at most, so that a long search has good states early
 _POLISHES = 4  # sweeps that maximise
 _HOTTEST, _COLDEST = 0.1, 100.0  # inverse temperatures, in units of a table's usual range
-_QUICKLY_MIXING, _FROZEN = (
-    0.35,
-    0.02,
-)  # autocorrelation, and the share of the hottest moves, between which runs go
+_QUICKLY_MIXING = 0.35  # an autocorrelation, from which on a run is worth its time
+_FROZEN = 0.02  # of the share of the variables that move when hot
 
 
 class Found(NamedTuple):
@@ -36,79 +46,125 @@ class Found(NamedTuple):
     proved: bool
 
 
+@dataclass
+class _Entry:
+    """A move in the race, with what its runs have shown."""
+
+    bounds: Bounds
+    partitioning: Partitioning
+    moves: Moves
+    span: tuple[float, float] | None = None  # the inverse temperatures between which chains freeze
+    score: float = -math.inf  # that its last run reached, summed over the models
+
+
 def search(plan: SamplingPlan) -> Found:
     clock, ranks, randomness = plan.clock, plan.ranks, plan.randomness(0)
     best = Recombiner(plan, valid_states(plan.network, plan.values, 1, randomness, plan.poll))
     chains = plan.chains(_CHAINS)
-    bounds = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
-    unknown = Dependence.unknown(len(plan.network.cardinalities))
-    collapsed = ranks.decide(
-        lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
-    )
-    partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
-    moves = plan.moves(partitioning)
-    upper_bound, polished = moves.upper_bound(), best.states.clone()
-    moves.sweep(polished, range(_POLISHES), randomness, maximise=True)
-    best.take(moves.complete(polished, randomness), randomness)
-    if ranks.decide(lambda: moves.independent):
+    widest, *rivals = _moves_to_race(plan, chains)
+    first = _entry(plan, widest, randomness)
+    upper_bound, polished = first.moves.upper_bound(), best.states.clone()
+    first.moves.sweep(polished, range(_POLISHES), randomness, maximise=True)
+    best.take(first.moves.complete(polished, randomness), randomness)
+    if ranks.decide(lambda: first.moves.independent):
         return Found(best.states, best.scores, True)
 
-    tempered = TemperedModel(moves)
-    low, high = positive_range(tempered.slope.values, moves.network.stored_sizes)
-    scale = max(float((high - low)[:, len(moves.network.variables) :].mean()), 1e-6)
-    span, steps, number = (_HOTTEST / scale, _COLDEST / scale), _FIRST_STEPS, 0
-    while not ranks.any(clock.spent(2) >= 1 or clock.interrupted) and not _reaches(
-        best.scores, upper_bound
-    ):
-        number, started = number + 1, clock.spent()
+    def is_over() -> bool:
+        spent = ranks.any(clock.spent(2) >= 1 or clock.interrupted)
+        return spent or _reaches(best.scores, upper_bound)
+
+    others = (_entry(plan, bounds, randomness) for bounds in rivals)
+    for number, (entry, share) in enumerate(_runs(itertools.chain([first], others), plan), 1):
+        if is_over():
+            break
         randomness = plan.randomness(number)
-        moves = plan.moves(partitioning := _renewed(plan, bounds, partitioning, 2, randomness))
-        states, measured = _anneal(plan, tempered, chains, span, steps, randomness)
-        best.take(moves.complete(states, randomness), randomness)
+        states = _run(plan, entry, chains, share, randomness)
+        entry.score = float(best.take(entry.moves.complete(states, randomness), randomness).sum())
         best.share(randomness)
-        span = measured if number == 1 else span
-        steps *= _GROWTH if (clock.spent() - started) * _GROWTH < _LONGEST_SHARE else 1
     return Found(best.states, upper_bound.maximum(best.scores), _reaches(best.scores, upper_bound))
 
 
-def _anneal(
-    plan: SamplingPlan,
-    tempered: TemperedModel,
-    chains: int,
-    span: tuple[float, float],
-    steps: int,
-    randomness: Randomness,
-) -> tuple[Tensor, tuple[float, float]]:
-    """The chains, and the inverse temperatures between which they froze, within the budget."""
-    clock, moves = plan.clock, tempered.moves
-    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    origin, inverse_temperature, autocorrelation, history = clock.spent(), span[0], 0.0, []
-    for step in range(steps):
-        started = clock.elapsed
-        late = (clock.spent(2 * _POLISHES) - origin) / max(1 - origin, 1e-9) if step else 0
-        position = 1.0 if clock.interrupted else min(1.0, max(step / (steps - 1), late))
-        before, inverse_temperature = inverse_temperature, span[0] * (span[1] / span[0]) ** position
-        if autocorrelation > _QUICKLY_MIXING and moves.is_sparse:
-            moves.exchange(states, chains, tempered.slope, inverse_temperature - before, randomness)
-        autocorrelation, moved = sweep_and_measure(
-            tempered, states, chains, inverse_temperature, step, randomness
-        )
-        history.append((inverse_temperature, autocorrelation, moved))
-        clock.swept, clock.pace = clock.swept + 1, clock.elapsed - started
-        plan.clock.report()
-        if position == 1:
-            break
-    moves.sweep(states, range(steps, steps + _POLISHES), randomness, maximise=True)
-    hot = max(
-        (
-            at
-            for at, autocorrelation, _ in history
-            if autocorrelation < _QUICKLY_MIXING and at < span[1] / 10
-        ),
-        default=span[0],
+def _moves_to_race(plan: SamplingPlan, chains: int) -> list[Bounds]:
+    """Wide blocks, unless they would hold little of a dense graph; and single sites if cheap."""
+    wide = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
+    if not is_pairwise(plan.network) or not wide.beta:
+        return [wide]
+    sites = replace(wide, alpha=min(wide.alpha, 2), beta=0)  # such collapses leave it pairwise
+    return [wide, sites] if is_sparse(plan.network) else [sites]
+
+
+def _runs(entries: Iterator[_Entry], plan: SamplingPlan) -> Iterator[tuple[_Entry, float]]:
+    """Each run's move and share of the budget. A move's first run only finds its temperatures."""
+    tried, share = [], min(_TRIAL_SHARE, plan.clock.share_of(_TRIAL_SECONDS, _TRIAL_SWEEPS))
+    for entry in entries:
+        yield from ((entry, 0.0), (entry, share))
+        tried.append(entry)
+    winner = plan.ranks.decide(lambda: int(np.argmax([entry.score for entry in tried])))
+    while True:
+        share = min(2 * share, _LONGEST_SHARE)
+        yield tried[winner], share
+
+
+def _entry(plan: SamplingPlan, bounds: Bounds, randomness: Randomness) -> _Entry:
+    unknown = Dependence.unknown(len(plan.network.cardinalities))
+    collapsed = plan.ranks.decide(
+        lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
     )
-    cold = min((at for at, _, moved in history if moved < _FROZEN * history[0][2]), default=span[1])
-    return states, (hot, max(cold, 4 * hot))
+    partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
+    return _Entry(bounds, partitioning, plan.moves(partitioning))
+
+
+def _run(
+    plan: SamplingPlan, entry: _Entry, chains: int, share: float, randomness: Randomness
+) -> Tensor:
+    """Anneals for that share of the budget, and corrects the entry's range of temperatures."""
+    clock, moves = plan.clock, entry.moves
+    entry.partitioning = _renewed(plan, entry.bounds, entry.partitioning, 2, randomness)
+    moves.set_passes(entry.partitioning.passes)
+    path = TemperedModel(moves)
+    hot, cold = entry.span or _widest_span(path)
+    sweeps = moves.sweeps_per_step(moves.is_sparse) if clock.seconds else 1
+
+    def schedule() -> Iterator[list[float]]:
+        origin, position = clock.spent(), 0.0
+        for step in itertools.count():
+            started = clock.elapsed
+            wanted = min(step / (_LEAST_STEPS - 1), (clock.spent() - origin) / (share + 1e-9))
+            late = (clock.spent(sweeps + 2 * _POLISHES) - origin) / max(1 - origin, 1e-9)
+            reached = min(1.0, max(position, wanted, late if step else 0, clock.interrupted))
+            yield (hot * (cold / hot) ** np.linspace(position, reached, sweeps + 1)[1:]).tolist()
+            clock.swept, clock.pace = clock.swept + sweeps, (clock.elapsed - started) / sweeps
+            clock.report()
+            if (position := reached) == 1:
+                return
+
+    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
+    start = path, states, path.flat_weights(plan.models, chains), hot, randomness
+    selection = ByClusters(*start, chains) if moves.is_sparse else ByWeight(*start)
+    readings = []
+    for states in anneal(path, states, schedule(), randomness, selection):  # noqa: B007, B020
+        readings.append(selection.reading)
+    moves.sweep(states, range(_POLISHES), randomness, maximise=True)
+    entry.span = _freezing_span(readings)
+    return states
+
+
+def _widest_span(path: TemperedModel) -> tuple[float, float]:
+    network = path.moves.network
+    low, high = positive_range(path.slope.values, network.stored_sizes)
+    scale = max(float((high - low)[:, len(network.variables) :].mean()), 1e-6)
+    return _HOTTEST / scale, _COLDEST / scale
+
+
+def _freezing_span(readings: list[Reading]) -> tuple[float, float]:
+    """From where the chains stop mixing to where they stop moving. Ties move at any temperature."""
+    first, last = readings[0], readings[-1]
+    quick = [each for each in readings if each.autocorrelation < _QUICKLY_MIXING]
+    warm = [each for each in quick if each.moved > first.moved / 4]
+    hot = warm[-1].inverse_temperature if warm else first.inverse_temperature / 1.5
+    still = [each for each in readings if each.moved - last.moved < _FROZEN * first.moved]
+    cold = still[0].inverse_temperature
+    return hot, max(cold * 1.5, 4 * hot)
 
 
 def _renewed(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,15 +12,20 @@ from ..._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
 from ..._contraction.cells import Locator, expand_runs, positive_range, reduce_runs
 from ..._contraction.collapsed import Collapsed, Collapser
 from ..._contraction.engines.engine import Engine
-from ..._contraction.engines.job import Exchanger
+from ..._contraction.engines.job import Exchanger, Scorer
 from ..._contraction.engines.torch_engine import add_histogram
+from ..._contraction.sweeps.sites import SiteSweeper
 from ..._contraction.sweeps.sweeper import BeliefSums, Sweeper, Tables
+from ..._model.network import Network
+from ..._planning.partition.blocks import colour
 from ..._planning.partition.partitioner import Blocks, compile_pass
+from ..._planning.stages.sites import is_pairwise, plan_sites
 from ..._planning.stages.stage import CollapsePlan, plan_collapse
 from ..._runtime.randomness import Randomness
 from ..._settings import Settings
 
 _SPARSE_DEGREE = 40
+_COPYING_CELLS, _EXCHANGING_CELLS = 12, 3  # for each variable; and for each variable of each table
 _NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32
 _FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
 _PRODUCT_RANGE = 1e9  # a product subtracts entries, which loses the small ones beside larger
@@ -39,6 +45,7 @@ class Moves:
         settings: Settings,
         all_tables: bool,
         maximises: bool = False,
+        eager: bool = False,
     ) -> None:
         self._maximises = maximises  # whether collapsing takes maxima in place of sums
         self.collapse_plan, self.network, self.engine = collapse_plan, collapse_plan.network, engine
@@ -49,8 +56,10 @@ class Moves:
         self._watched = distinct(np.concatenate([asked, collapse_plan.message_tables]))
         ends = (network.starts + network.sizes)[self._watched]
         self._watched_cells = int(ends.max(initial=network.constant + 1))
-        self._passes: dict[Blocks, Sweeper] = {}
-        self._observer: Sweeper | None = None
+        self._watches_pairs = bool((network.scopes.lengths[self._watched] > 1).any())
+        self._passes: list[Blocks] = []
+        self._compiled: dict[Blocks, Sweeper] = {}
+        self._eager, self._takes_observer, self.turns_clusters = eager, False, False
         histogram = self._estimator == "histogram"
         self._locate = Locator(network, self._watched, engine.device) if histogram else None
 
@@ -79,43 +88,51 @@ class Moves:
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())
         self._allows_products = not self.constrained and spread < _PRODUCT_RANGE
-        if self._passes and self.has_products and not self._allows_products:
-            passes, self._passes, self._observer = list(self._passes), {}, None
-            self.set_passes(passes)
+        compiled = [*self._compiled.values(), *filter(None, [vars(self).get("_observer")])]
+        if not self._allows_products and any(sweeper.has_products for sweeper in compiled):
+            self._compiled = {}
+            vars(self).pop("_observer", None)
 
-    def set_passes(self, passes: list[Blocks]) -> None:
-        """Compiles those that are new."""
-        known = self._passes = {
-            blocks: self._passes[blocks] for blocks in passes if blocks in self._passes
-        }
-        variables = self.network.variables
-        apart = self._estimator == "mixture" and any(
-            len(blocks) < len(variables) for blocks in passes
-        )
-        if apart and self._observer is None:
-            self._observer, known = self._compile(Ragged.singles(variables), watching=True), {}
-        watching = self._observer is None and self._locate is None
-        self._passes = {
-            blocks: known.get(blocks) or self._compile(blocks, watching) for blocks in passes
-        }
-        self._sweepers = list(self._passes.values())
+    def set_passes(self, passes: list[Blocks], turns_clusters: bool = False) -> None:
+        """Compiles those that are new, unless single-site steps serve in their place."""
+        if passes == self._passes and turns_clusters == self.turns_clusters:
+            return
+        self._passes, self.turns_clusters = passes, turns_clusters
+        self._is_single_site = all(len(blocks) == len(blocks.values) for blocks in passes)
+        if self._estimator == "mixture" and not self._is_single_site and not self._takes_observer:
+            self._takes_observer, self._compiled = True, {}
+        self._compiled = {key: kept for key, kept in self._compiled.items() if key in passes}
+        if not self.sites:
+            self._sweepers()
+
+    @property
+    def sites(self) -> SiteSweeper | None:
+        """The cheapest kind of step, if the blocks and the loaded tables allow it."""
+        fits = self._allows_products and self.tables.values.dtype == torch.float32
+        return self._site_sweeper if fits and self._is_single_site else None
 
     @property
     def cells(self) -> float:
         """The work of a sweep for one chain."""
-        stages = [stage for sweeper in self._sweepers for stage in sweeper.stages]
+        if sweeper := self.sites:
+            return sweeper.sites.cells * (1 + self.turns_clusters)
+        stages = [stage for sweeper in self._sweepers() for stage in sweeper.stages]
         products = sum(stage.coupling.cells.size for stage in stages if stage.coupling) / 50
-        return (sum(stage.cells + stage.rows for stage in stages) + products) / len(self._sweepers)
-
-    @property
-    def largest_stage(self) -> int:
-        """The most variables that the first pass draws together."""
-        return max((len(stage.steps) for stage in self._sweepers[0].stages), default=0)
+        return (sum(stage.cells + stage.rows for stage in stages) + products) / len(self._passes)
 
     @property
     def is_sparse(self) -> bool:
-        """In a dense graph, all the variables in which two chains differ are one cluster."""
-        return len(self.network.neighbours.values) <= _SPARSE_DEGREE * len(self.network.variables)
+        return is_sparse(self.network)
+
+    def sweeps_per_step(self, exchanges: bool) -> int:
+        """Of annealing: as many as cost no less than what comes between two steps."""
+        if not (sweeper := self.sites):  # other sweeps give no energies, and so are steps
+            return 1
+        network = self.network
+        cells = _COPYING_CELLS * len(network.variables)
+        cells += _EXCHANGING_CELLS * len(network.scopes.values) * exchanges
+        turning = sweeper.sites.cluster_cells * self.turns_clusters
+        return max(1, round(max(cells, turning) / sweeper.sites.cells))
 
     def upper_bound(self) -> Tensor:
         """On the score, (models,): the sum of every table's largest value."""
@@ -123,14 +140,13 @@ class Moves:
         return self._over_tables(peaks)
 
     @property
-    def has_products(self) -> bool:
-        sweepers = filter(None, [*self._sweepers, self._observer])
-        return any(stage.coupling for sweeper in sweepers for stage in sweeper.stages)
-
-    @property
     def independent(self) -> bool:
         """Whether a sweep conditions on nothing, and so makes an independent draw."""
-        return all(len(sweeper.stages) <= 1 for sweeper in self._sweepers)
+        return not self.sites and all(len(sweeper.stages) <= 1 for sweeper in self._sweepers())
+
+    @property
+    def has_products(self) -> bool:
+        return any(sweeper.has_products for sweeper in self._sweepers())
 
     @property
     def solved(self) -> bool:
@@ -140,14 +156,15 @@ class Moves:
 
     def exact_log_z(self) -> Tensor:
         """(models,). Affordable only when sweeps are `independent`."""
-        rest = Collapser(
-            plan_collapse(self.network, next(iter(self._passes)).values), self.engine.device
-        )
+        rest = Collapser(plan_collapse(self.network, self._passes[0].values), self.engine.device)
         return Collapsed(rest, self.tables.values.double()).values[:, 0] + self.log_offset
 
     def scores(self, states: Tensor, tables: Tables | None = None) -> Tensor:
         """Of each chain, without `log_offset`."""
-        return self._sweepers[0].scores(tables or self.tables, states)
+        tables = tables or self.tables
+        if self._compiled:  # it may have products, which are faster
+            return next(iter(self._compiled.values())).scores(tables, states)
+        return self._scorer(tables.values, states)
 
     def exchange(
         self, states: Tensor, size: int, tables: Tables, strength: float, randomness: Randomness
@@ -173,23 +190,27 @@ class Moves:
         maximise: bool = False,
     ) -> None:
         """Runs the sweeps with these numbers in place, under `tables` if not the loaded ones."""
-        rng, generator = randomness
-        tables = tables or self.tables
-        observing = beliefs is not None and (self._observer or self._locate)
-        together = len(numbers) if len(self._sweepers) == 1 and not observing else 1
-        for number in numbers[:: together or 1]:
-            sweeper = self._sweepers[number % len(self._sweepers)]
-            stages = range(len(sweeper.stages))
-            schedule = [
-                stage
-                for _ in range(together)
-                for stage in (rng.sample(stages, len(stages)) if self._random_scan else stages)
-            ]
-            sweeper.run(
-                tables, schedule, states, generator, None if observing else beliefs, maximise
+        tables, sites = tables or self.tables, None if maximise else self.sites
+        if sites and (beliefs is None or not (self._watches_pairs or self._locate)):
+            sums, ones = beliefs.cells if beliefs else None, [1.0] * len(numbers)
+            sites.run(
+                tables, states, ones, randomness, turns_clusters=self.turns_clusters, beliefs=sums
             )
-            if beliefs is not None and self._observer:
-                self._observer.run(tables, range(len(self._observer.stages)), states, None, beliefs)
+            return
+        sweepers = self._sweepers()
+        observer = self._observer if self._takes_observer and beliefs else None
+        observing = beliefs is not None and (observer or self._locate)
+        turning = sites if self.turns_clusters else None
+        together = len(numbers) if len(sweepers) == 1 and not observing and not turning else 1
+        for number in numbers[:: together or 1]:
+            if turning:
+                turning.turn_clusters(tables, states, 1.0, randomness)
+            sweeper = sweepers[number % len(sweepers)]
+            schedule = [stage for _ in range(together) for stage in self._scan(sweeper, randomness)]
+            summed = None if observing else beliefs
+            sweeper.run(tables, schedule, states, randomness.generator, summed, maximise)
+            if beliefs is not None and observer:
+                observer.run(tables, range(len(observer.stages)), states, None, beliefs)
             elif beliefs is not None and self._locate:
                 add_histogram(self._locate, states, beliefs.cells)
 
@@ -218,10 +239,45 @@ class Moves:
         uses = np.unique(self.network.starts, return_counts=True)[1]
         return (stored.double() * index_on(stored.device, uses)).sum(1)
 
+    def _scan(self, sweeper: Sweeper, randomness: Randomness) -> Sequence[int]:
+        stages = range(len(sweeper.stages))
+        return randomness.rng.sample(stages, len(stages)) if self._random_scan else stages
+
+    def _sweepers(self) -> list[Sweeper]:
+        watching = not self._takes_observer and self._locate is None
+        for blocks in self._passes:
+            if blocks not in self._compiled:
+                self._compiled[blocks] = self._compile(blocks, watching)
+        return [self._compiled[blocks] for blocks in self._passes]
+
+    @functools.cached_property
+    def _observer(self) -> Sweeper:
+        """Reads each variable's conditional alone, for the mixture estimator under blocks."""
+        return self._compile(Ragged.singles(self.network.variables), watching=True)
+
+    @functools.cached_property
+    def _site_sweeper(self) -> SiteSweeper | None:
+        network = self.network
+        if self._random_scan or not is_pairwise(network):
+            return None
+        if self.engine.name != "compiled" and self.has_products:  # a library's products are faster
+            return None
+        sites = plan_sites(network, colour(network, Ragged.singles(network.variables)))
+        return SiteSweeper(sites, self.engine, self._eager)
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        return self.engine.scorer(self.network, np.arange(len(self.network.scopes)))
+
     def _compile(self, blocks: Blocks, watching: bool) -> Sweeper:
         watched = self._watched if watching else self._watched[:0]
         stages = compile_pass(self.network, blocks, watched, products=self._allows_products)
         return Sweeper(self.network, stages, self.engine)
+
+
+def is_sparse(network: Network) -> bool:
+    """In a dense graph, all the variables in which two chains differ are one cluster."""
+    return len(network.neighbours.values) <= _SPARSE_DEGREE * len(network.variables)
 
 
 def _random_pairs(groups: int, size: int, generator: torch.Generator) -> Tensor:

@@ -11,6 +11,8 @@ from ..._arrays import Array
 from ..._contraction.cells import reduce_runs
 from .averages import Averages, Segment, halves_of, merged
 
+_MOST_R_HAT = 1.1
+_MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random
 _UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
 _ROUNDING = 1e-6  # sweeps run in float32
@@ -105,6 +107,14 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
         whole=whole,
         weights=weights,
     )
+
+
+def most_r_hat(averages: Averages) -> float:
+    return _MOST_R_HAT if averages.origin == "random" else _MOST_POPULATION_R_HAT
+
+
+def groups_agree(averages: Averages, found: Estimate) -> bool:
+    return averages.independent or bool((found.r_hat <= most_r_hat(averages)).all())
 
 
 def pooled_log_z(averages: Averages) -> tuple[Tensor, Tensor]:

@@ -13,10 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._arrays import Array
 from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._runtime.randomness import Randomness
 from ..chains.moves import Moves
-from ..chains.population import TemperedModel, log_mean_weight
+from ..chains.population import log_mean_weight
+from ..tempering.loop import anneal
+from ..tempering.paths import TemperedModel
 from .reference import Independent
 
 TOLERANCE = 2.0  # nats
@@ -94,17 +97,16 @@ def by_round_trip(
     )  # dense where chains are slow
     rises = np.diff(inverse_temperatures)
 
-    def energies(step: int) -> Tensor:
-        tempered.sweep(states, float(inverse_temperatures[step]), step, randomness)
-        return tempered.energies(states)
+    def energies_along(schedule: Array) -> list[Tensor]:
+        steps = anneal(tempered, states, schedule[:, None].tolist(), randomness)
+        return [tempered.energies(chains) for chains in steps]
 
-    start = tempered.energies(states)
-    up = torch.stack([start, *map(energies, range(1, steps + 1))])
-    work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, tempered.hardening())
-    for number in range(steps // 4):
-        tempered.sweep(states, 1.0, number, randomness)
-    hardening = log_mean_weight(moves.scores(states, tempered.hardening()).view(models, -1))
-    down = torch.stack([*map(energies, range(steps, 0, -1)), start]).flip(0)
+    start, hardening_tables = tempered.energies(states), tempered.hardening()
+    up = torch.stack([start, *energies_along(inverse_temperatures[1:])])
+    work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, hardening_tables)
+    tempered.sweep(states, [1.0] * (steps // 4), 0, randomness)
+    hardening = log_mean_weight(moves.scores(states, hardening_tables).view(models, -1))
+    down = torch.stack([*energies_along(inverse_temperatures[:0:-1]), start]).flip(0)
     trapezoid = up.new_tensor(np.convolve(rises, [0.5, 0.5]))
     means, lag = ((trapezoid @ side).view(models, -1) for side in ((up + down) / 2, down - up))
     curvature = start.view(models, -1).var(1, correction=0) * rises[0] ** 2 / 12

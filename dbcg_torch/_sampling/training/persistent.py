@@ -5,20 +5,21 @@ import random
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, Array, index_on
-from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
-from ..._contraction.sweeps.sweeper import Tables
+from ..._contraction.cells import expand_runs, reduce_runs
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..chains.moves import Moves
-from ..chains.population import reweight
 from ..chains.starts import uniform_states, valid_states
 from ..plan import SamplingPlan
 from ..scheme import DBCG
+from ..tempering.loop import anneal
+from ..tempering.paths import ClippedModel, hardened
 from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends, log_reference
 from .reference import Independent
 
@@ -27,7 +28,6 @@ _PASSES = 2
 _FIRST_STEPS, _FIRST_SECONDS = 200, 0.3
 _STALE = 0.002  # squared nats a variable; a larger change in the unary tables ends the chains
 _CERTAIN = 1e-6  # a conditional probability below this is no chance to move
-_DEEPEST = 24.0  # nats below its peak, to which annealing lowers a table; weights do the rest
 _TRIPS = (16, 48, 192)  # steps; all but the first are on blocks
 _TRIP_SECONDS = 0.2  # for each model, and between these for a whole batch:
 _LEAST_SECONDS, _MOST_SECONDS = 0.5, 1.0
@@ -140,25 +140,17 @@ class PersistentSampler:
         return self._moves.tables.values[:, : self._moves.network.constant].clamp(min=-30).float()
 
     def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:
-        """Anneals from the unary tables, by letting the others reach ever further below
-        their peaks. Weak tables are then complete before strong ones freeze the chains.
-        """
-        moves, plan = self._moves, self._plan
-        tables, constant = moves.tables.values, moves.network.constant
-        below = below_peaks(tables, moves.network.stored_sizes)
-        deepest = min(-float(below[:, constant:].min()), _DEEPEST)
+        """Anneals without selection, which would leave so few chains one ancestor."""
+        moves, plan, path = self._moves, self._plan, ClippedModel(self._moves)
         states = uniform_states(plan.network, len(values) * self.chains, randomness.generator)
-        for step in range(steps):
-            depth = deepest * ((step + 1) / steps) ** (1 if steps < 20 else 2)
-            cut = Tables(below.clamp(min=-depth))
-            cut.values[:, :constant] = below[:, :constant]
-            moves.sweep(states, range(step, step + 1), randomness, tables=cut)
-        if deepest < _DEEPEST and not moves.has_zeros:
+        shares = (np.arange(1, steps + 1) / steps) ** (1 if steps < 20 else 2)
+        *_, states = anneal(path, states, shares[:, None].tolist(), randomness)
+        if path.is_complete and not moves.has_zeros:
             return states
-        if not (moves.scores(states).view(-1, self.chains) > IMPOSSIBLE).any(1).all():
+        scores = moves.scores(states).view(-1, self.chains)
+        if not (scores > IMPOSSIBLE).any(1).all():
             return valid_states(plan.network, values, self.chains, randomness, plan.poll)
-        rest = moves.scores(states, Tables(below - cut.values)).view(-1, self.chains)
-        return reweight(states, torch.zeros_like(rest), rest, randomness.generator, always=True)[0]
+        return hardened(moves, path.hardening(), states, torch.zeros_like(scores), randomness)[0]
 
     def _measure(
         self, states: Tensor, randomness: Randomness
@@ -206,8 +198,7 @@ class PersistentSampler:
     def _on_blocks(self, values: Tensor) -> Moves:
         plan, collapse_plan = self._plan, self._moves.collapse_plan
         if self._blocked is None:
-            self._blocked = Moves(collapse_plan, plan.engine, plan.settings, plan.all_tables)
-            self._blocked.load(values)
+            self._blocked = plan.new_moves(collapse_plan, values)
             self._blocked.set_passes(self._partitioning(self._wider, self._collapsed).passes)
         self._blocked.load(values)
         return self._blocked

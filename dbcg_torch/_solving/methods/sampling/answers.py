@@ -78,6 +78,7 @@ def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, .
             *(record.omega, record.psi, record.sweeps, record.seconds, record.planning_seconds),
             record.standard_error,
             None if record.marginals is None else marginals(record.marginals),
+            *(record.move, record.chains, record.reason),
         )
         for record in records
     )

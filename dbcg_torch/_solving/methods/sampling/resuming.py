@@ -9,7 +9,12 @@ from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...._sampling.state import State
 from ...._storage.checkpoint_file import check_identity, identity, read_checkpoint, write_checkpoint
-from ...._storage.old_checkpoints import format_1_fingerprint, format_2_proof, upgraded_state
+from ...._storage.old_checkpoints import (
+    format_1_fingerprint,
+    format_2_proof,
+    upgraded_format_1,
+    upgraded_format_2,
+)
 from ...._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
 from ...problems import simplifying
 from ...problems.problem import Problem
@@ -67,8 +72,8 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
         _check_identity(problem, plan.scheme, version, content)
         saved: dict[str, Any] = content["ranks"][ranks.rank]
         if version == 1:
-            saved = upgraded_state(saved, problem.model, problem.simplifier.plan)
-        state = restored(saved, plan)
+            saved = upgraded_format_1(saved, problem.model, problem.simplifier.plan)
+        state = restored(upgraded_format_2(saved) if version <= 2 else saved, plan)
         seed, seconds, swept = int(content["seed"]), float(content["seconds"]), int(saved["swept"])
         if not (seed >= 0 and 0 <= seconds < 1e12 and swept >= 0):
             raise Damage("its clock is impossible")

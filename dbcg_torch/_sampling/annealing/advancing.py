@@ -1,0 +1,176 @@
+"""Takes an annealing run along its schedule, as its share of the budget is spent."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..._arrays import IMPOSSIBLE, Array
+from ..._runtime.clock import Span
+from ..._runtime.randomness import Randomness
+from ..chains.histograms import thinned
+from ..chains.population import log_mean_weight
+from ..chains.starts import MOST_SOLUTIONS, valid_states
+from ..estimates.averages import Averages
+from ..estimates.diagnostics import pooled_log_z
+from ..frozen import unvisited_states
+from ..plan import SamplingPlan
+from ..rounds import measure_dependence, run_sweeps
+from ..state import Annealing, State
+from ..tempering.loop import anneal
+from ..tempering.paths import TemperedModel, hardened
+from ..tempering.selection import ByClusters, ByWeight
+
+_PILOT_SOLUTIONS = 2
+_READINGS, _FIRST_READINGS = 100, 24  # that a long run keeps
+# Steps whose time is kept for sampling. The verdict needs eight sweeps, which cost two steps each;
+# a pooled run is never marked converged, and needs an estimate alone.
+_JUDGING_STEPS, _ESTIMATING_STEPS = 18, 6
+_REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
+_MEASURED_CHAINS = 256  # drawing the collapsed variables of all would cost several steps
+_COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
+
+
+def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
+    """Moves along the schedule as the run's budget is spent."""
+    run, clock, started = state.run, span.clock, span.clock.elapsed
+    moves, end = plan.moves(state.partitioning), _end(run, span)
+    if not run.sweeps:
+        clock.pace = 0.0  # that of other chains says nothing
+
+    def schedule() -> Iterator[Array]:
+        position = run.position
+        for sweeps, before, after in span.steps(run.sweeps_per_step):
+            arrives = after >= end or moves.independent
+            reached = 1.0 if arrives else 1 - (1 - position) * (end - after) / (end - before)
+            yield np.linspace(position, reached, sweeps + 1)[1:]
+            plan.clock.report()
+            if (position := reached) == 1:
+                return
+
+    state = _along(state, plan, schedule(), clock.swept, randomness)
+    run = state.run._replace(seconds=run.seconds + clock.elapsed - started)
+    state = replace(state, annealing=run)
+    if plan.ranks.any(run.position == 1):
+        return finish(state, plan, randomness)
+    if plan.ranks.decide(lambda: state.bounds.beta and run.inverse_temperature > _COLD):
+        some = thinned(state.states, _MEASURED_CHAINS, plan.models)
+        return measure_dependence(state, plan, moves.complete(some, randomness))
+    return state
+
+
+def _end(run: Annealing, span: Span) -> float:
+    """The share of the budget by which the run must be over, given its pace so far."""
+    clock, spent = span.clock, span.clock.spent()
+    # Planning between rounds may have used up the run's time. It then goes on at the same pace.
+    paced = clock.share_of(run.seconds, run.sweeps) * (1 - run.position) / max(run.position, 0.01)
+    end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
+    if clock.seconds and run.sweeps:  # steps may be dearer than was predicted
+        kept = _ESTIMATING_STEPS if run.pooled else _JUDGING_STEPS
+        sampling = kept * clock.share_of(run.seconds, 0) / run.sweeps
+        end = min(end, max(1 - sampling, (spent + end) / 2))
+    return end
+
+
+def _along(
+    state: State,
+    plan: SamplingPlan,
+    steps: Iterator[Array],
+    number: int,
+    randomness: Randomness,
+) -> State:
+    """Anneals through some steps, each the positions of its sweeps on the run's schedule."""
+    run, path = state.run, TemperedModel(plan.moves(state.partitioning))
+    start = path, state.states, run.log_weights, run.inverse_temperature, randomness
+    selection = (
+        ByClusters(*start, run.pool_size, run.rise, run.readings)
+        if run.pool_size
+        else ByWeight(*start)
+    )
+    readings, position, sweeps = run.readings or [selection.reading], run.position, run.sweeps
+
+    def schedule() -> Iterator[list[float]]:
+        nonlocal position, sweeps
+        for positions in steps:
+            position, sweeps = float(positions[-1]), sweeps + len(positions)
+            yield run.inverse_temperatures_at(positions)
+
+    states = state.states.clone()
+    for states in anneal(path, states, schedule(), randomness, selection, number):  # noqa: B007, B020
+        if len(readings) <= _READINGS * position + _FIRST_READINGS:
+            readings = [*readings, selection.reading]
+    run = run._replace(
+        log_weights=selection.log_weights, readings=readings, position=position, sweeps=sweeps
+    )
+    if isinstance(selection, ByClusters):
+        run = run._replace(
+            rise=selection.rise, lag=selection.lag + (0 if run.lag is None else run.lag)
+        )
+    return replace(state, states=states, annealing=run)
+
+
+def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
+    """Leaves equally weighted, valid chains in each group, and new averages with their log Z."""
+    # The first step arrives if the run is rushed, and the second ends the integral of the energy.
+    arrived = _along(state, plan, iter(np.ones((1 + (state.run.position < 1), 1))), 0, randomness)
+    states, run = arrived.states, arrived.run._replace(readings=state.run.readings)
+    tempered, models = TemperedModel(plan.moves(state.partitioning)), plan.models
+    hardening = tempered.hardening()
+    for _ in range(_REPAIRS if run.pool_size and tempered.moves.has_zeros else 0):
+        tempered.moves.exchange(states, run.pool_size, hardening, 1.0, randomness)
+    states, log_weights = hardened(tempered.moves, hardening, states, run.log_weights, randomness)
+    moves, size = tempered.moves, log_weights.shape[1]
+    log_z = log_mean_weight(log_weights).view(models, -1) + moves.log_offset[:, None]
+    alive = log_z > IMPOSSIBLE
+    if plan.ranks.any(not alive.any(1).all()):
+        # No valid state was met, so the chains go on unweighted, as the paper's do.
+        chains = state.groups * size
+        solutions = MOST_SOLUTIONS if state.averages else _PILOT_SOLUTIONS
+        states = valid_states(plan.network, plan.values, chains, randomness, plan.poll, solutions)
+        averages, unvisited = Averages([], size), unvisited_states(plan, states)
+    else:
+        # A group with no valid chain has no weight, but its sweeps must stay defined.
+        by_group = states.view(len(states), models, state.groups, size)
+        best = by_group[:, torch.arange(models, device=states.device), log_z.argmax(1)]
+        states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
+        if moves.independent:
+            log_z = moves.exact_log_z()[:, None].expand_as(log_z)
+        weighed = not run.pool_size or plan.ranks.any(not alive.all())
+        origin = "weights" if weighed else "pooled" if run.pooled else "clusters"
+        averages, unvisited = Averages([], size, plan.ranks.concatenate(log_z, 1), origin), None
+        if run.lag is not None and not moves.independent:
+            averages = averages._replace(lag=plan.ranks.sum(run.lag) / plan.ranks.size)
+        if (
+            run.pool_size
+            and (last := state.averages)
+            and last.origin != "pilot"
+            and last.log_z is not None
+        ):
+            found = plan.estimate(last)
+            averages = averages._replace(
+                earlier=found.marginals,
+                earlier_errors=found.standard_errors,
+                earlier_log_z=pooled_log_z(last)[0],
+            )
+    run = run._replace(log_weights=log_weights)
+    return replace(state, states=states, annealing=run, averages=averages, unvisited=unvisited)
+
+
+def briefly(
+    state: State,
+    plan: SamplingPlan,
+    sweeps: tuple[int, int],
+    shares: tuple[float, float],
+    randomness: Randomness,
+) -> State:
+    """Anneals and then samples, each within so many sweeps and such a share of the time.
+
+    A budget of sweeps does not count them, and the estimate is never marked converged.
+    """
+    state = advanced(state, plan, plan.clock.aside(sweeps[0], shares[0]), randomness)
+    if state.run.position < 1:
+        state = finish(state, plan, randomness)
+    assert state.averages is not None
+    state = replace(state, averages=state.averages._replace(origin="pilot"))
+    return run_sweeps(state, plan, plan.clock.aside(sweeps[1], shares[1]), randomness)

@@ -1,0 +1,205 @@
+"""What the annealer does next, from what it has measured. Nothing here reads a clock or a tensor.
+
+Amounts of work are shares of the whole budget, whether that is in seconds or in sweeps.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..plan import group_count
+from ..state import Move
+from ..tempering.selection import QUICKLY_MIXING, Reading
+
+# The more that chains remember, the less sampling can add to what annealing gave them.
+_SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left
+_LAGGING = 3  # standard errors
+_GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
+_LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
+_LEAST_STEPS, _POOLED_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
+_NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
+_AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
+_HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
+_WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
+
+
+class Trial(NamedTuple):
+    """What a move made of a short run. Scores are summed over the models of a batch."""
+
+    move: Move
+    score: float  # the mean of its chains; those that lag behind the temperature score less
+    score_error: float
+    error: float  # the mean Hellinger distance that its error bars imply, for the worst model
+
+
+class LastRun(NamedTuple):
+    readings: Sequence[Reading]
+    share: float
+    chain_sweep: float  # the share of the time that one chain of each model took for a sweep
+    error: float | None  # as in a trial; None after a short run, whose error says little
+
+
+class Steps(NamedTuple):
+    """The sweeps in a step of the chosen move, which cost no less than its selection."""
+
+    weighing: int
+    exchanging: int | None  # where chains exchange clusters; None if the graph is too dense
+    constrained: bool
+
+
+class Budget(NamedTuple):
+    left: float
+    sweeps: int | None  # the whole budget, if it is in sweeps
+    has_tolerance: bool
+    given_chains: int | None  # for each model, as are the next two
+    usual_chains: int
+    most_chains: int
+
+
+class NextRun(NamedTuple):
+    share: float
+    chains: int
+    groups: int
+    pool_size: int  # the chains among which clusters are selected; 0 to weigh whole chains
+    sweeps_per_step: int
+    inverse_temperatures: list[float]
+    lengths: list[float]  # the thermodynamic length up to each; steps are equal in it
+    reason: str = ""
+
+
+def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
+    """Of the moves whose chains do not lag behind another's, the one with the least error."""
+    if len(trials) == 1:
+        return 0, f"the move stays {trials[0].move!r}"
+    top = max(trials, key=lambda trial: trial.score)
+
+    def lags(trial: Trial) -> bool:
+        return top.score - trial.score > _LAGGING * math.hypot(top.score_error, trial.score_error)
+
+    number = min(range(len(trials)), key=lambda index: (lags(trials[index]), trials[index].error))
+    shown = ", ".join(
+        f"{trial.move!r} lagged by {top.score - trial.score:.2g} nats"
+        if lags(trial)
+        else f"{trial.move!r} had an error of {trial.error:.2g}"
+        for trial in trials
+    )
+    return number, f"{trials[number].move!r} won the race ({shown})"
+
+
+def next_share(last: LastRun, budget: Budget) -> float | None:
+    """What a new run should take, or None if it could not be twice as long as the last one.
+
+    The last run is to take most of the budget, and each earlier one a tenth of the next.
+    """
+    share = budget.left * float(np.interp(slowest(last.readings), *_SHARE_BY_AUTOCORRELATION))
+    if budget.sweeps:  # the verdict needs a few sweeps after it
+        share = min(share, max(share / 2, budget.left - _LEAST_SAMPLED / budget.sweeps))
+    is_first = last.error is None
+    if budget.left <= 2 * last.share or (share < 2 * last.share and not is_first):
+        return None
+    least = _SHORTEST_RUN / budget.sweeps if budget.sweeps else _LEAST_SHARE
+    least = max(least, (2 if is_first else 4) * last.share)
+    growth = _GROWTH_TO_TOLERANCE if budget.has_tolerance else _GROWTH
+    while share / growth > least:
+        share /= growth
+    return share + 1e-9
+
+
+def next_run(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
+    """The chains, the selection and the schedule of the next annealing run."""
+    run = _by_weight(last, steps, budget)
+    if steps.exchanging is None:
+        return run._replace(reason="whole chains are weighed, since the graph is dense")
+    variance = _weights_variance(last, run, budget)
+    other = _by_clusters(last, steps.exchanging, budget)
+    # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
+    is_sound = other.chains >= _AMPLE_GROUP * other.groups and not steps.constrained
+    why = f"since weights give a group's log Z a variance of {variance:.2g}"
+    if variance < (_NOISY_WEIGHTS if is_sound else _USELESS_WEIGHTS):
+        return run._replace(reason=f"whole chains are weighed, {why}")
+    among = "all chains" if other.pool_size == other.chains else "each group"
+    return other._replace(reason=f"clusters are selected among {among}, {why}")
+
+
+def _by_weight(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
+    exchanging = steps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
+    sweeps = exchanging or steps.weighing
+    # A step of several sweeps weighs the chains after each, so fewer steps will do.
+    wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(last.readings)[1][-1]) / math.sqrt(sweeps)
+    share, chains, sweeps = _affordable(last, sweeps, wanted, budget, least=128)
+    groups = _few_groups(chains) if exchanging else group_count(chains)
+    # Steps are worth less where the sweeps alone restore equilibrium.
+    return NextRun(share, chains, groups, 0, sweeps, *_path(last.readings, lambda rho: 0.2 + rho))
+
+
+def _by_clusters(last: LastRun, sweeps: int, budget: Budget) -> NextRun:
+    is_hopeless = last.error is not None and last.error > _HOPELESS
+    # The drift of frozen clusters falls with the number of chains, but not with that of steps.
+    wanted = _POOLED_STEPS if is_hopeless else _LEAST_STEPS
+    share, chains, sweeps = _affordable(last, sweeps, wanted, budget, least=64)
+    groups = _few_groups(chains)
+    pool_size = chains if is_hopeless and chains < _AMPLE_GROUP * groups else chains // groups
+    schedule = _path(last.readings, lambda rho: (0.05 + rho) ** 2)
+    return NextRun(share, chains, groups, pool_size, sweeps, *schedule)
+
+
+def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
+    """Of a group's log Z. Slow chains repeat their luck, unless steps are long enough for the
+    exchange of clusters to part it. Where they are quick, the plain length counts twice.
+    """
+    length = 2 * _path(last.readings)[1][-1]
+    if run.sweeps_per_step == 1:
+        length = max(length, _path(last.readings, lambda rho: (1.02 - rho) ** -2)[1][-1])
+    chain_sweeps = run.chains * budget.sweeps if budget.sweeps else 1 / last.chain_sweep
+    return length**2 / (run.share * chain_sweeps / run.groups)
+
+
+def slowest(readings: Sequence[Reading]) -> float:
+    """The highest autocorrelation, but for a few readings that may be noise."""
+    return float(np.quantile([reading.autocorrelation for reading in readings] or [1.0], 0.95))
+
+
+def _few_groups(chains: int) -> int:
+    """Chains that exchange clusters do better in large groups."""
+    return group_count(chains, min(max(chains // _AMPLE_GROUP, 8), 16))
+
+
+def _affordable(
+    last: LastRun, sweeps: int, steps: float, budget: Budget, least: int
+) -> tuple[float, int, int]:
+    """The run's share, as many chains as leave about so many steps, and the sweeps in each."""
+    share, most = (
+        next_share(last, budget) or budget.left / 2,
+        _rounded(budget.most_chains, math.floor),
+    )
+    if budget.sweeps:
+        chains = budget.given_chains or min(budget.usual_chains, most)
+        return share, chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
+    chain_steps = share / (last.chain_sweep * sweeps)
+    wanted = min(max(chain_steps / steps, least), 64 * budget.usual_chains)
+    wanted = min(wanted, max(chain_steps / 30, 16))  # but a run needs some steps
+    return share, budget.given_chains or min(_rounded(wanted, round), most), sweeps
+
+
+def _rounded(chains: float, how: Callable[[float], int]) -> int:
+    octave = 2 ** int(math.log2(chains))
+    unit = max(octave // 2, min(octave, _WHOLE_TILES))
+    return how(chains / unit) * unit
+
+
+def _path(
+    readings: Sequence[Reading], friction: Callable[[float], float] = lambda _: 1.0
+) -> tuple[list[float], list[float]]:
+    """Inverse temperatures, and the thermodynamic length up to each: the integral of the energy's
+    spread, whose variance is weighed by a function of the autocorrelation.
+    """
+    measured = {
+        reading.inverse_temperature: reading.spread * friction(reading.autocorrelation) ** 0.5
+        for reading in readings
+    } or {0.0: 1.0}
+    points = sorted({0.0, 1.0, *measured})
+    spreads = np.interp(points, list(measured), list(measured.values())) + 1e-9
+    pieces = np.diff(points) * np.convolve(spreads, [0.5, 0.5], "valid")
+    return points, [0.0, *np.cumsum(pieces).tolist()]

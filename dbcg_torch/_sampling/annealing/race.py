@@ -1,0 +1,117 @@
+"""Short runs that measure: the pilot, and a trial of each move at equal cost."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._planning.partition.dependence import Dependence
+from ..._planning.partition.partitioner import Bounds, Partitioning
+from ..._runtime.randomness import Randomness
+from ..chains.starts import uniform_states, valid_states
+from ..estimates.diagnostics import groups_agree
+from ..plan import SamplingPlan, group_count
+from ..state import Annealing, State
+from ..tempering.paths import TemperedModel
+from .advancing import briefly
+from .partitionings import single_sites, widened
+from .policy import Trial, slowest
+
+_STEPS = 24  # of the pilot, and of a trial under a budget of sweeps
+_PILOT_CHAINS, _TRIAL_CHAINS, _GROUP = 256, 64, 8
+_PILOT_SHARE = 0.025  # of the time at most, for annealing and again for sampling
+_TRIAL_SHARE, _LONGEST_TRIAL = 0.012, 0.5  # for annealing; sampling gets half. And in seconds
+_FROZEN = 0.8  # an autocorrelation; groups that reached it may agree by having lost the same modes
+
+
+def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
+    """A first estimate, from single-site moves on a schedule that needs no measurement."""
+    valid_states(plan.network, plan.values, 1, randomness, plan.poll)  # shows impossible evidence
+
+    def choose() -> tuple[int, Bounds, Partitioning]:
+        most = min(plan.chains(_PILOT_CHAINS), _PILOT_CHAINS // min(plan.models, 8))
+        while (
+            most > 16
+            and 100 * plan.sweep_seconds(plan.least_cells, most) > plan.clock.left_seconds / 6
+        ):
+            most //= 2
+        return most, *single_sites(plan, most, randomness.rng)
+
+    with plan.clock.planning():
+        chains, bounds, partitioning = plan.ranks.decide(choose)
+    unknown = Dependence.unknown(len(plan.network.cardinalities))
+    nothing = uniform_states(plan.network, 0, randomness.generator)
+    state = State(bounds, partitioning, nothing, 1, None, unknown, reason="a pilot comes first")
+    state = _started(state, plan, chains, randomness)
+    sweeps = _STEPS * state.run.sweeps_per_step
+    return briefly(state, plan, (sweeps, sweeps), (_PILOT_SHARE, _PILOT_SHARE), randomness)
+
+
+def race(state: State, plan: SamplingPlan, randomness: Randomness) -> list[State]:
+    """What each move made of a short run, after the pilot's `state`.
+
+    Moves come from the cheapest to the dearest. Once one mixes, a dearer one cannot repay.
+    """
+    if _mixes(state, plan):
+        return [state]
+    seconds = plan.clock.seconds
+    chains = plan.ranks.decide(lambda: min(plan.chains(_TRIAL_CHAINS), _TRIAL_CHAINS))
+    share, sweeps = min(_TRIAL_SHARE, _LONGEST_TRIAL / (seconds or 1)), 10**5 if seconds else _STEPS
+    tried = []
+    for entry in _entries(state, plan, randomness):
+        started = _started(entry, plan, chains, randomness)
+        tried.append(briefly(started, plan, (sweeps, sweeps), (share, share / 2), randomness))
+        if _mixes(tried[-1], plan):
+            break
+    return tried
+
+
+def trial_of(state: State, plan: SamplingPlan) -> Trial:
+    """What the state's finished run shows of its move."""
+    averages = state.averages
+    assert averages is not None
+    scores = plan.scores(state.states).view(plan.models, state.groups, -1).mean(2).sum(0)
+    return Trial(
+        move=state.move,
+        score=float(scores.mean()),
+        score_error=float(scores.std(correction=0)) / math.sqrt(state.groups),
+        error=plan.estimate(averages).implied_error,
+    )
+
+
+def _mixes(state: State, plan: SamplingPlan) -> bool:
+    assert state.averages is not None
+    agree = groups_agree(state.averages, plan.estimate(state.averages))
+    return plan.ranks.decide(lambda: agree and slowest(state.run.readings) < _FROZEN)
+
+
+def _entries(state: State, plan: SamplingPlan, randomness: Randomness) -> Iterator[State]:
+    import os
+
+    F = os.environ.get("FORCE")
+    if not F or F == "single sites":
+        yield state
+    if plan.moves(state.partitioning).sites and (not F or F == "clusters"):
+        yield replace(state, partitioning=state.partitioning._replace(turns_clusters=True))
+    if not F or F == "blocks":
+        yield widened(state, plan, randomness.rng)
+
+
+def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomness) -> State:
+    """New chains at the start of a short run."""
+    path = TemperedModel(plan.moves(state.partitioning))
+    # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
+    scale = max(1.0, -float(path.slope.values.min()))
+    ladder = np.expm1(np.linspace(0, np.log1p(scale), _STEPS + 1)[:-1]) / scale
+    groups = chains // _GROUP if chains % _GROUP == 0 and chains > 16 else group_count(chains)
+    run = Annealing(
+        inverse_temperatures=[*ladder.tolist(), 1.0],
+        lengths=list(map(float, range(_STEPS + 1))),
+        end=1.0,
+        log_weights=path.flat_weights(plan.models * groups, chains // groups),
+        readings=[],
+        sweeps_per_step=path.moves.sweeps_per_step(exchanges=False) if plan.clock.seconds else 1,
+    )
+    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
+    return replace(state, states=states, groups=groups, annealing=run)

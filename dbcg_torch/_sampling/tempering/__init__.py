@@ -1,0 +1,1 @@
+"""The one annealing loop, and the paths that it follows."""

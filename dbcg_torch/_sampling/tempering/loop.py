@@ -1,0 +1,46 @@
+"""The annealing loop. Marginals, log Z, the best state and the layer give it different ends.
+
+At each step it raises the inverse temperature, lets a selection make the chains stand for the new
+one, and sweeps.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
+
+from torch import Tensor
+
+from ..._runtime.randomness import Randomness
+from .paths import Path
+
+
+class Selection(Protocol):
+    def before_sweeps(
+        self, states: Tensor, inverse_temperatures: Sequence[float]
+    ) -> tuple[Tensor, Sequence[float]]:
+        """The chains to sweep, and at which inverse temperatures."""
+
+    def after_sweeps(self, states: Tensor, energies: Tensor | None) -> None:
+        """`energies` is (sweeps, chains), if the sweeps gave them."""
+
+
+def anneal(
+    path: Path,
+    states: Tensor,
+    schedule: Iterable[Sequence[float]],
+    randomness: Randomness,
+    selection: Selection | None = None,
+    number: int = 0,
+) -> Iterator[Tensor]:
+    """Yields the chains after each step. It may change `states` in place.
+
+    For each step, the `schedule` has the inverse temperatures of its sweeps. It is read as the loop
+    goes, so it can follow the clock. `number` is that of the first sweep.
+    """
+    for inverse_temperatures in schedule:
+        if selection:
+            states, inverse_temperatures = selection.before_sweeps(states, inverse_temperatures)
+        energies = path.sweep(states, inverse_temperatures, number, randomness)
+        if selection:
+            selection.after_sweeps(states, energies)
+        number += len(inverse_temperatures)
+        yield states
