@@ -15,7 +15,7 @@ from ..tempering.selection import QUICKLY_MIXING, Reading
 
 # The more that chains remember, the less sampling can add to what annealing gave them.
 _SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left
-_LAGGING = 3  # standard errors
+_BLOCKS_ALLOWANCE = 4  # a short run gives them few sweeps, and hides the error of stuck chains
 _GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
 _LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
 _LEAST_STEPS, _POOLED_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
@@ -26,11 +26,11 @@ _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's l
 
 
 class Trial(NamedTuple):
-    """What a move made of a short run. Scores are summed over the models of a batch."""
+    """What a move made of a short run. Scores are averaged over the models of a batch."""
 
     move: Move
     score: float  # the mean of its chains; those that lag behind the temperature score less
-    score_error: float
+    spread: float  # the standard deviation of their scores
     error: float  # the mean Hellinger distance that its error bars imply, for the worst model
 
 
@@ -76,9 +76,12 @@ def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
     top = max(trials, key=lambda trial: trial.score)
 
     def lags(trial: Trial) -> bool:
-        return top.score - trial.score > _LAGGING * math.hypot(top.score_error, trial.score_error)
+        return top.score - trial.score > max(top.spread, 1)
 
-    number = min(range(len(trials)), key=lambda index: (lags(trials[index]), trials[index].error))
+    def rank(trial: Trial) -> tuple[bool, float]:
+        return lags(trial), trial.error / (_BLOCKS_ALLOWANCE if trial.move == "blocks" else 1)
+
+    number = trials.index(min(trials, key=rank))
     shown = ", ".join(
         f"{trial.move!r} lagged by {top.score - trial.score:.2g} nats"
         if lags(trial)

@@ -1,6 +1,5 @@
 """Short runs that measure: the pilot, and a trial of each move at equal cost."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -71,11 +70,11 @@ def trial_of(state: State, plan: SamplingPlan) -> Trial:
     """What the state's finished run shows of its move."""
     averages = state.averages
     assert averages is not None
-    scores = plan.scores(state.states).view(plan.models, state.groups, -1).mean(2).sum(0)
+    scores = plan.scores(state.states).view(plan.models, -1)
     return Trial(
         move=state.move,
         score=float(scores.mean()),
-        score_error=float(scores.std(correction=0)) / math.sqrt(state.groups),
+        spread=float(scores.std(1, correction=0).mean()),
         error=plan.estimate(averages).implied_error,
     )
 
