@@ -23,6 +23,11 @@ class Network:
     size: int
 
     @functools.cached_property
+    def gibbs_cells(self) -> int:
+        """The work of a sweep of plain Gibbs, which no narrowing reduces."""
+        return int(self.cardinalities[self.scopes.values].sum()) + 1
+
+    @functools.cached_property
     def sizes(self) -> Array:
         """The cells of each table."""
         return products(self.scopes, self.cardinalities)

@@ -43,16 +43,11 @@ def group_count(chains: int, wanted: int = _GROUPS) -> int:
     return min(divisors, key=lambda count: (count < min(4, chains), abs(math.log(count / wanted))))
 
 
-def least_cells(network: Network) -> int:
-    """The work of a sweep of plain Gibbs, which no narrowing reduces."""
-    return int(network.cardinalities[network.scopes.values].sum()) + 1
-
-
 def least_bytes(network: Network, models: int, chains: int, cells: int) -> float:
     """For chains, and for estimates of `cells` cells, without blocks."""
     states = chains * (24 * len(network.cardinalities) + 64)
     estimates = 8 * group_count(chains) * (20 * network.constant + 2 * cells)
-    return models * (states + estimates + 40 * network.size) + 30 * least_cells(network)
+    return models * (states + estimates + 40 * network.size) + 30 * network.gibbs_cells
 
 
 @dataclass(eq=False)
@@ -100,9 +95,9 @@ class SamplingPlan:
     def costs(self) -> Costs:
         return self.engine.costs(repeatable=not self.clock.seconds)
 
-    @functools.cached_property
+    @property
     def least_cells(self) -> int:
-        return least_cells(self.network)
+        return self.network.gibbs_cells
 
     @functools.cached_property
     def histograms(self) -> AllPairs | NearPairs:

@@ -52,10 +52,16 @@ class Dense:
         self._given = _Side(coupling.given, cardinalities, device)
         places = np.ix_(self._free.order, self._given.order)
         cells, watched = coupling.cells[places], coupling.watched[places].ravel()
-        self._cells = index_on(device, cells.clip(min=0))
+        self._layout, self._cells = cells, index_on(device, cells.clip(min=0))
         self._present = None if (cells >= 0).all() else index_on(device, cells >= 0).bool()
         self.watched = bool(watched.any())
         self._reported = None if watched.all() else index_on(device, np.flatnonzero(watched))
+
+    def mirrors(self, other: "Dense") -> bool:
+        """Whether its weights are the other's transposed, as for the two layers of an RBM."""
+        return self._layout.shape == other._layout.T.shape and bool(
+            (self._layout == other._layout.T).all()
+        )
 
     def weights(self, values: Tensor) -> Tensor:
         """(models, free code, given code)"""

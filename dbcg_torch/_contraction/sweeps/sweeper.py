@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,9 +31,6 @@ class Tables:
         if reader not in self._derived:
             self._derived[reader] = read(self.values)
         return self._derived[reader]
-
-    def weights(self, dense: Dense) -> Tensor:
-        return self.derived(dense, dense.weights)
 
 
 class BeliefSums:
@@ -72,6 +69,11 @@ class Sweeper:
             Dense(stage.coupling, network.cardinalities, engine.device) if stage.coupling else None
             for stage in stages
         ]
+        self._mirrored = {
+            later: earlier
+            for earlier, later in pairwise(filter(None, self._dense))
+            if later.mirrors(earlier)
+        }
         self._scoring: tuple[list[Dense], Scorer] | None = None
 
     @property
@@ -95,7 +97,7 @@ class Sweeper:
                 continue
             for number in numbers:
                 code = dense.code(states, tables.values.dtype)
-                fields = dense.fields(tables.weights(dense), code)
+                fields = dense.fields(self._weights(tables, dense), code)
                 self._program.run(replace(job, fields=fields[1:]), [number])
                 if beliefs and dense.watched:
                     fields[0] = 1
@@ -111,5 +113,10 @@ class Sweeper:
                     products.append(dense)
             self._scoring = products, self._engine.scorer(self._network, np.flatnonzero(left))
         products, score = self._scoring
-        parts = (dense.scores(tables.weights(dense), states) for dense in products)
+        parts = (dense.scores(self._weights(tables, dense), states) for dense in products)
         return sum(parts, score(tables.values, states))
+
+    def _weights(self, tables: Tables, dense: Dense) -> Tensor:
+        if dense in self._mirrored:
+            return self._weights(tables, self._mirrored[dense]).mT
+        return tables.derived(dense, dense.weights)

@@ -191,7 +191,7 @@ class Moves:
     ) -> None:
         """Runs the sweeps with these numbers in place, under `tables` if not the loaded ones."""
         tables, sites = tables or self.tables, None if maximise else self.sites
-        if sites and (beliefs is None or not (self._watches_pairs or self._locate)):
+        if sites and not (self._watches_pairs or self._locate):  # it sums unary beliefs alone
             sums, ones = beliefs.cells if beliefs else None, [1.0] * len(numbers)
             sites.run(
                 tables, states, ones, randomness, turns_clusters=self.turns_clusters, beliefs=sums

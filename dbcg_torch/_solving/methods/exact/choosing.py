@@ -14,7 +14,6 @@ from ...._planning.costs import PLAN_SECONDS_PER_TABLE
 from ...._planning.exact.reuse import pruning_repays
 from ...._planning.exact.search import Allowance, ExactCost, plan_exact
 from ...._runtime.cache import CACHE
-from ...._sampling.plan import least_cells
 from ...problems import simplifying
 from ...problems.problem import Problem, Simplification
 from ...problems.questions import MostProbable
@@ -88,7 +87,7 @@ class ExactBudget:
     def beats_sampling(self, cost: ExactCost) -> bool:
         """A large batch may overrun the time exactly, if sampling it would take longer still."""
         problem, settings = self.problem, self.problem.settings
-        cells = CACHE.get((problem.model._structure, "cells"), lambda: least_cells(problem.network))
+        cells = CACHE.get((problem.model._structure, "cells"), lambda: problem.network.gibbs_cells)
         sweeps = _LEAST_CHAIN_SWEEPS[bool(settings.time or settings.sweeps)]
         sweep_cell = problem.engine.costs(repeatable=True).sweep_cell
         return cost.seconds < problem.models * cells * sweep_cell * sweeps
