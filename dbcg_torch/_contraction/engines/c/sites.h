@@ -3,7 +3,7 @@
  */
 
 #define PANEL 8         /* consecutive binary sites that read their common neighbours once */
-#define TEAM 4          /* tiles of binary sites that are swept together, to hide each other's waits */
+#define TEAM 4          /* tiles of spins that are swept together, to hide each other's waits */
 #define EACH_TILE _Pragma("GCC unroll 4") for (int t = 0; t < team; t++)
 #define SUMMED_SITES 64 /* in single precision, before a chain's score takes them in double */
 #define SUMMED_SWEEPS 16 /* and the same for beliefs */
@@ -26,7 +26,7 @@ typedef struct {
 typedef struct {
     const real *weights;       /* (models, weight_count) */
     const double *constants;   /* (models,): the part of the score that no site adds */
-    const real *origin;        /* (models, origin_cells): unary tables that are not tempered; or null */
+    const real *origin;        /* (models, origin_cells): untempered unary tables; or null */
     const double *temperings;  /* (sweeps,): inverse temperatures */
     double *scores;            /* (sweeps, chains), or null */
     int64_t weight_count, origin_cells, sweeps, eager;
@@ -100,7 +100,8 @@ static void report_sites(const Job *job, const SiteTile *tile, int64_t cells) {
         if (tile->used == LANES && sums[0] == sums[LANES - 1])
             sums[0][cell] += lane_sum(tile->beliefs[cell]);
         else
-            for (int lane = 0; lane < tile->used; lane++) sums[lane][cell] += tile->beliefs[cell][lane];
+            for (int lane = 0; lane < tile->used; lane++)
+                sums[lane][cell] += tile->beliefs[cell][lane];
         tile->beliefs[cell] = all(0);
     }
 }
@@ -182,6 +183,8 @@ INLINE void sweep_spins(const Sites *plan, SiteTile *tiles, real tempering, real
 
 /* ---- Sites of any cardinality: a table's row is one vector, which a shuffle reads ---- */
 
+#define EACH_STATE _Pragma("GCC unroll 4") for (int state = 0; state < size; state++)
+
 INLINE reals look_up(const real *row, int length, ints at) {
 #if !defined(__clang__)
     if (length <= LANES) {
@@ -193,48 +196,62 @@ INLINE reals look_up(const real *row, int length, ints at) {
     return gather(row, at);
 }
 
-INLINE void add_links(const Sites *plan, const SiteTile *tile, int first, int last, int size,
-                      reals *logits) {
+INLINE void add_links(const Sites *plan, const SiteTile *tile, int first, int last,
+                      const int size, reals *restrict logits) {
     for (int link = first; link < last; link++) {
         const int32_t neighbour = plan->links[link].neighbour;
         const int length = plan->sites[neighbour].cardinality;
         const real *row = tile->weights + plan->rows[link];
         const ints at = tile->states[neighbour];
-        for (int state = 0; state < size; state++, row += length)
-            logits[state] += look_up(row, length, at);
+        EACH_STATE logits[state] += look_up(row + state * length, length, at);
     }
 }
 
-static void sweep_states(const Sites *plan, SiteTile *tile, real tempering) {
-    reals *earlier = tile->logits, *logits = earlier + plan->largest_cardinality;
-    doubles score = {0};
-    for (int64_t i = 0; i < plan->count; i++) {
-        const int32_t *cuts = plan->cuts + 2 * i, cell = plan->sites[i].unary;
-        const int size = plan->sites[i].cardinality;
-        for (int state = 0; state < size; state++) earlier[state] = all(tile->values[cell + state]);
-        add_links(plan, tile, cuts[0], cuts[1], size, earlier);
-        for (int state = 0; state < size; state++) logits[state] = earlier[state];
-        add_links(plan, tile, cuts[1], cuts[2], size, logits);
-        reals peak = all(-3e38), total = all(0), below = all(0), taken = all(0);
-        for (int state = 0; state < size; state++) {
-            logits[state] = tempering * logits[state] + (tile->origin ? tile->origin[cell + state] : 0);
-            peak = larger(peak, logits[state]);
-        }
-        for (int state = 0; state < size; state++) total += logits[state] = exp_negative(logits[state] - peak);
-        const reals threshold = uniform(&tile->random) * total, scale = 1 / total;
-        ints drawn = {0};
-        for (int state = 0; state < size; state++) {
-            /* Asking for a positive weight keeps rounding from ever choosing an impossible state. */
-            const ints reached = (below <= threshold) & (logits[state] > 0);
-            drawn = (reached & state) | (~reached & drawn);
-            taken = choose(reached, earlier[state], taken);
-            below += logits[state];
-            if (tile->beliefs) tile->beliefs[cell + state] += scale * logits[state];
-        }
-        tile->states[i] = drawn;
-        score += __builtin_convertvector(taken, doubles);
+/* Returns what the drawn state adds to the score. `earlier` and `logits` have `size` entries. */
+INLINE reals update_site(const Sites *plan, SiteTile *tile, int64_t i, real tempering,
+                         const int size, reals *restrict earlier, reals *restrict logits) {
+    const int32_t *cuts = plan->cuts + 2 * i, cell = plan->sites[i].unary;
+    EACH_STATE earlier[state] = all(tile->values[cell + state]);
+    add_links(plan, tile, cuts[0], cuts[1], size, earlier);
+    EACH_STATE logits[state] = earlier[state];
+    add_links(plan, tile, cuts[1], cuts[2], size, logits);
+    reals peak = all(-3e38), total = all(0), below = all(0), taken = all(0);
+    EACH_STATE {
+        logits[state] = tempering * logits[state] + (tile->origin ? tile->origin[cell + state] : 0);
+        peak = larger(peak, logits[state]);
     }
-    tile->score = score;
+    EACH_STATE total += logits[state] = exp_negative(logits[state] - peak);
+    const reals threshold = uniform(&tile->random) * total;
+    ints drawn = {0};
+    EACH_STATE {
+        /* Asking for a positive weight keeps rounding from ever choosing an impossible state. */
+        const ints reached = (below <= threshold) & (logits[state] > 0);
+        drawn = (reached & state) | (~reached & drawn);
+        taken = choose(reached, earlier[state], taken);
+        below += logits[state];
+    }
+    tile->states[i] = drawn;
+    if (tile->beliefs) {
+        const reals scale = 1 / total;
+        EACH_STATE tile->beliefs[cell + state] += scale * logits[state];
+    }
+    return taken;
+}
+
+/* The logits of a few states stay in registers. */
+static void sweep_states(const Sites *plan, SiteTile *tile, real tempering) {
+    reals *earlier = tile->logits, *logits = earlier + plan->largest_cardinality, partial = all(0);
+    tile->score = (doubles){0};
+    for (int64_t i = 0; i < plan->count; i++) {
+        const int size = plan->sites[i].cardinality;
+        reals few_earlier[4], few[4];
+        partial += size == 2   ? update_site(plan, tile, i, tempering, 2, few_earlier, few)
+                   : size == 3 ? update_site(plan, tile, i, tempering, 3, few_earlier, few)
+                   : size == 4 ? update_site(plan, tile, i, tempering, 4, few_earlier, few)
+                               : update_site(plan, tile, i, tempering, size, earlier, logits);
+        if (i % PANEL == 0 || i + 1 == plan->count)
+            tile->score += __builtin_convertvector(partial, doubles), partial = all(0);
+    }
 }
 
 /* All the sweeps of a call, on one tile or on a whole team of one model. */

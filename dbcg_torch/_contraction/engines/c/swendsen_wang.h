@@ -33,6 +33,10 @@ INLINE ints takes_part(const Site *site, const Turn *turn, ints states) {
     return (states == (whole)turn->first_state) | (states == (whole)turn->second_state);
 }
 
+INLINE reals gain(const real *table, int from, int to, ints at) {
+    return gather(table + to, at) - gather(table + from, at);
+}
+
 /* Joins the sites that are bonded, and sums what else favours the second state at each. */
 INLINE void bond(const Sites *plan, const Turn *turn, SiteTile *tile, ints *parents, reals *fields,
                  const int is_binary) {
@@ -43,9 +47,11 @@ INLINE void bond(const Sites *plan, const Turn *turn, SiteTile *tile, ints *pare
         const Site *site = plan->sites + i;
         const int has_states = is_binary || site->cardinality > b;
         const ints here = tile->states[i], inside = takes_part(site, turn, here);
-        reals field = all(has_states ? tile->values[site->unary + b] - tile->values[site->unary + a] : 0);
+        const real *unary = tile->values + site->unary;
+        reals field = all(has_states ? unary[b] - unary[a] : 0);
         parents[i] = (ints){0} + i;
-        for (const Link *link = plan->links + plan->cuts[2 * i]; link < plan->links + plan->cuts[2 * i + 1]; link++) {
+        const Link *end = plan->links + plan->cuts[2 * i + 1];
+        for (const Link *link = plan->links + plan->cuts[2 * i]; link < end; link++) {
             const int32_t j = link->neighbour, down = link->stride, across = link->neighbour_stride;
             const real *table = tile->values + link->start;
             const ints there = tile->states[j];
@@ -53,9 +59,9 @@ INLINE void bond(const Sites *plan, const Turn *turn, SiteTile *tile, ints *pare
             if (!is_binary) { /* a neighbour in a third state acts as a field */
                 both = inside & takes_part(plan->sites + j, turn, there);
                 if (has_states)
-                    field += choose(both, all(0), gather(table + b * down, there * across) - gather(table + a * down, there * across));
+                    field += choose(both, all(0), gain(table, a * down, b * down, there * across));
                 if (plan->sites[j].cardinality <= b) continue;
-                fields[j] += choose(both, all(0), gather(table + b * across, here * down) - gather(table + a * across, here * down));
+                fields[j] += choose(both, all(0), gain(table, a * across, b * across, here * down));
                 if (!has_states) continue;
             }
             const real aa = table[a * down + a * across], ab = table[a * down + b * across];
@@ -88,10 +94,12 @@ static void turn_tile(const Sites *plan, const Turn *turn, SiteTile *tile, const
     }
     for (int32_t i = 0; i < plan->count; i++) { /* a gain gives way to its cluster's choice */
         const reals odds = exp_negative(-magnitude(tempering * gains[i]));
-        const ints swaps = (1 - uniform(&tile->random)) * (1 + odds) <= choose(gains[i] > 0, all(1), odds);
+        const reals luck = (1 - uniform(&tile->random)) * (1 + odds);
+        const ints swaps = luck <= choose(gains[i] > 0, all(1), odds);
         gains[i] = choose(swaps, all(1), all(0));
         gains[i] = gather((const real *)gains, parents[i] * LANES + lanes);
-        tile->states[i] ^= (a ^ b) & (gains[i] > 0) & takes_part(plan->sites + i, turn, tile->states[i]);
+        const ints inside = takes_part(plan->sites + i, turn, tile->states[i]);
+        tile->states[i] ^= (a ^ b) & (gains[i] > 0) & inside;
     }
 }
 
@@ -105,7 +113,8 @@ int NAMED(turn)(const Job *job, const Sites *plan, const Turn *turn) {
         SiteTile tile = {.states = space};
         ints *parents = space + plan->count;
         reals *fields = (reals *)(parents + plan->count);
-        for (int64_t number = first_tile_of(job, thread), end = first_tile_of(job, thread + 1); number < end; number++) {
+        const int64_t end = first_tile_of(job, thread + 1);
+        for (int64_t number = first_tile_of(job, thread); number < end; number++) {
             read_sites(job, plan, number, &tile, 1);
             if (plan->row_cuts) bond(plan, turn, &tile, parents, fields, 1);
             else bond(plan, turn, &tile, parents, fields, 0);
