@@ -10,7 +10,7 @@ from common import print_header, print_row
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from dbcg_torch._contraction.engines import triton_engine, triton_kernels
+from dbcg_torch._contraction.engines import triton_engine, triton_kernels, triton_site_kernels
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -20,8 +20,8 @@ TARGETS = {
 
 
 def compiled(kernel, target, real):
-    pointers = dict.fromkeys(("values", "fields", "space"), real)
-    pointers |= {"sums": "fp64", "totals": "fp64", "seeds": "i64"}
+    pointers = dict.fromkeys(("values", "fields", "space", "origin", "temperings"), real)
+    pointers |= {"sums": "fp64", "totals": "fp64", "seeds": "i64", "labels": "i64", "bonds": "i8"}
     signature = {
         p.name: "constexpr"
         if p.is_constexpr
@@ -47,6 +47,10 @@ def registers_and_spills(code):
 
 if __name__ == "__main__":
     print_header("GPU", "Kernel", "Tables", "Registers", "Spills")
-    for name, kernel, real in itertools.product(TARGETS, ("update", "score"), ("fp32", "fp64")):
-        code = compiled(getattr(triton_kernels, kernel), TARGETS[name], real)
-        print_row(name, f"`{kernel}`", real, *registers_and_spills(code))
+    kernels = [
+        *itertools.product((triton_kernels.update, triton_kernels.score), ("fp32", "fp64")),
+        *itertools.product((triton_site_kernels.update_sites, triton_site_kernels.label), ["fp32"]),
+    ]
+    for name, (kernel, real) in itertools.product(TARGETS, kernels):
+        code = compiled(kernel, TARGETS[name], real)
+        print_row(name, f"`{kernel.__name__}`", real, *registers_and_spills(code))

@@ -19,7 +19,7 @@ from ..._planning.stages.stage import Stage
 from . import c_engine
 from .c_sites import CompiledSites
 from .job import Exchanger, Program, Scorer, SiteProgram
-from .selfcheck import disagreement
+from .selfcheck import disagreement, sites_disagreement
 from .torch_clusters import TorchExchanger, TorchLabeller
 from .torch_engine import TorchProgram, TorchScorer
 from .torch_sites import TorchSites
@@ -122,6 +122,7 @@ def _triton(device: torch.device) -> bool:
             for dtype in (torch.float32, torch.float64)
         )
         cause = next(filter(None, causes), None)
+        cause = cause or sites_disagreement(gpu.TritonSites, gpu.TritonLabeller, device)
     except Exception as error:  # importing, compiling and launching each fail in their own ways
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:200]}"
     if cause:

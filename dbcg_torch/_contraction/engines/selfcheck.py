@@ -7,9 +7,12 @@ import torch
 
 from ..._arrays import LOG_ZERO, Array, Ragged, boundaries, integers
 from ..._model.network import Network, products
+from ..._planning.stages.sites import Sites, plan_sites
 from ..._planning.stages.stage import Stage, compile_stage
-from .job import Job, Program, Scorer
+from .job import Job, Labeller, Program, Scorer, SiteJob, SiteProgram
+from .torch_clusters import TorchLabeller
 from .torch_engine import TorchProgram, TorchScorer
+from .torch_sites import TorchSites
 
 _CHAINS = 70  # more than a tile, and not two
 
@@ -49,3 +52,30 @@ def disagreement(
     if ((start[0] == 0) & (start[1] == 1)).any() or len(start[1].unique()) < 2:
         return f"its draws are impossible or all alike in {dtype}"
     return None
+
+
+def sites_disagreement(
+    program: Callable[[Sites, torch.device], SiteProgram],
+    labeller: type[Labeller],
+    device: torch.device,
+) -> str | None:
+    """The same for single-site sweeps, which are so cold here that chance plays no part."""
+    sizes, scopes = integers([2, 3, 2]), Ragged.of([(0,), (1,), (2,), (), (0, 1), (1, 2)])
+    starts = boundaries(products(scopes, sizes))
+    network = Network(sizes, scopes, starts[:-1], int(starts[-1]))
+    sites = plan_sites(network, [integers([0, 2]), integers([1])])
+    values = (1.7 * torch.arange(2 * network.size, device=device)).sin().float().view(2, -1)
+    start = (torch.arange(3 * _CHAINS, device=device) % 2).int().view(3, _CHAINS)
+    edges, found = integers([[1, 2], [0, 1]]), []
+    for sweeper, label in ((program, labeller), (TorchSites, TorchLabeller)):
+        states, scores = start.clone(), values.new_zeros(1, _CHAINS, dtype=torch.float64)
+        compiled, generator = sweeper(sites, device), torch.Generator(device).manual_seed(0)
+        job = SiteJob(values, states, generator, [1e4], scores=scores)
+        compiled.sweep(compiled.prepare(values), job)
+        labels = label(edges, 3, device)(start[:2] != states[:2])
+        found.append(torch.cat([states, scores, labels]))
+    return (
+        None
+        if torch.allclose(found[0], found[1], atol=1e-3)
+        else "its single sites differ from torch's"
+    )
