@@ -9,14 +9,18 @@ from torch import Tensor
 from ..._arrays import Array, index_on, owners, ranges
 from ..._model.network import Network
 from ..._planning.stages.stage import Stage
+from ..._runtime.scratch import scratch_bytes
 from ..cells import Locator, Offsets, add_at
 from ..levels import Levels, Pass
 from .job import Job, origins
 
+_BYTES_PER_ENTRY = 32  # with its indices and temporaries
+
 
 def piece_width(rows: int, device: torch.device) -> int:
-    """The chains to take at a time: on a CPU what suits the cache, on a GPU what fills it."""
-    return max(16, (2**22 if device.type == "cpu" else 2**26) // max(rows, 1))
+    """The chains to take at a time: what fits, and on a CPU no more than suits the cache."""
+    entries = scratch_bytes() // _BYTES_PER_ENTRY
+    return max(16, min(entries, 2**22 if device.type == "cpu" else entries) // max(rows, 1))
 
 
 class TorchScorer:

@@ -12,6 +12,7 @@ from ..._arrays import Array, boundaries, positions
 from ..._model.network import Network
 from ..._planning.stages.sites import Sites
 from ..._planning.stages.stage import LEAF_FIELDS, Stage
+from ..._runtime.scratch import scratch_bytes
 from ..cells import table_strides
 from . import triton_kernels, triton_site_kernels
 from .job import Job, SiteJob
@@ -21,7 +22,7 @@ TILE = 64  # chains, with a thread for each
 # Left to itself, NVIDIA's assembler spills a few registers to fit more warps.
 OPTIONS = {"hip": {"num_warps": 1}, "cuda": {"num_warps": 2, "maxnreg": 128}}
 _OPTIONS = OPTIONS["hip" if torch.version.hip else "cuda"]
-_MOST_SPACE = 2**28  # numbers; more chains than fit take several launches
+_MOST_SPACE = 2**28  # numbers, which keeps their offsets small
 _TABLES_AT_ONCE = 128
 _CHUNK = 32  # sites that one program updates
 _EXACT_UPDATES = 2**12  # into one sum of beliefs, up to which it is exact
@@ -40,7 +41,8 @@ class TritonProgram:
 
     def run(self, job: Job, schedule: Sequence[int]) -> None:
         chains, values, tile = job.states.shape[1], job.values, _tile()
-        width = min(chains, max(TILE, _MOST_SPACE // self._size // TILE * TILE))
+        room = min(scratch_bytes() // values.itemsize, _MOST_SPACE)  # or several launches
+        width = min(chains, max(TILE, room // self._size // TILE * TILE))
         space, nothing = (
             values.new_empty(self._size * width),
             values.new_empty(1, 1, dtype=torch.float64),

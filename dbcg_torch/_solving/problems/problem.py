@@ -26,6 +26,7 @@ from ..._planning.simplification.simplify import Contradiction
 from ..._runtime.clock import Clock
 from ..._runtime.devices import default_memory, usable_device
 from ..._runtime.ranks import Ranks
+from ..._runtime.scratch import scratch_within
 from ..._runtime.transforms import refuse_tracing
 from ..._settings import Settings
 from .conflicts import impossible_evidence
@@ -109,7 +110,11 @@ class Problem:
         """Counts the time, keeps autocast out, and turns failures into errors for the user."""
         device = self.engine.device
         try:
-            with self.clock.running(), torch.autocast(device.type, enabled=False):
+            with (
+                self.clock.running(),
+                torch.autocast(device.type, enabled=False),
+                scratch_within(self.memory),
+            ):
                 yield
         except Contradiction as contradiction:
             raise impossible_evidence(
