@@ -16,7 +16,8 @@ class Plan(Stored):
         method: What `auto` would do: "exact" or "annealed".
         exact_seconds: The predicted time of an exact answer.
         exact_bytes: Its predicted memory.
-        partition: The first partition of the paper's sampler, which comes from the graph alone.
+        partition: The first partition of the paper's sampler that was named, or else of `dbcg`.
+            The annealer has none before it has measured.
 
     Example:
         >>> plan = dbcg.inspect(dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2))]))

@@ -7,9 +7,10 @@ from .._arrays import IMPOSSIBLE
 from .._display import byte_size
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import pass_cells
+from .._planning.stages.sites import is_pairwise
 from .._results.plan import Plan
 from .._sampling.dynamic import partition
-from .._sampling.scheme import DBCG
+from .._sampling.scheme import ANNEALED, DBCG, Scheme
 from .._settings import DEFAULT_SECONDS, Partition
 from .methods.exact.choosing import ExactBudget, choose, describe
 from .methods.sampling.answers import public_partition
@@ -26,15 +27,16 @@ def inspected(problem: Problem) -> Plan:
         choice = choose(budget)
         exact = budget.affords(choice.cost)
         problem = pruned(replace(problem, simplification=choice.simplification))
-        first_partition, partition_line = _first_partition(problem)
+        papers = _papers_scheme(problem)
+        first_partition, partition_line = _first_partition(problem, papers or DBCG)
     lines = _sizes(problem) | {
         "exact": describe(choice.cost, problem.memory),
-        "partition": partition_line,
+        "partition": partition_line if papers else _annealers_moves(problem),
         "auto": f"would {'answer exactly' if exact else 'sample with method annealed'}, given "
         f"{problem.settings.time or DEFAULT_SECONDS:g} s and {byte_size(problem.memory)}",
     }
-    method = "exact" if exact else "annealed"
-    return Plan(method, choice.cost.seconds, choice.cost.bytes, first_partition, [*lines.items()])
+    chosen = "exact" if exact else "annealed"
+    return Plan(chosen, choice.cost.seconds, choice.cost.bytes, first_partition, [*lines.items()])
 
 
 def _sizes(problem: Problem) -> dict[str, str]:
@@ -51,11 +53,21 @@ def _sizes(problem: Problem) -> dict[str, str]:
     }
 
 
-def _first_partition(problem: Problem) -> tuple[Partition, str]:
-    """Of the paper's sampler that was named, or else of `dbcg`."""
-    method, clock = methods()[problem.settings.method][-1], problem.clock
+def _papers_scheme(problem: Problem) -> Scheme | None:
+    """If one of the paper's samplers was named."""
+    method = methods()[problem.settings.method][-1]
     is_papers = isinstance(method, SamplingMethod) and not method.scheme.anneals
-    scheme = method.scheme if isinstance(method, SamplingMethod) and is_papers else DBCG
+    return method.scheme if isinstance(method, SamplingMethod) and is_papers else None
+
+
+def _annealers_moves(problem: Problem) -> str:
+    clusters = ", clusters" * is_pairwise(problem.simplifier.network)
+    widths = "alpha = {}, beta = {}".format(*ANNEALED.widths(problem.settings))
+    return f"annealing would race single sites{clusters} and blocks of up to {widths}"
+
+
+def _first_partition(problem: Problem, scheme: Scheme) -> tuple[Partition, str]:
+    clock = problem.clock
     piece = problem.piece(0, piece_size(problem), clock.seconds and clock.left_seconds)
     variables = problem.simplifier.variables
     with piece.clock.running():

@@ -15,3 +15,11 @@ def test_inspect_reports_what_a_user_needs():
         r"7 variables.*zeros.*variables fixed.*exact.*alpha = 1.*exactly", repr(plan), re.S
     )
     assert len(plan.partition.collapsed) + sum(map(len, plan.partition.blocks)) <= 6
+
+
+def test_only_a_partition_that_would_run_is_printed():
+    model = random_model(0)
+    assert "would race" in repr(dbcg.inspect(model)) and "collapsed" not in repr(
+        dbcg.inspect(model)
+    )
+    assert "collapsed" in repr(dbcg.inspect(model, method="dbcg"))

@@ -62,7 +62,7 @@ class Sites:
 
 
 def is_pairwise(network: Network) -> bool:
-    return network.scopes.lengths.max(initial=0) == 2
+    return int(network.scopes.lengths.max(initial=0)) == 2
 
 
 def plan_sites(network: Network, colours: list[Array]) -> Sites:
