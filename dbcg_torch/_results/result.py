@@ -29,6 +29,8 @@ from .marking import marked
 if TYPE_CHECKING:
     import pandas
 
+_ROUND_FIELDS = "sweeps", "seconds", "omega", "psi", "move", "chains", "reason"  # in JSON
+
 
 class ByVariable(Mapping[Key, Tensor]):
     """Tensors looked up by a variable's name or index. Iterating gives the names."""
@@ -382,7 +384,7 @@ class Result(Stored, Mapping[Key, Tensor]):
             summary["impossible"] = plain(self._impossible)[0]
             summary["log_z"] = None if summary["impossible"] else summary["log_z"]
         rounds = [
-            {name: getattr(one, name) for name in ("sweeps", "seconds", "omega", "psi")}
+            {name: getattr(one, name) for name in _ROUND_FIELDS}
             | {"collapsed": len(one.partition.collapsed), "blocks": len(one.partition.blocks)}
             for one in self.rounds
         ]
