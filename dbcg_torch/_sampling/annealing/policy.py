@@ -15,11 +15,11 @@ from ..tempering.selection import QUICKLY_MIXING, Reading
 
 # The more that chains remember, the less sampling can add to what annealing gave them.
 _SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left
-_BLOCKS_ALLOWANCE = 4  # a short run gives them few sweeps, and hides the error of stuck chains
+_STUCK_PENALTY = 4  # a short run hides the error of stuck chains, which blocks may yet free
 _GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
 _LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
 _LEAST_STEPS, _POOLED_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
-_NOISY_WEIGHTS, _USELESS_WEIGHTS = 0.05, 1.0  # variances of a group's log Z
+_USELESS_WEIGHTS = 1.0  # the variance of a group's log Z
 _AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
@@ -32,6 +32,7 @@ class Trial(NamedTuple):
     score: float  # the mean of its chains; those that lag behind the temperature score less
     spread: float  # the standard deviation of their scores
     error: float  # the mean Hellinger distance that its error bars imply, for the worst model
+    froze: bool  # whether its chains all but stopped changing
 
 
 class LastRun(NamedTuple):
@@ -46,7 +47,6 @@ class Steps(NamedTuple):
 
     weighing: int
     exchanging: int | None  # where chains exchange clusters; None if the graph is too dense
-    constrained: bool
 
 
 class Budget(NamedTuple):
@@ -79,7 +79,8 @@ def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
         return top.score - trial.score > max(top.spread, 1)
 
     def rank(trial: Trial) -> tuple[bool, float]:
-        return lags(trial), trial.error / (_BLOCKS_ALLOWANCE if trial.move == "blocks" else 1)
+        is_stuck = trial.froze and trial.move != "blocks"
+        return lags(trial), trial.error * (_STUCK_PENALTY if is_stuck else 1)
 
     number = trials.index(min(trials, key=rank))
     shown = ", ".join(
@@ -116,12 +117,10 @@ def next_run(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     if steps.exchanging is None:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
     variance = _weights_variance(last, run, budget)
-    other = _by_clusters(last, steps.exchanging, budget)
-    # Integrating the energy is poor where it jumps, as it does when a constraint is broken.
-    is_sound = other.chains >= _AMPLE_GROUP * other.groups and not steps.constrained
     why = f"since weights give a group's log Z a variance of {variance:.2g}"
-    if variance < (_NOISY_WEIGHTS if is_sound else _USELESS_WEIGHTS):
+    if variance < _USELESS_WEIGHTS:
         return run._replace(reason=f"whole chains are weighed, {why}")
+    other = _by_clusters(last, steps.exchanging, budget)
     among = "all chains" if other.pool_size == other.chains else "each group"
     return other._replace(reason=f"clusters are selected among {among}, {why}")
 

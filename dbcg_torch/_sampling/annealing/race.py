@@ -76,25 +76,25 @@ def trial_of(state: State, plan: SamplingPlan) -> Trial:
         score=float(scores.mean()),
         spread=float(scores.std(1, correction=0).mean()),
         error=plan.estimate(averages).implied_error,
+        froze=_froze(state),
     )
 
 
 def _mixes(state: State, plan: SamplingPlan) -> bool:
     assert state.averages is not None
     agree = groups_agree(state.averages, plan.estimate(state.averages))
-    return plan.ranks.decide(lambda: agree and slowest(state.run.readings) < _FROZEN)
+    return plan.ranks.decide(lambda: agree and not _froze(state))
+
+
+def _froze(state: State) -> bool:
+    return slowest(state.run.readings) >= _FROZEN
 
 
 def _entries(state: State, plan: SamplingPlan, randomness: Randomness) -> Iterator[State]:
-    import os
-
-    F = os.environ.get("FORCE")
-    if not F or F == "single sites":
-        yield state
-    if plan.moves(state.partitioning).sites and (not F or F == "clusters"):
+    yield state
+    if plan.moves(state.partitioning).sites:
         yield replace(state, partitioning=state.partitioning._replace(turns_clusters=True))
-    if not F or F == "blocks":
-        yield widened(state, plan, randomness.rng)
+    yield widened(state, plan, randomness.rng)
 
 
 def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomness) -> State:

@@ -40,7 +40,6 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     steps = Steps(
         weighing=moves.sweeps_per_step(exchanges=False),
         exchanging=moves.sweeps_per_step(exchanges=True) if moves.is_sparse else None,
-        constrained=moves.constrained,
     )
     chosen, spent = plan.ranks.decide(
         lambda: (next_run(last, steps, _budget(plan)), plan.clock.spent())

@@ -74,7 +74,7 @@ class Moves:
         self.log_offset = values.new_zeros(len(values), dtype=torch.float64)
         least, most = map(float, values.aminmax())
         self.has_zeros = least < IMPOSSIBLE
-        self.constrained = self.has_zeros and bool(
+        constrained = self.has_zeros and bool(
             (values[:, self.network.constant :] < IMPOSSIBLE).any()
         )
         spread = 0.0
@@ -87,7 +87,7 @@ class Moves:
             self.log_offset = self._over_tables(peaks)
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())
-        self._allows_products = not self.constrained and spread < _PRODUCT_RANGE
+        self._allows_products = not constrained and spread < _PRODUCT_RANGE
         compiled = [*self._compiled.values(), *filter(None, [vars(self).get("_observer")])]
         if not self._allows_products and any(sweeper.has_products for sweeper in compiled):
             self._compiled = {}

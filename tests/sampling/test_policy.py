@@ -1,0 +1,126 @@
+"""What the annealer chooses, from measurements alone and in whole runs."""
+
+import math
+
+import pytest
+import torch
+from oracle import complete_model
+
+import dbcg_torch as dbcg
+from dbcg_torch._examples import grid_edges, spin_glass
+from dbcg_torch._runtime.randomness import Randomness
+from dbcg_torch._sampling.annealing.policy import (
+    Budget,
+    LastRun,
+    Steps,
+    Trial,
+    best_trial,
+    next_run,
+    next_share,
+)
+from dbcg_torch._sampling.tempering.paths import TemperedModel
+from dbcg_torch._sampling.tempering.selection import ByWeight, Reading
+
+BUDGET = Budget(1.0, None, False, None, usual_chains=256, most_chains=10**5)
+BLOCKS = Steps(weighing=1, exchanging=1)
+
+
+def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, error=0.01):
+    readings = [Reading(step / 10, spread, autocorrelation) for step in range(11)]
+    return LastRun(readings, share, chain_sweep, error)
+
+
+@pytest.mark.parametrize(
+    ("sites", "winner"),
+    [
+        ({}, "single sites"),
+        ({"score": 90.0}, "blocks"),
+        ({"score": 97.0}, "single sites"),
+        ({"froze": True}, "blocks"),
+        ({"error": 0.05}, "blocks"),
+    ],
+)
+def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner):
+    blocks = Trial("blocks", score=100.0, spread=5.0, error=0.04, froze=True)
+    trials = [Trial("single sites", 100.0, 5.0, 0.02, False)._replace(**sites), blocks]
+    number, reason = best_trial(trials)
+    assert trials[number].move == winner and reason.startswith(f"{winner!r} won")
+
+
+def test_slow_chains_are_selected_on_clusters_unless_the_graph_is_dense():
+    assert not next_run(last_run(), BLOCKS, BUDGET).pool_size
+    slow = last_run(autocorrelation=0.97)
+    run = next_run(slow, BLOCKS, BUDGET)
+    assert run.pool_size == run.chains // run.groups and "each group" in run.reason
+    assert next_run(slow._replace(error=0.2), BLOCKS, BUDGET).pool_size > run.pool_size
+    assert not next_run(slow, Steps(1, None), BUDGET).pool_size
+
+
+def test_cheaper_sweeps_buy_more_chains_up_to_the_memory_or_the_users_number():
+    def chains(chain_sweep, **budget):
+        return next_run(last_run(chain_sweep=chain_sweep), BLOCKS, BUDGET._replace(**budget)).chains
+
+    assert chains(1e-5) < chains(1e-6) < chains(1e-7)
+    assert chains(1e-7, most_chains=600) == 512 and chains(1e-7, given_chains=24) == 24
+
+
+def test_steps_are_closest_where_the_energy_varies_most():
+    readings = [Reading(step / 10, 100.0 if step == 7 else 1.0, 0.0) for step in range(11)]
+    run = next_run(last_run()._replace(readings=readings), BLOCKS, BUDGET)
+    assert run.lengths[8] - run.lengths[6] > 0.9 * run.lengths[-1]
+
+
+def test_runs_grow_until_the_last_takes_most_of_the_budget():
+    shares, left = [0.001], 1.0
+    while share := next_share(
+        last_run(autocorrelation=0.9, share=shares[-1]), BUDGET._replace(left=left)
+    ):
+        shares, left = [*shares, share], left - share
+    assert len(shares) == 3 and shares[-1] > 0.75 and left > 0.05
+
+
+def ferromagnets(side, couplings, field=0.0):
+    agreeing = torch.tensor(couplings)[:, None, None, None] * (2 * torch.eye(2) - 1)
+    edges = grid_edges(side)
+    return dbcg.Model(
+        [2] * side**2,
+        [
+            dbcg.FactorStack(edges, agreeing.expand(-1, len(edges), 2, 2)),
+            dbcg.FactorStack(torch.arange(side**2), torch.tensor([-field, field])),
+        ],
+    )
+
+
+@pytest.mark.parametrize("couplings", [[0.05, 1.5], [1.5, 0.05]])
+def test_readings_see_the_slowest_model_wherever_it_stands(seed, couplings):
+    options = {"method": "annealed", "alpha": 0, "beta": 0, "sweeps": 10, "chains": 64}
+    sampler = dbcg.Sampler(ferromagnets(8, couplings), seed=seed, **options)
+    sampler.step()
+    plan, state = sampler._run.plan, sampler._run.state
+    path = TemperedModel(plan.moves(state.partitioning._replace(turns_clusters=False)))
+    states, randomness = state.states.clone(), Randomness.derived(torch.device("cpu"), seed)
+    states[:] = torch.arange(states.shape[1]) % 3 % 2  # each chain is in one of the two modes
+    selection = ByWeight(path, states, path.flat_weights(2, 64), 1.0, randomness)
+    selection.before_sweeps(states, [1.0])
+    selection.after_sweeps(states, path.sweep(states, [1.0], 0, randomness))
+    assert selection.reading.autocorrelation > 0.9
+
+
+def test_an_ordered_ferromagnet_is_turned_by_clusters_and_comes_out_right(seed):
+    model = ferromagnets(12, [0.3, 0.7], field=0.004)
+    exact = dbcg.marginals(model, method="exact")
+    result = dbcg.marginals(
+        model, method="annealed", alpha=0, beta=0, sweeps=400, chains=512, seed=seed
+    )
+    assert result.rounds[-1].move == "clusters" and "'clusters' won" in result.rounds[1].reason
+    # 512 chains make at least 8 independent draws each.
+    assert (result[70] - exact[70]).abs().max() < 6.5 * 0.5 / math.sqrt(512 * 8)
+    assert ((result.log_z - exact.log_z).abs() < 8 * result.log_z_standard_error).all()
+    assert result.log_z_standard_error.max() < 0.3
+
+
+def test_blocks_win_on_a_cold_glass_and_an_easy_model_needs_no_race(seed):
+    options = {"method": "annealed", "alpha": 4, "beta": 6, "sweeps": 40, "seed": seed}
+    assert dbcg.marginals(spin_glass(12, 8.0), **options).rounds[-1].move == "blocks"
+    easy = dbcg.marginals(complete_model(0, strength=0.05), **options | {"alpha": 0})
+    assert "stays 'single sites'" in easy.rounds[-1].reason
