@@ -47,13 +47,13 @@ def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner
     assert trials[number].move == winner and reason.startswith(f"{winner!r} won")
 
 
-def test_slow_chains_are_selected_on_clusters_unless_the_graph_is_dense():
+def test_a_long_path_is_selected_on_clusters_unless_the_graph_is_dense():
     assert not next_run(last_run(), BLOCKS, BUDGET).pool_size
-    slow = last_run(autocorrelation=0.97)
-    run = next_run(slow, BLOCKS, BUDGET)
+    long = last_run(spread=200.0)
+    run = next_run(long, BLOCKS, BUDGET)
     assert run.pool_size == run.chains // run.groups and "each group" in run.reason
-    assert next_run(slow._replace(error=0.2), BLOCKS, BUDGET).pool_size > run.pool_size
-    assert not next_run(slow, Steps(1, None), BUDGET).pool_size
+    assert next_run(long._replace(error=0.2), BLOCKS, BUDGET).pool_size > run.pool_size
+    assert not next_run(long, Steps(1, None), BUDGET).pool_size
 
 
 def test_cheaper_sweeps_buy_more_chains_up_to_the_memory_or_the_users_number():

@@ -132,8 +132,7 @@ def _by_weight(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(last.readings)[1][-1]) / math.sqrt(sweeps)
     share, chains, sweeps = _affordable(last, sweeps, wanted, budget, least=128)
     groups = _few_groups(chains) if exchanging else group_count(chains)
-    # Steps are worth less where the sweeps alone restore equilibrium.
-    return NextRun(share, chains, groups, 0, sweeps, *_path(last.readings, lambda rho: 0.2 + rho))
+    return NextRun(share, chains, groups, 0, sweeps, *_path(last.readings))
 
 
 def _by_clusters(last: LastRun, sweeps: int, budget: Budget) -> NextRun:
@@ -143,17 +142,12 @@ def _by_clusters(last: LastRun, sweeps: int, budget: Budget) -> NextRun:
     share, chains, sweeps = _affordable(last, sweeps, wanted, budget, least=64)
     groups = _few_groups(chains)
     pool_size = chains if is_hopeless and chains < _AMPLE_GROUP * groups else chains // groups
-    schedule = _path(last.readings, lambda rho: (0.05 + rho) ** 2)
-    return NextRun(share, chains, groups, pool_size, sweeps, *schedule)
+    return NextRun(share, chains, groups, pool_size, sweeps, *_path(last.readings))
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
-    """Of a group's log Z. Slow chains repeat their luck, unless steps are long enough for the
-    exchange of clusters to part it. Where they are quick, the plain length counts twice.
-    """
-    length = 2 * _path(last.readings)[1][-1]
-    if run.sweeps_per_step == 1:
-        length = max(length, _path(last.readings, lambda rho: (1.02 - rho) ** -2)[1][-1])
+    """Of a group's log Z. The length counts twice, since no sweep makes an independent draw."""
+    length = 2 * run.lengths[-1]
     chain_sweeps = run.chains * budget.sweeps if budget.sweeps else 1 / last.chain_sweep
     return length**2 / (run.share * chain_sweeps / run.groups)
 
@@ -191,16 +185,9 @@ def _rounded(chains: float, how: Callable[[float], int]) -> int:
     return how(chains / unit) * unit
 
 
-def _path(
-    readings: Sequence[Reading], friction: Callable[[float], float] = lambda _: 1.0
-) -> tuple[list[float], list[float]]:
-    """Inverse temperatures, and the thermodynamic length up to each: the integral of the energy's
-    spread, whose variance is weighed by a function of the autocorrelation.
-    """
-    measured = {
-        reading.inverse_temperature: reading.spread * friction(reading.autocorrelation) ** 0.5
-        for reading in readings
-    } or {0.0: 1.0}
+def _path(readings: Sequence[Reading]) -> tuple[list[float], list[float]]:
+    """Inverse temperatures, and the thermodynamic length up to each: the integral of the spread."""
+    measured = {reading.inverse_temperature: reading.spread for reading in readings} or {0.0: 1.0}
     points = sorted({0.0, 1.0, *measured})
     spreads = np.interp(points, list(measured), list(measured.values())) + 1e-9
     pieces = np.diff(points) * np.convolve(spreads, [0.5, 0.5], "valid")
