@@ -19,7 +19,9 @@ _STUCK_PENALTY = 4  # a short run hides the error of stuck chains, which blocks 
 _GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
 _LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
 _LEAST_STEPS, _POOLED_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
-_USELESS_WEIGHTS = 1.0  # the variance of a group's log Z
+# The variance of a group's log Z from which clusters do better. Where a step has many sweeps there
+# are few steps, and the integral of the energy over them is rough.
+_NOISY_WEIGHTS, _NOISY_IN_LONG_STEPS = 0.25, 1.0
 _AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
@@ -118,7 +120,7 @@ def next_run(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
     variance = _weights_variance(last, run, budget)
     why = f"since weights give a group's log Z a variance of {variance:.2g}"
-    if variance < _USELESS_WEIGHTS:
+    if variance < (_NOISY_WEIGHTS if run.sweeps_per_step == 1 else _NOISY_IN_LONG_STEPS):
         return run._replace(reason=f"whole chains are weighed, {why}")
     other = _by_clusters(last, steps.exchanging, budget)
     among = "all chains" if other.pool_size == other.chains else "each group"

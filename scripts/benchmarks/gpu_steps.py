@@ -1,0 +1,89 @@
+"""Launches, and waits for the host, in the dearest kind of annealing step on the Triton engine.
+
+It needs no GPU: Triton's launches are counted and not run.
+"""
+
+import contextlib
+from unittest import mock
+
+import torch
+from common import print_header, print_row
+from gpu_launches import Launches
+
+import dbcg_torch as dbcg
+from dbcg_torch._contraction.engines import triton_kernels, triton_site_kernels
+from dbcg_torch._contraction.engines.engine import Engine
+from dbcg_torch._examples import grid_edges
+from dbcg_torch._sampling.annealing.partitionings import single_sites, widened
+from dbcg_torch._sampling.chains.moves import Moves
+from dbcg_torch._sampling.tempering.loop import anneal
+from dbcg_torch._sampling.tempering.paths import TemperedModel
+from dbcg_torch._sampling.tempering.selection import ByClusters, ByWeight, Reading
+
+KERNELS = (
+    *(triton_kernels.update, triton_kernels.score),
+    *(triton_site_kernels.update_sites, triton_site_kernels.label),
+)
+READS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "unique")
+SLOW = Reading(0.0, 1.0, autocorrelation=1.0)
+
+
+class Counts(Launches):
+    waits = 0
+
+    def to_list(self):
+        """A stand-in for `Tensor.tolist`, which is no operation that a mode would see."""
+        plain = torch.Tensor.tolist
+
+        def counted(tensor):
+            self.waits += 1
+            return plain(tensor)
+
+        return counted
+
+    def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+        self.waits += any(name in operation.__name__ for name in READS)
+        return super().__torch_dispatch__(operation, types, arguments, keywords)
+
+
+def count(plan, partitioning, states, on_clusters):
+    """The sweeps, launches and waits of a step in which chains are selected and exchange."""
+    collapse_plan, randomness = plan.collapse_plan(partitioning.collapsed), plan.randomness(0)
+    moves = Moves(collapse_plan, Engine("triton", states.device), plan.settings, all_tables=False)
+    moves.load(plan.values)
+    moves.set_passes(partitioning.passes, partitioning.turns_clusters)
+    path, sweeps, chains = TemperedModel(moves), moves.sweeps_per_step(True), states.shape[1]
+    with contextlib.ExitStack() as stack:
+        launched = [stack.enter_context(mock.patch.object(kernel, "run")) for kernel in KERNELS]
+        start = path, states, path.flat_weights(plan.models, chains // plan.models), 0, randomness
+        selection = ByClusters(*start, 16, earlier=[SLOW]) if on_clusters else ByWeight(*start)
+        steps = anneal(path, states, [[0.1] * sweeps, [0.2] * sweeps], randomness, selection)
+        next(steps)
+        selection.reading, selection._uneven = SLOW, torch.ones(plan.models, 1, dtype=torch.bool)
+        before = sum(kernel.call_count for kernel in launched)
+        with Counts() as counts, mock.patch.object(torch.Tensor, "tolist", counts.to_list()):
+            next(steps)
+        launches = counts.count + sum(kernel.call_count for kernel in launched) - before
+    return sweeps, launches, counts.waits
+
+
+if __name__ == "__main__":
+    print_header("Models", "Move", "Selection", "Sweeps", "Launches", "Waits")
+    for models in (1, 16):
+        edges = grid_edges(32)
+        model = dbcg.Model(
+            [2] * 32**2, [dbcg.FactorStack(edges, torch.randn(models, len(edges), 2, 2))]
+        )
+        run = dbcg.Sampler(model, method="annealed", alpha=4, beta=6, sweeps=4, chains=16)._run
+        state = run.round()
+        blocks = widened(state, run.plan, run.plan.randomness(0).rng).partitioning
+        sites = single_sites(run.plan, 16, run.plan.randomness(0).rng)[1]
+        turning = sites._replace(turns_clusters=True)
+        for move, partitioning in {
+            "single sites": sites,
+            "clusters": turning,
+            "blocks": blocks,
+        }.items():
+            for selection in ("by weight", "on clusters"):
+                found = count(run.plan, partitioning, state.states.clone(), "clusters" in selection)
+                print_row(models, move, selection, *found)
