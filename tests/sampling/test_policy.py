@@ -48,7 +48,7 @@ def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner
 
 
 def test_a_long_path_is_selected_on_clusters_unless_the_graph_is_dense():
-    assert not next_run(last_run(), BLOCKS, BUDGET).pool_size
+    assert not next_run(last_run(spread=5.0), BLOCKS, BUDGET).pool_size
     long = last_run(spread=200.0)
     run = next_run(long, BLOCKS, BUDGET)
     assert run.pool_size == run.chains // run.groups and "each group" in run.reason
