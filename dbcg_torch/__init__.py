@@ -19,8 +19,9 @@ from ._settings import Partition
 if TYPE_CHECKING:
     from . import nn, plot
     from ._formats.files import load, load_evidence, save
-    from ._formats.models.adapters import from_pgmpy, from_pyagrum
+    from ._formats.models.adapters import from_dimod, from_pgmpy, from_pyagrum
     from ._model.factors import Factor, FactorStack
+    from ._model.ising import ising
     from ._model.model import Model
     from ._model.nodes import Node, bayesian_network
     from ._queries.inspect import inspect
@@ -52,9 +53,11 @@ __all__ = [
     "Round",
     "Sampler",
     "bayesian_network",
+    "from_dimod",
     "from_pgmpy",
     "from_pyagrum",
     "inspect",
+    "ising",
     "joint",
     "load",
     "load_evidence",
@@ -69,7 +72,7 @@ __all__ = [
 
 # Imported on first use, so that `dbcg --help` does not wait for torch.
 _HOMES = {
-    "._formats.models.adapters": ("from_pgmpy", "from_pyagrum"),
+    "._formats.models.adapters": ("from_dimod", "from_pgmpy", "from_pyagrum"),
     "._formats.files": ("load", "load_evidence", "save"),
     "._queries.inspect": ("inspect",),
     "._results.plan": ("Plan",),
@@ -79,6 +82,7 @@ _HOMES = {
     "._results.result": ("Result", "Round"),
     "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
+    "._model.ising": ("ising",),
     "._model.model": ("Model",),
     "._model.nodes": ("Node", "bayesian_network"),
     "._queries.joint": ("joint",),

@@ -209,3 +209,21 @@ def test_pgmpy_names_that_are_tuples_work_as_keys():
     assert dbcg.joint(model, second).tolist() == pytest.approx([0.69, 0.31])
     assert dbcg.joint(model, (second, first)).shape == (2, 2)
     assert model.parents(second) == (str(first),) and ("Z", 2) not in result
+
+
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+@pytest.mark.parametrize("names", [["b", "a", ("x", 1), "=c"], [3, 1, 0, 2], ["alone"]])
+def test_a_dimod_models_log_score_is_minus_its_energy(vartype, names, seed):
+    dimod = pytest.importorskip("dimod")
+    bqm = dimod.generators.gnp_random_bqm(names, 0.7, vartype, random_state=seed)
+    bqm.offset = 2.5
+    model, solved = dbcg.from_dimod(bqm), dimod.ExactSolver().sample(bqm)
+    assert model.variables == tuple(map(str, bqm.variables))
+    for sample, energy in solved.data(["sample", "energy"]):
+        states = [[*map(int, model.states(str(v)))].index(sample[v]) for v in bqm.variables]
+        assert float(model.log_score(states)) == pytest.approx(-energy)
+
+
+def test_from_dimod_refuses_other_objects():
+    with pytest.raises(dbcg.InputError, match="BinaryQuadraticModel, not a dict"):
+        dbcg.from_dimod({})

@@ -1,4 +1,4 @@
-"""Models from pgmpy and pyAgrum objects. Neither library is imported here."""
+"""Models from pgmpy, pyAgrum and dimod objects. None of these libraries is imported here."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._errors import InputError
-from ..._model.factors import Factor
+from ..._model.factors import Factor, FactorStack
+from ..._model.ising import SPIN_NAMES
 from ..._model.model import Model
 from ..text.source import MAX_CELLS
 
@@ -92,6 +93,35 @@ def from_pyagrum(network: Any) -> Model:
         factors.append(Factor([index[name] for name in names], _log(np.array(table.tolist()))))
     model = _named_model(states, factors)
     return model._directed(range(len(tables))) if _is_a(network, "IBayesNet") else model
+
+
+def from_dimod(bqm: Any) -> Model:
+    """Converts a dimod model to a `Model` whose log score is minus the energy, offset included.
+
+    Variables keep their names. States are named "-1" and "+1", or "0" and "1".
+
+    Args:
+        bqm: A `BinaryQuadraticModel`, of spins or of binary variables.
+
+    Example:
+        >>> import dimod
+        >>> model = dbcg.from_dimod(dimod.BQM.from_ising({"a": 1.0}, {("a", "b"): -2.0}))
+        >>> dict(dbcg.most_probable(model))
+        {'a': '-1', 'b': '-1'}
+    """
+    if not _is_a(bqm, "BinaryQuadraticModel"):
+        raise InputError(f"expected a dimod BinaryQuadraticModel, not a {type(bqm).__name__}")
+    variables, is_spin = list(bqm.variables), bqm.vartype.name == "SPIN"
+    linear, (rows, columns, quadratic), offset = bqm.to_numpy_vectors(variables)
+    values = np.array([-1.0 if is_spin else 0.0, 1.0])
+    pairs = np.stack([rows, columns], 1).astype(np.int64)
+    factors: list[Factor | FactorStack] = [
+        FactorStack(np.arange(len(variables)), -linear.astype(float)[:, None] * values),
+        FactorStack(pairs, -quadratic.astype(float)[:, None, None] * np.outer(values, values)),
+        Factor((), -float(offset)),
+    ]
+    states = [SPIN_NAMES if is_spin else ("0", "1")] * len(variables)
+    return Model([2] * len(variables), factors, variables=variables, states=states)
 
 
 def _is_a(value: Any, name: str) -> bool:
