@@ -58,7 +58,7 @@ class Report:
             return "the evidence is IMPOSSIBLE"
         parts = [facts["method"]]
         if not facts["exact"]:
-            parts.append("converged" if facts["converged"] else "NOT converged")
+            parts.append("converged" if facts["trusted"] else "NOT converged")
             parts.append(f"{facts['chains']} chains, {facts['sweeps']} sweeps")
         if facts["log_z"] is not None:
             error = "" if facts["exact"] else f" +/- {facts['log_z_standard_error']:.2g}"

@@ -10,7 +10,7 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result, Round
 from .._settings import Settings
-from .._solving.dispatch import warn_if_doubtful, watched
+from .._solving.dispatch import delivered, watched
 from .._solving.methods.sampling.answers import public_rounds
 from .._solving.methods.sampling.method import SamplingMethod
 from .._solving.methods.sampling.resuming import simplified_for_run
@@ -89,8 +89,7 @@ class Sampler:
             with watched(problem, run.plan.scheme.name):
                 run.finish()
             answer = run.answer()
-        warn_if_doubtful(answer)
-        return as_result(self._model, answer.batched())
+        return as_result(self._model, delivered(answer))
 
     def result(self) -> Result:
         """The `Result` so far. Asking for it does not change the run."""

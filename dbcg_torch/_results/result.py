@@ -146,7 +146,7 @@ class Result(Stored, Mapping[Key, Tensor]):
         model: The model that was asked.
         method: What ran.
         exact: Whether the answer is right up to rounding.
-        converged: Whether it can be trusted. An exact answer always can.
+        converged: Whether it can be trusted, for every model. An exact answer always can.
         warning: If not, why, and what to try.
         log_z: The natural log of Z, (*batch), or None if the method gives none.
         log_z_standard_error: Its standard error.
@@ -185,6 +185,7 @@ class Result(Stored, Mapping[Key, Tensor]):
     index: Any = None  # of the frame that the evidence came in
     _impossible: Tensor | None = None  # (*batch), if the option marks rows
     _evidence: Tensor | None = None  # whether each state's likelihood is other than 1
+    _trusted: Tensor | None = None  # (*batch), unless `converged` says it for all
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # comparing tensors gives no single truth
 
@@ -217,6 +218,13 @@ class Result(Stored, Mapping[Key, Tensor]):
         So many independent draws would give the same standard errors.
         """
         return None if self._ess is None else self._view(self._ess, per_state=False)
+
+    @property
+    def trusted(self) -> Tensor:
+        """(*batch): the models whose answers can be trusted. `converged` means all of them."""
+        if self._trusted is None:
+            return torch.full_like(self.impossible, self.converged)
+        return self._trusted
 
     @property
     def impossible(self) -> Tensor:
@@ -349,7 +357,8 @@ class Result(Stored, Mapping[Key, Tensor]):
     def _headline(self) -> str:
         batch = self._errors.shape[:-1]
         prefix = f"first of a batch of shape {tuple(batch)}: " if batch else ""
-        return prefix + self._report().headline()
+        doubted = int((~self.trusted).sum()) if batch else 0
+        return prefix + self._report().headline() + f"; {doubted:,} in doubt" * bool(doubted)
 
     def _preview(self) -> tuple[list[str], list[list[str]], int]:
         header, rows = table_rows(self._report(), rounded=True)
@@ -372,6 +381,7 @@ class Result(Stored, Mapping[Key, Tensor]):
             "method": self.method,
             "exact": self.exact,
             "converged": self.converged,
+            "trusted": plain(self.trusted)[0],
             "warning": self.warning,
             "log_z": (plain(self.log_z) or [None])[0],
             "log_z_standard_error": (plain(self.log_z_standard_error) or [None])[0],

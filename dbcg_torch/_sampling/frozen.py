@@ -1,6 +1,9 @@
 """Chains can agree and all be wrong, if constraints hide a state from every one of them."""
 
+from collections.abc import Iterator
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, index_on, ranges
@@ -17,21 +20,19 @@ def unvisited_states(plan: SamplingPlan, states: Tensor) -> Tensor:
     return plan.ranks.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
 
 
-def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Doubt | None:
+def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Iterator[Doubt]:
     """Looks for a possible state that no chain started in, and none ever gave a chance."""
     support = (plan.values > IMPOSSIBLE).cpu().numpy()
     variables, starts = plan.descendants.descent.variables, plan.whole.state_starts
     cells = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
     hidden = (unvisited & (marginals[:, cells] < 1e-30)).cpu().numpy()
-    for pattern, states in zip(support, map(np.flatnonzero, hidden), strict=True):
-        if not len(states) or pattern.all():
-            continue
-        state = Constraints(plan.network, pattern, lambda: None).allowed_among(states)
-        if state is not None:
-            return Doubt(
+    for model in np.flatnonzero(hidden.any(1) & ~support.all(1)):
+        constraints = Constraints(plan.network, support[model], lambda: None)
+        if (state := constraints.allowed_among(np.flatnonzero(hidden[model]))) is not None:
+            yield Doubt(
                 "constraints freeze variables (no chain can reach a possible state of "
                 "variable {variable})",
                 "method 'annealed', or a larger beta",
                 int(variables[np.searchsorted(plan.network.state_starts, state, side="right") - 1]),
+                torch.arange(plan.models, device=marginals.device) == int(model),
             )
-    return None

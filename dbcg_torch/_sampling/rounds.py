@@ -12,6 +12,7 @@ from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .chains.moves import Moves
 from .estimates.averages import Averages, Segment, appended
+from .estimates.diagnostics import largest
 from .plan import SamplingPlan
 from .state import Record, State
 
@@ -138,7 +139,7 @@ def recorded(state: State, plan: SamplingPlan) -> State:
         seconds=clock.elapsed,
         planning_seconds=clock.planning_seconds,
         marginals=found.marginals.float() if found else None,
-        standard_error=found.largest_error if found else None,
+        standard_error=float(largest(found.standard_errors).max()) if found else None,
         move=state.move,
         chains=state.states.shape[1] // plan.models * plan.ranks.size,
         reason=state.reason,

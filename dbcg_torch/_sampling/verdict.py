@@ -1,14 +1,23 @@
-"""Whether a run's estimate can be trusted, and if not, why."""
+"""Which models' estimates can be trusted, and if not, why."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .chains.histograms import thinned
 from .chains.population import log_mean_weight
 from .estimates.averages import Averages
-from .estimates.diagnostics import Doubt, Estimate, most_r_hat, pooled_log_z, rounding_error
+from .estimates.diagnostics import (
+    Doubt,
+    Estimate,
+    largest,
+    most_r_hat,
+    pooled_log_z,
+    rounding_error,
+)
 from .frozen import find_frozen
 from .plan import SamplingPlan
 from .state import State
@@ -23,36 +32,19 @@ _LONGER = "more time or sweeps"
 
 
 class Verdict(NamedTuple):
-    doubt: Doubt | None
+    doubt: Doubt | None  # the first
+    trusted: Tensor  # (models,)
     log_z: Tensor | None
     log_z_error: Tensor | None
     standard_errors: Tensor  # (models, states)
 
 
 def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
-    averages, tolerance = state.averages, plan.settings.tolerance
+    averages, errors = state.averages, found.standard_errors
     assert averages is not None
-    log_z, error = (None, None) if averages.log_z is None else pooled_log_z(averages)
-    doubt = None
-    if state.counted is not None and math.isfinite(state.counted):
-        log_z = found.weights.new_full((1,), state.counted)
-        error = rounding_error(log_z)
-    elif log_z is not None and error is not None:
-        log_z, error, doubt = _checked_log_z(averages, log_z, error)
+    log_z, error, doubts = _log_z(averages, state.counted)
     if not averages.solved:
-        doubt = _find_doubt(averages, found) or doubt
-        if not doubt and state.unvisited is not None and not averages.independent:
-            doubt = find_frozen(plan, state.unvisited, found.marginals)
-        if state.annealing and averages.origin == "random" and not averages.independent:
-            doubt = Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
-        if state.cut_short:
-            cheap = "the time cut planning short, so a cheap plan ran"
-            doubt = (
-                doubt._replace(reason=f"{cheap}, and {doubt.reason}")
-                if doubt
-                else Doubt(cheap, "more time")
-            )
-    errors = found.standard_errors
+        doubts = _about_chains(plan, state, found, doubts)
     if plan.descendants.cells:
         correction, spread = _row_sums(plan, state)
         # Weights of that spread can move a probability p by up to spread × √(p (1 − p)).
@@ -60,14 +52,32 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
         errors = errors.hypot(spread[:, None] * variances.sqrt())
         if log_z is not None and error is not None:
             log_z, error = log_z + correction, error.hypot(spread)
-        if not doubt and (worst := float(spread.max())) > _MOST_ROW_SPREAD:
-            reason = f"rows that sum to nearly 1 were taken as 1, which adds up to {worst:.2g} nats"
-            doubt = Doubt(reason, "normalising the rows, or method 'dbcg'")
-    if not doubt and tolerance and found.largest_error > tolerance:
-        doubt = Doubt(
-            f"a standard error of {found.largest_error:.2g} is above the tolerance", _LONGER
-        )
-    return Verdict(doubt, log_z, error, errors)
+        reason = "rows that sum to nearly 1 were taken as 1, which adds up to {:.2g} nats"
+        doubts += _above(spread, _MOST_ROW_SPREAD, reason, "normalising the rows, or method 'dbcg'")
+    doubts += beyond_tolerance(found.standard_errors, plan.settings.tolerance)
+    return Verdict(next(iter(doubts), None), trusted(doubts, errors), log_z, error, errors)
+
+
+def trusted(doubts: Iterable[Doubt], like: Tensor) -> Tensor:
+    """Flags the models that no doubt concerns. `like` has a row for each."""
+    flags = like.new_ones(len(like), dtype=torch.bool)
+    for doubt in doubts:
+        flags &= False if doubt.models is None else ~doubt.models
+    return flags
+
+
+def beyond_tolerance(errors: Tensor, tolerance: float | None) -> list[Doubt]:
+    reason = "a standard error of {:.2g} is above the tolerance"
+    return _above(largest(errors), tolerance or math.inf, reason)
+
+
+def _above(
+    values: Tensor, limit: Tensor | float, reason: str, remedy: str = _LONGER
+) -> list[Doubt]:
+    """Doubts the models whose value is above the limit. The `reason` shows the largest."""
+    if not (models := values > limit).any():
+        return []
+    return [Doubt(reason.format(float(values[models].max())), remedy, models=models)]
 
 
 def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
@@ -79,62 +89,89 @@ def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
     return log_mean_weight(log_weights), log_weights.std(1, correction=0)
 
 
-def _checked_log_z(
-    averages: Averages, log_z: Tensor, error: Tensor
-) -> tuple[Tensor, Tensor, Doubt | None]:
+def _log_z(
+    averages: Averages, counted: float | None
+) -> tuple[Tensor | None, Tensor | None, list[Doubt]]:
     """Adds the bias that lag and a shorter run show. And Z is no less than one state's weight."""
+    if counted is not None and math.isfinite(counted):
+        log_z = averages.segments[0].marginals.new_full((1,), counted)
+        return log_z, rounding_error(log_z), []
+    if averages.log_z is None:
+        return None, None, []
+    log_z, error = pooled_log_z(averages)
     if averages.lag is not None:
         error = error.hypot(averages.lag / 2)
     if averages.earlier_log_z is not None:
         error = error.hypot((log_z - averages.earlier_log_z) / 3)
     if averages.best_score is None or averages.independent:
-        return log_z, error, None
+        return log_z, error, []
     short = (averages.best_score - log_z).clamp(min=0)
-    doubt = None
-    if (short > 3 * error).any():
-        below = f"{float(short.max()):.3g} below the score of one state"
-        reason = f"annealing put log Z {below}, which is given instead"
-        doubt = Doubt(reason, _LONGER)
-    return log_z + short, error.maximum(short), doubt
+    reason = "annealing put log Z {:.3g} below the score of one state, which is given instead"
+    return log_z + short, error.maximum(short), _above(short, 3 * error, reason)
 
 
-def _find_doubt(averages: Averages, found: Estimate) -> Doubt | None:
-    groups, related = found.weights.shape[1], averages.origin != "random"
+def _about_chains(
+    plan: SamplingPlan, state: State, found: Estimate, about_log_z: list[Doubt]
+) -> list[Doubt]:
+    averages = state.averages
+    assert averages is not None
+    doubts = [*_about_the_run(state, found), *_about_models(averages, found), *about_log_z]
+    if state.unvisited is not None and not averages.independent:
+        unvisited = state.unvisited & trusted(doubts, found.marginals)[:, None]
+        doubts += find_frozen(plan, unvisited, found.marginals)
+    if not state.cut_short:
+        return doubts
+    cheap = "the time cut planning short, so a cheap plan ran"
+    if not doubts:
+        return [Doubt(cheap, "more time")]
+    return [doubts[0]._replace(reason=f"{cheap}, and {doubts[0].reason}", models=None)]
+
+
+def _about_the_run(state: State, found: Estimate) -> Iterator[Doubt]:
+    averages = state.averages
+    assert averages is not None
+    if state.annealing and averages.origin == "random" and not averages.independent:
+        yield Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
     if averages.origin == "pilot" and not averages.independent:
-        return Doubt("the annealing was cut short", _LONGER)
+        yield Doubt("the annealing was cut short", _LONGER)
     if averages.origin == "pooled":
-        return Doubt(
+        error = float(found.implied_errors.max())
+        yield Doubt(
             "the model is so hard that all chains had to select from each other, and only a "
-            f"shorter run can check them (a Hellinger error near {found.implied_error:.2g})",
+            f"shorter run can check them (a Hellinger error near {error:.2g})",
             _LONGER,
         )
-    if groups < _LEAST_GROUPS:
-        return Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
+    if found.weights.shape[1] < _LEAST_GROUPS:
+        yield Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
     if found.whole.sweeps < _LEAST_SWEEPS and not averages.independent:
-        return Doubt("there were too few sweeps to judge mixing", _LONGER)
-    effective = float(1 / found.weights.square().sum(1).max())
-    if effective < max(_LEAST_POPULATION_SHARE * groups, _LEAST_GROUPS - 1):
-        return Doubt(
-            f"the chains descend from a few ancestors ({effective:.1f} of {groups} populations "
-            "hold the weight)",
+        yield Doubt("there were too few sweeps to judge mixing", _LONGER)
+
+
+def _about_models(averages: Averages, found: Estimate) -> Iterator[Doubt]:
+    groups, effective = found.weights.shape[1], 1 / found.weights.square().sum(1)
+    if (few := effective < max(_LEAST_POPULATION_SHARE * groups, _LEAST_GROUPS - 1)).any():
+        yield Doubt(
+            f"the chains descend from a few ancestors ({float(effective.min()):.1f} of {groups} "
+            "populations hold the weight)",
             f"{_LONGER}, or a larger beta",
+            models=few,
         )
-    worst = found.r_hat.amax(0) if found.r_hat.numel() else found.r_hat.new_ones(1)
-    most = most_r_hat(averages)
-    if worst.max() > most and not averages.independent:
-        return Doubt(
+    most, related = most_r_hat(averages), averages.origin != "random"
+    if (disagree := largest(found.r_hat) > most).any() and not averages.independent:
+        worst = found.r_hat.amax(0)
+        yield Doubt(
             f"chains disagree (R-hat is {float(worst.max()):.2f} on variable {{variable}}, and "
             f"above {most} on {int((worst > most).sum())} in all; "
-            f"{trusted_share(averages, found):.1%} of the variables can be trusted)",
+            f"{_trusted_share(averages, found):.1%} of the variables can be trusted)",
             f"{_LONGER}, or a larger beta" if related else f"method 'annealed', or {_LONGER}",
             int(worst.argmax()),
+            disagree,
         )
-    if (error := found.implied_error) > _MOST_ERROR:
-        return Doubt(f"the error bars are wide (a mean Hellinger error near {error:.2g})", _LONGER)
-    return None
+    reason = "the error bars are wide (a mean Hellinger error near {:.2g})"
+    yield from _above(found.implied_errors, _MOST_ERROR, reason)
 
 
-def trusted_share(averages: Averages, found: Estimate) -> float:
+def _trusted_share(averages: Averages, found: Estimate) -> float:
     """Of the variables: those whose groups agree and whose bars are narrow, in every model."""
     fine = (found.r_hat <= most_r_hat(averages)) & (found.hellinger <= 2 * _MOST_ERROR)
     return float(fine.all(0).double().mean()) if fine.numel() else 1.0

@@ -25,15 +25,17 @@ def solve(problem: Problem) -> Answer:
                 # Half a contraction gives no estimate, but a sampler's first moments do.
                 problem.clock.interrupted, outcome = True, Declined(problem, "it was interrupted")
             if isinstance(outcome, Answer):
-                warn_if_doubtful(outcome)
-                return outcome.batched()
+                return delivered(outcome)
             problem, reason = outcome
     raise BudgetError(reason)
 
 
-def warn_if_doubtful(answer: Answer) -> None:
+def delivered(answer: Answer) -> Answer:
+    """In the shape of the user's batch, and with a warning if it is doubtful."""
+    answer = answer.batched()
     if answer.warning and answer.problem.ranks.rank == 0:
         warn(answer.warning, ConvergenceWarning)
+    return answer
 
 
 def watched(problem: Problem, label: str) -> contextlib.AbstractContextManager[None]:

@@ -36,6 +36,7 @@ def as_result(model: Model, answer: Answer) -> Result:
         index=problem.index,
         _marginals=ByVariable(model, marginals),
         _errors=marginals.new_zeros(()).expand_as(marginals) if errors is None else errors,
+        _trusted=answer.trusted,
         _r_hat=answer.r_hat,
         _ess=answer.ess,
         _draws=answer.draws,

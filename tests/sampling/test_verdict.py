@@ -141,3 +141,18 @@ def test_a_plan_that_the_time_cut_short_is_in_the_verdict(monkeypatch, method):
     monkeypatch.setattr("dbcg_torch._runtime.clock.Clock.past", lambda *_: True)
     result = dbcg.marginals(spin_glass(8, 5.0), method=method, sweeps=30, seed=0)
     assert "cheap plan" in result.warning and len(result.rounds[-1].partition.blocks) == 64
+
+
+@pytest.mark.parametrize("memory", [None, "1MB"])  # whole, and in pieces
+def test_one_doubtful_model_leaves_the_others_trusted(seed, memory):
+    couplings = torch.full((12, 1), 0.02).index_fill(0, torch.tensor([7]), 1.5).view(3, 4, 1)
+    model = dbcg.ising(couplings, edges=torch.combinations(torch.arange(10)))
+    with pytest.warns(dbcg.ConvergenceWarning, match="1 of 12 models are in doubt"):
+        result = dbcg.marginals(model, method="gibbs", sweeps=300, seed=seed, memory=memory)
+    assert torch.equal(result.trusted, couplings[..., 0] < 1) and not result.converged
+    assert "1 in doubt" in repr(result)
+
+
+def test_exact_answers_are_trusted():
+    assert dbcg.marginals(tied_ring(), [{}, {0: 1}]).trusted.tolist() == [True, True]
+    assert dbcg.marginals(tied_ring()).trusted.shape == ()

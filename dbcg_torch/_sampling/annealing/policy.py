@@ -41,7 +41,8 @@ class LastRun(NamedTuple):
     readings: Sequence[Reading]
     share: float
     chain_sweep: float  # the share of the time that one chain of each model took for a sweep
-    error: float | None  # as in a trial; None after a short run, whose error says little
+    # Of the median model, since pooling would put all of a batch in doubt. None after a short run.
+    error: float | None
 
 
 class Steps(NamedTuple):

@@ -75,7 +75,7 @@ def trial_of(state: State, plan: SamplingPlan) -> Trial:
         move=state.move,
         score=float(scores.mean()),
         spread=float(scores.std(1, correction=0).mean()),
-        error=plan.estimate(averages).implied_error,
+        error=float(plan.estimate(averages).implied_errors.max()),
         froze=_froze(state),
     )
 

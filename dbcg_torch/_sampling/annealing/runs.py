@@ -68,7 +68,7 @@ def _last_run(state: State, plan: SamplingPlan) -> LastRun:
         readings=run.readings,
         share=clock.share_of(run.seconds, 0 if is_short else run.sweeps),
         chain_sweep=clock.share_of(run.seconds, 0) / chain_sweeps,
-        error=None if is_short else plan.estimate(averages).implied_error,
+        error=None if is_short else float(plan.estimate(averages).implied_errors.median()),
     )
 
 

@@ -25,6 +25,7 @@ class Doubt(NamedTuple):
     reason: str
     remedy: str
     variable: int | None = None
+    models: Tensor | None = None  # flags those that it concerns, if not all
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +39,9 @@ class Estimate:
     weights: Tensor  # (models, groups)
 
     @property
-    def implied_error(self) -> float:
-        """The mean Hellinger distance, for the worst model."""
-        return float(self.hellinger.sum(1).max()) / max(self.hellinger.shape[1], 1)
-
-    @property
-    def largest_error(self) -> float:
-        return float(self.standard_errors.max()) if self.standard_errors.numel() else 0.0
+    def implied_errors(self) -> Tensor:
+        """The mean Hellinger distance of each model."""
+        return self.hellinger.sum(1) / max(self.hellinger.shape[1], 1)
 
 
 def estimate(averages: Averages, sizes: Array) -> Estimate:
@@ -107,6 +104,11 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
         whole=whole,
         weights=weights,
     )
+
+
+def largest(values: Tensor) -> Tensor:
+    """Of each model's, which may be none."""
+    return values.amax(1) if values.shape[1] else values.new_zeros(len(values))
 
 
 def most_r_hat(averages: Averages) -> float:

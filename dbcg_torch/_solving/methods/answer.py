@@ -30,6 +30,7 @@ class Answer:
     exact: bool
     warning: str | None = None  # why it is not to be trusted
 
+    trusted: Tensor | None = None  # by model, if it was sampled
     log_z: Tensor | None = None
     log_z_standard_error: Tensor | None = None
     beliefs: tuple[Tensor, ...] = ()  # for each part; without cells where they are not wanted
@@ -59,14 +60,19 @@ class Answer:
             for name in _BY_MODEL
             if (tensor := getattr(self, name)) is not None
         }
-        return replace(self, beliefs=tuple(map(problem.batched, self.beliefs)), **tensors)  # type: ignore[arg-type]
+        beliefs, warning = tuple(map(problem.batched, self.beliefs)), self.warning
+        if warning and self.trusted is not None and problem.models > 1:
+            warning += (
+                f" ({int((~self.trusted).sum()):,} of {problem.models:,} models are in doubt)"
+            )
+        return replace(self, beliefs=beliefs, warning=warning, **tensors)  # type: ignore[arg-type]
 
 
 _SCORES, _BARS = (
     ("log_z", "log_z_standard_error", "upper_bound"),
     ("standard_errors", "r_hat", "ess"),
 )
-_BY_MODEL = (*_SCORES, *_BARS, "states")
+_BY_MODEL = (*_SCORES, *_BARS, "trusted", "states")
 
 
 def joined(problem: Problem, pieces: Sequence[Answer]) -> Answer:

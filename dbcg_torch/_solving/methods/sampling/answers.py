@@ -40,6 +40,7 @@ def sampled_answer(
         method=plan.scheme.name,
         exact=False,
         warning=verdict.doubt and _warning(problem, verdict.doubt),
+        trusted=verdict.trusted,
         log_z=verdict.log_z,
         log_z_standard_error=verdict.log_z_error,
         beliefs=_beliefs(problem, estimate, gradient),

@@ -57,13 +57,14 @@ class Run:
         return sampled_answer(self.problem, self.plan, state, gradient)
 
     def samples(self, count: int, generator: torch.Generator) -> Answer:
-        warning = self.answer().warning
+        judged = self.answer()
         states = chain_samples(self._settled(), self.plan, count, generator)
         return Answer(
             problem=self.problem,
             method=self.plan.scheme.name,
             exact=False,
-            warning=warning,
+            warning=judged.warning,
+            trusted=judged.trusted,
             states=self.problem.simplifier.joint_states(states).permute(1, 2, 0),
         )
 
