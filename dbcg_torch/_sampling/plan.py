@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._contraction.engines.engine import Engine
+from .._contraction.engines.job import Scorer
 from .._display import byte_size
 from .._errors import BudgetError
 from .._model.network import Network
@@ -201,8 +202,11 @@ class SamplingPlan:
 
     def scores(self, states: Tensor) -> Tensor:
         """Of whole states of `network`."""
-        tables = np.arange(len(self.network.scopes))
-        return self.engine.scorer(self.network, tables)(self.values, states)
+        return self._scorer(self.values, states)
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        return self.engine.scorer(self.network, np.arange(len(self.network.scopes)))
 
     def estimate(self, averages: Averages) -> Estimate:
         if self._estimate is None or self._estimate[0] is not averages:

@@ -24,11 +24,10 @@ class Recombiner:
     """`states` is (variables, models), and `scores` theirs in float64."""
 
     def __init__(self, plan: SamplingPlan, states: Tensor) -> None:
-        self._plan, network = plan, plan.network
+        self._plan = plan
         self._values = plan.values.double().contiguous()
-        self._score = plan.engine.scorer(network, np.arange(len(network.scopes)))
-        self._exchange = plan.engine.exchanger(network)
-        self.states, self.scores = states, self._score(self._values, states)
+        self._exchange = plan.engine.exchanger(plan.network)
+        self.states, self.scores = states, plan.scores(states)
         self._parents = 16  # of an exact merge; it follows what turns out affordable
 
     def take(self, chains: Tensor, randomness: Randomness) -> Tensor:
@@ -40,14 +39,14 @@ class Recombiner:
         winners = self._tournament(chains.unflatten(1, (models, -1)).clone(), randomness)
         self._keep(self._tournament(torch.stack([self.states, winners], 2), randomness))
         if models == 1 and chains.shape[1] > 1:
-            scores = self._score(self._values, chains)
+            scores = self._plan.scores(chains)
             # Equal scores mostly mean copies, which would add nothing.
             distinct = np.unique(-scores.cpu().numpy(), return_index=True)[1]
             ranked = chains.cpu().numpy()[:, distinct]
             for _ in range(_MERGES):
                 if ranked.size and not self._plan.clock.past(0.95):
                     ranked = ranked[:, self._merge(ranked) :]
-        return self._score(self._values, winners)
+        return self._plan.scores(winners)
 
     def share(self, randomness: Randomness) -> None:
         """Leaves every rank with one incumbent, made of the best parts of all theirs."""
@@ -55,10 +54,10 @@ class Recombiner:
         if ranks.size > 1:
             winner = self._tournament(ranks.concatenate(self.states[..., None], 2), randomness)
             self.states = ranks.decide(winner.cpu).to(winner.device)
-            self.scores = self._score(self._values, self.states)
+            self.scores = self._plan.scores(self.states)
 
     def _keep(self, states: Tensor) -> None:
-        scores = self._score(self._values, states)
+        scores = self._plan.scores(states)
         better = scores > self.scores
         self.states, self.scores = (
             states.where(better, self.states),
