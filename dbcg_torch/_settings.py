@@ -48,6 +48,7 @@ class Settings:
     scan: Scan = "systematic"
     round_sweeps: int | None = None
     round_growth: float | None = None
+    temperatures: "torch.Tensor | None" = None
     seed: int | None = None
     generator: "torch.Generator | None" = None
     device: "str | torch.device | None" = None

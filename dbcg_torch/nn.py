@@ -56,7 +56,7 @@ class LogPartition(Stored, torch.nn.Module):
     def __init__(self, **options: Unpack[LayerOptions]) -> None:
         super().__init__()
         given = parse(options)
-        for name in ("time", "tolerance", "checkpoint", "callback", "device"):
+        for name in ("time", "tolerance", "temperatures", "checkpoint", "callback", "device"):
             if getattr(given, name) is not None:
                 raise InputError(f"LogPartition takes no {name} option")
         if given.impossible == "mark":

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._display import printable
 from .._errors import InputError
-from .._model.frames import label_of
 from .._results.result import Result
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
@@ -45,9 +44,10 @@ def row_note(result: Result, row: int) -> str:
     if not result.impossible.dim():
         return "The evidence is impossible." * bool(result.impossible)
     verdict = ", whose evidence is impossible" * bool(result.impossible.flatten()[row])
-    return (
-        f"Row {label_of(result.index, row)!r} of a batch of {count:,}{verdict}; row= picks another."
-    )
+    label = result._rows.label(row)
+    which = f"Row {label['batch']!r}" if "batch" in label else "The model"
+    at = f" at temperature {label['temperature']:g}" if "temperature" in label else ""
+    return f"{which}{at} of a batch of {count:,}{verdict}; row= picks another."
 
 
 def row_of(values: Tensor, row: int) -> np.ndarray:

@@ -17,6 +17,8 @@ from .._settings import Format
 from .solutions import write_log_z, write_marginals
 from .text.source import Path
 
+Labels = Sequence[dict[str, Any]]  # for each row of a batch; a single model has one that is empty
+
 _BY_ENDING = {
     ".json": "json",
     ".csv": "csv",
@@ -90,8 +92,7 @@ def table_rows(report: Report, rounded: bool = False) -> tuple[list[str], list[l
     return ["variable", "state", "probability", *sampled, *["impossible"] * len(marks)], rows
 
 
-def render(reports: Sequence[Report], labels: Sequence[Any] | None, format: str) -> str:
-    """`labels` name the rows of a batch; one model has none."""
+def render(reports: Sequence[Report], labels: Labels, format: str) -> str:
     report = reports[0]
     match format:
         case "table":
@@ -117,25 +118,28 @@ def render(reports: Sequence[Report], labels: Sequence[Any] | None, format: str)
     raise InputError(f"format must be one of {', '.join(get_args(Format))}, not {format!r}")
 
 
-def as_text(tables: Iterable[str], labels: Sequence[Any] | None) -> str:
-    starts = [""] if labels is None else [f"row {printable(str(label))}: " for label in labels]
+def in_words(label: dict[str, Any]) -> str:
+    forms = {"temperature": "temperature {:g}", "batch": "row {!s}"}
+    return printable(", ".join(forms[key].format(value) for key, value in label.items()))
+
+
+def as_text(tables: Iterable[str], labels: Labels) -> str:
+    starts = [f"{in_words(label)}: " * bool(label) for label in labels]
     return "\n".join(f"{start}{table}\n" for start, table in zip(starts, tables, strict=True))
 
 
-def as_json(objects: Iterable[dict[str, Any]], labels: Sequence[Any] | None) -> str:
-    if labels is None:
+def as_json(objects: Iterable[dict[str, Any]], labels: Labels) -> str:
+    if not labels[0]:
         return json.dumps(*objects, allow_nan=False) + "\n"
-    rows = [{"batch": label} | fields for label, fields in zip(labels, objects, strict=True)]
+    rows = [label | fields for label, fields in zip(labels, objects, strict=True)]
     return json.dumps(rows, allow_nan=False, default=str) + "\n"
 
 
-def as_csv(
-    header: list[str], tables: Iterable[Iterable[Sequence[Any]]], labels: Sequence[Any] | None
-) -> str:
-    starts: list[list[Any]] = [[]] if labels is None else [[str(label)] for label in labels]
+def as_csv(header: list[str], tables: Iterable[Iterable[Sequence[Any]]], labels: Labels) -> str:
+    starts = [[*map(str, label.values())] for label in labels]
     buffer, inert = io.StringIO(), functools.cache(_inert)
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(["batch"] * (labels is not None) + header)
+    writer.writerow([*labels[0], *header])
     for start, table in zip(starts, tables, strict=True):
         writer.writerows(
             [inert(c) if isinstance(c, str) else c for c in (*start, *row)] for row in table

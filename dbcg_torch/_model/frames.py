@@ -37,10 +37,6 @@ def label_of(labels: Sequence[Any] | None, row: int) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
 
-def labels_of(labels: Sequence[Any] | None, batch: torch.Size) -> list[Any] | None:
-    return [label_of(labels, row) for row in range(batch.numel())] if batch else None
-
-
 def frame_states(model: Model, frame: Any) -> Tensor:
     """(rows, variables) state indices, with -1 for a gap. A series that is one row has no rows."""
     single = _is_row(model, frame)

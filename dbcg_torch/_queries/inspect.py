@@ -10,6 +10,7 @@ from .._solving.inspection import inspected
 from .._solving.options import MarginalsOptions, parse
 from .._solving.problems.problem import parts_of, pose
 from .._solving.problems.questions import Question
+from .._solving.problems.temperatures import tempered
 
 
 def inspect(model: Model, evidence: Evidence = None, **options: Unpack[MarginalsOptions]) -> Plan:
@@ -29,4 +30,5 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Marginals
         'exact'
     """
     settings = replace(parse(options), checkpoint=None, distributed=False)
-    return inspected(pose(model, evidence, parts_of(model, evidence), Question(), settings))
+    parts = tempered(parts_of(model, evidence), settings)
+    return inspected(pose(model, evidence, parts, Question(), settings))

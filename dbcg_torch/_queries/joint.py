@@ -17,6 +17,7 @@ from .._runtime.devices import default_memory, usable_device
 from .._runtime.transforms import eager
 from .._solving.options import MarginalsOptions, Options, parse
 from .._solving.problems.problem import parts_of
+from .._solving.problems.temperatures import tempered
 from .marginals import marginals
 
 _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them
@@ -43,7 +44,8 @@ def joint(
         tensor([[0.1000, 0.3000],
                 [0.2000, 0.4000]])
     """
-    settings, parts = parse(options), parts_of(model, evidence)
+    settings = parse(options)
+    parts = tempered(parts_of(model, evidence), settings)
     scope = model._names.indices(variables)
     if not scope or len(set(scope)) < len(scope):
         raise InputError("joint needs one variable or more, and each only once")

@@ -17,9 +17,9 @@ from .._solving.dispatch import solve
 from .._solving.methods.answer import Answer
 from .._solving.methods.table import can
 from .._solving.options import Options
-from .._solving.problems.conflicts import possible_parts
-from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.problem import parts_to_solve, pose
 from .._solving.problems.questions import LogZ
+from .._solving.problems.temperatures import temperature_first
 from .sampler import parse_with_callback
 
 
@@ -48,7 +48,7 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     """
     # The option says what a checkpoint of this run holds.
     settings = replace(parse_with_callback(options), factor_marginals=True)
-    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
+    parts, impossible = parts_to_solve(model, evidence, settings)
     question = LogZ.about(model, parts)
     if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
         question = replace(question, all_tables=True, whole_scopes=True)
@@ -64,7 +64,7 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
 
     log_z = differentiably(answer, parts).log_z
     assert log_z is not None
-    return marked(log_z, impossible, -torch.inf)
+    return marked(temperature_first(log_z, settings), impossible, -torch.inf)
 
 
 def _briefly_annealed(settings: Settings) -> Settings:

@@ -9,8 +9,7 @@ from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
 from .._solving.options import MarginalsOptions
-from .._solving.problems.conflicts import possible_parts
-from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.problem import parts_to_solve, pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result
 from .sampler import parse_with_callback
@@ -35,6 +34,8 @@ def marginals(
         time: The budget in seconds; 20 by default.
         sweeps: A budget in sweeps instead. With a seed, the answer then repeats.
         tolerance: Stops as soon as the run has converged with all standard errors below this.
+        temperatures: Answers for the model with its log tables divided by each of these, as a new
+            first batch axis. Evidence is not tempered. One annealing run serves them all.
         chains: How many to run for each model.
         alpha, beta, gamma: Upper bounds on the width of the collapse, on the width of a block, and
             on the edges that collapsing adds.
@@ -65,7 +66,7 @@ def marginals(
     settings = parse_with_callback(options)
     tables = settings.factor_marginals
     asked = model._unshared() if tables and isinstance(model, Model) else model
-    parts, impossible = possible_parts(asked, parts_of(asked, evidence), settings)
+    parts, impossible = parts_to_solve(asked, evidence, settings)
     question = Marginals.about(asked, parts, marginals=True, tables=tables)
     answer = differentiably(
         lambda parts: solve(pose(asked, evidence, parts, question, settings)), parts

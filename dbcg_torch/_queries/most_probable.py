@@ -10,8 +10,7 @@ from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.methods.table import can, methods
 from .._solving.options import SearchOptions, parse, refuse_others
-from .._solving.problems.conflicts import possible_parts
-from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.problem import parts_to_solve, pose
 from .._solving.problems.questions import MostProbable
 from .._solving.reporting import as_best_state
 
@@ -47,6 +46,6 @@ def most_probable(
         raise InputError(
             f"most_probable takes method {', '.join(others)} or {last}, not {settings.method!r}"
         )
-    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
+    parts, impossible = parts_to_solve(model, evidence, settings)
     answer = solve(pose(model, evidence, parts, MostProbable(), settings))
     return as_best_state(answer, parts[0], impossible)

@@ -13,9 +13,9 @@ from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.options import Options
-from .._solving.problems.conflicts import possible_parts
-from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.problem import parts_to_solve, pose
 from .._solving.problems.questions import Samples
+from .._solving.problems.temperatures import temperature_first
 from .sampler import parse_with_callback
 
 _BYTES_PER_STATE = 32  # the answer, and the copies made on the way
@@ -43,11 +43,11 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise InputError(f"the number of samples must be a whole number of 1 or more, not {n!r}")
     settings = parse_with_callback(options)
-    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
+    parts, impossible = parts_to_solve(model, evidence, settings)
     problem = pose(model, evidence, parts, Samples(count=n), settings)
     needed = _BYTES_PER_STATE * n * problem.models * len(model.cardinalities)
     if needed > problem.memory:
         raise BudgetError(f"{n:,} samples need {byte_size(needed)}, more than the memory budget")
     states = solve(problem).states
     assert states is not None
-    return marked(states, impossible, -1).movedim(-2, 0)
+    return marked(temperature_first(states, settings, 2), impossible, -1).movedim(-2, 0)

@@ -17,7 +17,7 @@ from .._solving.methods.sampling.resuming import simplified_for_run
 from .._solving.methods.sampling.run import Run
 from .._solving.methods.table import methods
 from .._solving.options import SamplerOptions, parse
-from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.problem import parts_to_solve, pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result
 
@@ -55,7 +55,7 @@ class Sampler:
             settings = replace(settings, callback=lambda _: callback(self))
         tables = settings.factor_marginals
         asked = model._unshared() if tables and isinstance(model, Model) else model
-        parts = [part.detach() for part in parts_of(asked, evidence)]
+        parts = [part.detach() for part in parts_to_solve(asked, evidence, settings)[0]]
         question = Marginals.about(asked, parts, marginals=True, tables=tables)
         problem = pose(asked, evidence, parts, question, settings)
         with problem.working():

@@ -13,11 +13,11 @@ from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.reports import as_csv, as_json, as_text, format_for
 from .._formats.text.atomic import write_atomically
-from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key
 from .._pickling.stored import Stored
 from .result import variable_of
+from .rows import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,7 +126,7 @@ class BestState(Stored, Mapping[Key, Any]):
         return f"{verdict}, log score = {score:.9g}, {self.seconds:.3g} s"
 
     def _render(self, format: str, variables: list[int] | None = None) -> str:
-        labels, header = labels_of(self.index, self.log_score.shape), ["variable", "state"]
+        labels, header = Rows(self.log_score.shape, self.index).labels(), ["variable", "state"]
         tables = [
             self._rows(n, variables or range(len(self))) for n in range(self.log_score.numel())
         ]

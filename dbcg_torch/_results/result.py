@@ -17,7 +17,6 @@ from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.reports import Report, format_for, render, table_rows
 from .._formats.text.atomic import write_atomically
-from .._model.frames import labels_of
 from .._model.model import Model
 from .._model.names import Key
 from .._pickling.stored import Stored
@@ -25,6 +24,7 @@ from .._planning.partition.dependence import Dependence
 from .._settings import Format, Partition
 from .draws import ExactDraws
 from .marking import marked
+from .rows import Rows
 
 if TYPE_CHECKING:
     import pandas
@@ -156,6 +156,7 @@ class Result(Stored, Mapping[Key, Tensor]):
         sweeps: How many each of them made.
         rounds: The sampler's `Round`s, thinned to 100 at most.
         index: That of the frame of evidence, or None.
+        temperatures: Those of the batch's first axis, or None.
 
     Example:
         >>> model = dbcg.Model([2], [dbcg.Factor([0], torch.tensor([1, 3]).log())], variables=["a"])
@@ -183,6 +184,7 @@ class Result(Stored, Mapping[Key, Tensor]):
     _draws: Tensor | ExactDraws | None  # (variables, chains, draws); none for a batch
     _dependence: Dependence | None
     index: Any = None  # of the frame that the evidence came in
+    temperatures: Tensor | None = None
     _impossible: Tensor | None = None  # (*batch), if the option marks rows
     _evidence: Tensor | None = None  # whether each state's likelihood is other than 1
     _trusted: Tensor | None = None  # (*batch), unless `converged` says it for all
@@ -244,9 +246,9 @@ class Result(Stored, Mapping[Key, Tensor]):
         return replace(self, _marginals=marginals)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """One row for each state, after a column `batch` if there is one.
+        """One row for each state, after the columns `temperature` and `batch` where they apply.
 
-        Evidence that came in a frame lends its index to that column, and to this frame.
+        Evidence that came in a frame lends its index to `batch`, and to this frame.
         """
         import pandas
 
@@ -271,14 +273,7 @@ class Result(Stored, Mapping[Key, Tensor]):
             columns |= {"r_hat": column(self._r_hat, owners), "ess": column(self._ess, owners)}
         if self._impossible is not None:
             columns["impossible"] = self._impossible.flatten().cpu().numpy()[rows]
-        frame = pandas.DataFrame(columns)
-        if self.index is not None:
-            index = self.index if isinstance(self.index, pandas.Index) else pandas.Index(self.index)
-            frame.index = index.take(rows % len(index))
-            frame.insert(0, "batch", frame.index.to_flat_index())
-        elif self._errors.dim() > 1:
-            frame.insert(0, "batch", rows)
-        return frame
+        return self._rows.frame(columns, rows)
 
     def to_arviz(self) -> dict[str, Array]:
         """State indices as {variable: (chains, draws)}, the form that ArviZ takes."""
@@ -335,6 +330,10 @@ class Result(Stored, Mapping[Key, Tensor]):
             )
         vars(self).update({each.name: plain.get(each.name.lstrip("_")) for each in fields(self)})
 
+    @property
+    def _rows(self) -> Rows:
+        return Rows(self._errors.shape[:-1], self.index, self.temperatures)
+
     def _marked(self, impossible: Tensor) -> "Result":
         tables, log_z, error = self.factor_marginals, self.log_z, self.log_z_standard_error
         return replace(
@@ -349,10 +348,9 @@ class Result(Stored, Mapping[Key, Tensor]):
         )
 
     def _render(self, format: str, extra: Mapping[str, Any] | None = None) -> str:
-        batch = self._errors.shape[:-1]
-        reports = [self._report(row) for row in range(batch.numel())]
+        reports = [self._report(row) for row in range(self._rows.shape.numel())]
         reports[0].summary.update(extra or {})
-        return render(reports, labels_of(self.index, batch), format)
+        return render(reports, self._rows.labels(), format)
 
     def _headline(self) -> str:
         batch = self._errors.shape[:-1]

@@ -29,6 +29,7 @@ from .estimates.averages import Averages
 from .estimates.diagnostics import Estimate, estimate
 from .scheme import Scheme
 
+STEPS_PER_STOP = 3  # that each further temperature adds to a run, which must sample there too
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together
 _LEAST_SWEEPS = 100  # that a time budget should allow
@@ -64,6 +65,7 @@ class SamplingPlan:
     clock: Clock
     all_tables: bool  # whether beliefs are wanted beyond the unary tables
     maximises: bool
+    stops: Array  # the inverse temperature of each model's rows; see `annealing/stops.py`
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
@@ -86,6 +88,11 @@ class SamplingPlan:
     @property
     def models(self) -> int:
         return len(self.values)
+
+    @property
+    def sampling_cost(self) -> int:
+        """Of a sweep of all rows to the budget, in sweeps of annealing, which has one stop's."""
+        return len(self.stops) if self.clock.seconds else 1
 
     @property
     def widths(self) -> tuple[int, int, int]:
@@ -224,8 +231,9 @@ class SamplingPlan:
         return max(1, min(count, 1000)) if self.engine.name != "torch" else 1
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
-        seconds = self.clock.left_seconds
-        return seconds / (sweeps * chains * self.models * self.costs.sweep_cell)
+        stops = len(self.stops)
+        rows_swept = self.models / stops * (sweeps + STEPS_PER_STOP * (stops - 1))
+        return self.clock.left_seconds / (rows_swept * chains * self.costs.sweep_cell)
 
     def _cells_in_memory(self, chains: int, passes: int) -> tuple[float, float]:
         """Of a collapse, which is pushed down for every group, and of one pass."""

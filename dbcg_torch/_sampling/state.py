@@ -61,10 +61,9 @@ class Annealing(NamedTuple):
         """Whether chains select from those of other groups."""
         return self.pool_size > self.log_weights.shape[1]
 
-    @property
-    def sweeps_to_judge(self) -> int:
+    def sweeps_to_judge(self, sampling_cost: int) -> int:
         """That its chains get before another run may replace them."""
-        return max(9, self.sweeps // 8)
+        return -(-max(9, self.sweeps // 8) // sampling_cost)
 
 
 @dataclass(frozen=True, eq=False)

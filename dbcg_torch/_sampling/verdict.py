@@ -115,7 +115,7 @@ def _about_chains(
 ) -> list[Doubt]:
     averages = state.averages
     assert averages is not None
-    doubts = [*_about_the_run(state, found), *_about_models(averages, found), *about_log_z]
+    doubts = [*_about_the_run(plan, state, found), *_about_models(averages, found), *about_log_z]
     if state.unvisited is not None and not averages.independent:
         unvisited = state.unvisited & trusted(doubts, found.marginals)[:, None]
         doubts += find_frozen(plan, unvisited, found.marginals)
@@ -127,7 +127,7 @@ def _about_chains(
     return [doubts[0]._replace(reason=f"{cheap}, and {doubts[0].reason}", models=None)]
 
 
-def _about_the_run(state: State, found: Estimate) -> Iterator[Doubt]:
+def _about_the_run(plan: SamplingPlan, state: State, found: Estimate) -> Iterator[Doubt]:
     averages = state.averages
     assert averages is not None
     if state.annealing and averages.origin == "random" and not averages.independent:
@@ -143,7 +143,7 @@ def _about_the_run(state: State, found: Estimate) -> Iterator[Doubt]:
         )
     if found.weights.shape[1] < _LEAST_GROUPS:
         yield Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
-    if found.whole.sweeps < _LEAST_SWEEPS and not averages.independent:
+    if found.whole.sweeps * plan.sampling_cost < _LEAST_SWEEPS and not averages.independent:
         yield Doubt("there were too few sweeps to judge mixing", _LONGER)
 
 

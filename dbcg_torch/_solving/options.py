@@ -37,6 +37,7 @@ class _CallOptions(_ChainOptions, total=False):
 
 
 class _RunOptions(_CallOptions, total=False):
+    temperatures: "Sequence[float] | torch.Tensor | None"
     tolerance: float | None
     partition: Partition | None
     estimator: Estimator | None
@@ -47,7 +48,7 @@ class _RunOptions(_CallOptions, total=False):
 
 
 class Options(_RunOptions, total=False):
-    """Of `log_partition`, `sample` and `joint`."""
+    """Of `expectation`, `log_partition`, `sample` and `joint`."""
 
     method: MethodName
     impossible: OnImpossible
@@ -161,6 +162,15 @@ def _partition(name: str, value: Any) -> Partition:
         raise InputError(f"{name} must be Partition(collapsed=[...], blocks=[[...]])") from None
 
 
+def _temperatures(name: str, value: Any) -> "torch.Tensor":
+    from .._model.tensors import as_floats
+
+    values = as_floats(value, name)
+    if values.dim() != 1 or not len(values) or not (values.isfinite() & (values > 0)).all():
+        raise InputError(f"{name} must be a sequence of one or more positive, finite numbers")
+    return values
+
+
 def _generator(name: str, value: Any) -> Any:
     if not hasattr(value, "initial_seed"):
         raise InputError(f"{name} must be a torch.Generator, not a {type(value).__name__}")
@@ -177,6 +187,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "round_growth": _growth,
     "memory": _size,
     "partition": _partition,
+    "temperatures": _temperatures,
     "generator": _generator,
     "seed": _whole(0, 2**64 - 1),
     **dict.fromkeys(("sweeps", "chains", "round_sweeps"), _whole(1)),

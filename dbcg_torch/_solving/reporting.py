@@ -9,17 +9,21 @@ from .._results.best import BestState
 from .._results.marking import marked
 from .._results.result import ByVariable, Result
 from .methods.answer import Answer
+from .problems.problem import Problem
 from .problems.questions import Marginals
+from .problems.temperatures import inverse_temperatures
 
 
 def as_result(model: Model, answer: Answer) -> Result:
     """`model` is the user's. The problem's may be a copy of it that shares no tables."""
+    answer = answer.temperatures_first()
     problem, log_z = answer.problem, answer.log_z
     marginals, *tables = (beliefs.to(model.dtype) for beliefs in answer.beliefs)
     errors, log_z_error = answer.standard_errors, answer.log_z_standard_error
     if answer.exact and log_z is not None:
         log_z_error = torch.zeros_like(log_z)
     has_tables = problem.settings.factor_marginals and isinstance(problem.question, Marginals)
+    evidence = problem.values.parts[0][:: len(inverse_temperatures(problem.settings))]
     return Result(
         model=model,
         method=answer.method,
@@ -34,6 +38,7 @@ def as_result(model: Model, answer: Answer) -> Result:
         sweeps=answer.sweeps,
         rounds=answer.rounds,
         index=problem.index,
+        temperatures=temperatures_of(problem),
         _marginals=ByVariable(model, marginals),
         _errors=marginals.new_zeros(()).expand_as(marginals) if errors is None else errors,
         _trusted=answer.trusted,
@@ -41,8 +46,13 @@ def as_result(model: Model, answer: Answer) -> Result:
         _ess=answer.ess,
         _draws=answer.draws,
         _dependence=answer.dependence,
-        _evidence=problem.values.parts[0] != 0,
+        _evidence=evidence != 0,
     )
+
+
+def temperatures_of(problem: Problem) -> Tensor | None:
+    given = problem.settings.temperatures
+    return None if given is None else given.detach().to(problem.model.device, copy=True)
 
 
 def as_best_state(answer: Answer, evidence: Tensor, impossible: Tensor | None) -> BestState:

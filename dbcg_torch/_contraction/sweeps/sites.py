@@ -38,7 +38,9 @@ class SiteSweeper:
         for part in range(parts if count else 0):
             sweeps = slice(count * part // parts, count * (part + 1) // parts)
             if turns_clusters:
-                self.turn_clusters(tables, states, inverse_temperatures[sweeps.start], randomness)
+                first = inverse_temperatures[sweeps.start]
+                whole = tables if origin is None else tables.tempered(1.0, origin / first)
+                self.turn_clusters(whole, states, first, randomness)
             job = SiteJob(
                 tables.values,
                 states,

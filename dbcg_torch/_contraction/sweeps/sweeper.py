@@ -27,6 +27,13 @@ class Tables:
     values: Tensor
     _derived: dict[Hashable, Any] = field(default_factory=dict)
 
+    def tempered(self, inverse_temperature: float, origin: Tensor | None) -> "Tables":
+        """`origin` is added untempered to the first cells."""
+        values = self.values * inverse_temperature
+        if origin is not None:
+            values[:, : origin.shape[1]] += origin
+        return Tables(values)
+
     def derived(self, reader: Hashable, read: Callable[[Tensor], T]) -> T:
         if reader not in self._derived:
             self._derived[reader] = read(self.values)

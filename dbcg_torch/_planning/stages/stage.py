@@ -134,6 +134,11 @@ class CollapsePlan:
     cell_map: CellMap  # reads the source's cells followed by the root rows
     message_tables: Array  # the tables of `network` whose beliefs the lost variables need
 
+    @property
+    def feeds_joint_tables(self) -> bool:
+        """Whether a message goes into a table over several variables."""
+        return bool((self.network.scopes.lengths[self.message_tables] > 1).any())
+
 
 def plan_collapse(
     source: Network, order: Array, all_tables: bool = True, products: bool = False

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, Array
 from ..._runtime.clock import Span
@@ -15,12 +18,13 @@ from ..chains.starts import MOST_SOLUTIONS, valid_states
 from ..estimates.averages import Averages
 from ..estimates.diagnostics import pooled_log_z
 from ..frozen import unvisited_states
-from ..plan import SamplingPlan
+from ..plan import STEPS_PER_STOP, SamplingPlan
 from ..rounds import measure_dependence, run_sweeps
 from ..state import Annealing, State
 from ..tempering.loop import anneal
 from ..tempering.paths import TemperedModel, hardened
 from ..tempering.selection import ByClusters, ByWeight
+from .stops import Population, by_stop, cut_at_stops, interleaved, leg_at
 
 _PILOT_SOLUTIONS = 2
 _READINGS, _FIRST_READINGS = 100, 24  # that a long run keeps
@@ -35,7 +39,7 @@ _COLD = 0.3  # the inverse temperature from which the dependence is worth measur
 def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
     """Moves along the schedule as the run's budget is spent."""
     run, clock, started = state.run, span.clock, span.clock.elapsed
-    moves, end = plan.moves(state.partitioning), _end(run, span)
+    moves, end = plan.moves(state.partitioning), _end(run, span, plan.sampling_cost)
     if not run.sweeps:
         clock.pace = 0.0  # that of other chains says nothing
 
@@ -60,7 +64,7 @@ def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomnes
     return state
 
 
-def _end(run: Annealing, span: Span) -> float:
+def _end(run: Annealing, span: Span, sampling_cost: int) -> float:
     """The share of the budget by which the run must be over, given its pace so far."""
     clock, spent = span.clock, span.clock.spent()
     # Planning between rounds may have used up the run's time. It then goes on at the same pace.
@@ -68,6 +72,7 @@ def _end(run: Annealing, span: Span) -> float:
     end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
     if clock.seconds and run.sweeps:  # steps may be dearer than was predicted
         kept = _ESTIMATING_STEPS if run.pooled else _JUDGING_STEPS
+        kept += STEPS_PER_STOP * (sampling_cost - 1)
         sampling = kept * clock.share_of(run.seconds, 0) / run.sweeps
         end = min(end, max(1 - sampling, (spent + end) / 2))
     return end
@@ -81,14 +86,19 @@ def _along(
     randomness: Randomness,
 ) -> State:
     """Anneals through some steps, each the positions of its sweeps on the run's schedule."""
-    run, path = state.run, TemperedModel(plan.moves(state.partitioning))
-    start = path, state.states, run.log_weights, run.inverse_temperature, randomness
+    run, stops, tempered = state.run, plan.stops, TemperedModel(plan.moves(state.partitioning))
+    leg, position, sweeps = leg_at(stops, run.inverse_temperature), run.position, run.sweeps
+    lag = run.log_weights.new_zeros(plan.models) if run.lag is None else run.lag
+    *left, present = by_stop(Population(state.states, run.log_weights, lag), len(stops))[: leg + 1]
+    states = present.states.clone(memory_format=torch.contiguous_format).flatten(1)
+    path, log_weights = tempered.leg(stops, leg), present.log_weights.flatten(0, 1)
+    start = path, states, log_weights, run.inverse_temperature, randomness
     selection = (
         ByClusters(*start, run.pool_size, run.rise, run.readings)
         if run.pool_size
         else ByWeight(*start)
     )
-    readings, position, sweeps = run.readings or [selection.reading], run.position, run.sweeps
+    readings = run.readings or [selection.reading]
 
     def schedule() -> Iterator[list[float]]:
         nonlocal position, sweeps
@@ -96,18 +106,24 @@ def _along(
             position, sweeps = float(positions[-1]), sweeps + len(positions)
             yield run.inverse_temperatures_at(positions)
 
-    states = state.states.clone()
-    for states in anneal(path, states, schedule(), randomness, selection, number):  # noqa: B007, B020
-        if len(readings) <= _READINGS * position + _FIRST_READINGS:
-            readings = [*readings, selection.reading]
+    def population(states: Tensor) -> Population:
+        return Population(states, selection.log_weights, present.lag + selection.lag)
+
+    for leg, cut in groupby(cut_at_stops(schedule(), stops, len(left)), itemgetter(0)):
+        if leg > len(left):
+            selection.turn(tempered.leg(stops, leg), states)
+            left.append(population(states.clone()))
+        first, rest = number + sweeps - run.sweeps + leg, map(itemgetter(1), cut)
+        for states in anneal(selection.path, states, rest, randomness, selection, first):  # noqa: B007, B020
+            if len(readings) <= _READINGS * position + _FIRST_READINGS:
+                readings = [*readings, selection.reading]
+    whole = interleaved([*left, *[population(states)] * (len(stops) - len(left))])
     run = run._replace(
-        log_weights=selection.log_weights, readings=readings, position=position, sweeps=sweeps
+        log_weights=whole.log_weights, readings=readings, position=position, sweeps=sweeps
     )
     if isinstance(selection, ByClusters):
-        run = run._replace(
-            rise=selection.rise, lag=selection.lag + (0 if run.lag is None else run.lag)
-        )
-    return replace(state, states=states, annealing=run)
+        run = run._replace(rise=selection.rise, lag=whole.lag)
+    return replace(state, states=whole.states, annealing=run)
 
 
 def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:

@@ -41,7 +41,7 @@ def annealed_round(
         state = advanced(state, plan, span, randomness)
         if state.run.position < 1:
             return state
-        span = span.at_most(state.run.sweeps_to_judge)
+        span = span.at_most(state.run.sweeps_to_judge(plan.sampling_cost))
     state = run_sweeps(state, plan, span, randomness)
     return measure_dependence(state, plan) if state.bounds.beta else state
 

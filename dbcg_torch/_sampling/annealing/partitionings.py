@@ -35,9 +35,7 @@ def single_sites(
     unknown = Dependence.unknown(len(plan.network.cardinalities))
     bounds = replace(plan.bounds(plan.widths, chains), beta=0, gamma=0)
     partitioning = first_partitioning(plan, bounds, unknown, rng, _PILOT_DEADLINE)
-    collapse = plan.collapse_plan(partitioning.collapsed)
-    feeds_wider = (collapse.network.scopes.lengths[collapse.message_tables] > 1).any()
-    if is_pairwise(plan.network) and feeds_wider:
+    if is_pairwise(plan.network) and plan.collapse_plan(partitioning.collapsed).feeds_joint_tables:
         bounds = replace(bounds, alpha=1)
         partitioning = first_partitioning(plan, bounds, unknown, rng, _PILOT_DEADLINE)
     return bounds, partitioning

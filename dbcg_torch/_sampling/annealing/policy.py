@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plan import group_count
+from ..plan import STEPS_PER_STOP, group_count
 from ..state import Move
 from ..tempering.selection import QUICKLY_MIXING, Reading
 
@@ -59,6 +59,7 @@ class Budget(NamedTuple):
     given_chains: int | None  # for each model, as are the next two
     usual_chains: int
     most_chains: int
+    sampling_cost: int = 1  # of a sweep at all temperatures, in sweeps of annealing
 
 
 class NextRun(NamedTuple):
@@ -100,7 +101,10 @@ def next_share(last: LastRun, budget: Budget) -> float | None:
 
     The last run is to take most of the budget, and each earlier one a tenth of the next.
     """
-    share = budget.left * float(np.interp(slowest(last.readings), *_SHARE_BY_AUTOCORRELATION))
+    part = float(np.interp(slowest(last.readings), *_SHARE_BY_AUTOCORRELATION))
+    # Two variances, each falling as 1 / time, have their least sum at times in the ratio of the
+    # roots of their costs.
+    share = budget.left * part / (part + (1 - part) * math.sqrt(budget.sampling_cost))
     if budget.sweeps:  # the verdict needs a few sweeps after it
         share = min(share, max(share / 2, budget.left - _LEAST_SAMPLED / budget.sweeps))
     is_first = last.error is None
@@ -176,6 +180,7 @@ def _affordable(
     if budget.sweeps:
         chains = budget.given_chains or min(budget.usual_chains, most)
         return share, chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
+    steps += STEPS_PER_STOP * (budget.sampling_cost - 1)
     chain_steps = share / (last.chain_sweep * sweeps)
     wanted = min(max(chain_steps / steps, least), 64 * budget.usual_chains)
     wanted = min(wanted, max(chain_steps / 30, 16))  # but a run needs some steps

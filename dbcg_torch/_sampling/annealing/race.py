@@ -16,6 +16,7 @@ from ..tempering.paths import TemperedModel
 from .advancing import briefly
 from .partitionings import single_sites, widened
 from .policy import Trial, slowest
+from .stops import first_states
 
 _STEPS = 24  # of the pilot, and of a trial under a budget of sweeps
 _PILOT_CHAINS, _TRIAL_CHAINS, _GROUP = 256, 64, 8
@@ -101,7 +102,7 @@ def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomne
     """New chains at the start of a short run."""
     path = TemperedModel(plan.moves(state.partitioning))
     # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
-    scale = max(1.0, -float(path.slope.values.min()))
+    scale = max(1.0, -float(path.leg(plan.stops, 0).slope.values.min()))
     ladder = np.expm1(np.linspace(0, np.log1p(scale), _STEPS + 1)[:-1]) / scale
     groups = chains // _GROUP if chains % _GROUP == 0 and chains > 16 else group_count(chains)
     run = Annealing(
@@ -112,5 +113,5 @@ def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomne
         readings=[],
         sweeps_per_step=path.moves.sweeps_per_step(exchanges=False) if plan.clock.seconds else 1,
     )
-    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
+    states = first_states(plan, chains, randomness)
     return replace(state, states=states, groups=groups, annealing=run)

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from ..._runtime.randomness import Randomness
-from ..chains.starts import uniform_states
 from ..plan import SamplingPlan
 from ..state import Annealing, State
 from ..tempering.paths import TemperedModel
 from .partitionings import widened
 from .policy import Budget, LastRun, Steps, best_trial, next_run, next_share
 from .race import race, trial_of
+from .stops import first_states
 
 
 def is_time_to_anneal(state: State, plan: SamplingPlan) -> bool:
@@ -17,8 +17,8 @@ def is_time_to_anneal(state: State, plan: SamplingPlan) -> bool:
     run, averages = state.run, state.averages
     if run.position < 1 or averages is None or plan.clock.interrupted:
         return False
-    is_judged = averages.sweeps >= run.sweeps_to_judge and not averages.independent
-    may_follow = averages.origin == "pilot" or is_judged
+    is_judged = averages.sweeps >= run.sweeps_to_judge(plan.sampling_cost)
+    may_follow = averages.origin == "pilot" or (is_judged and not averages.independent)
     return may_follow and next_share(_last_run(state, plan), _budget(plan)) is not None
 
 
@@ -54,7 +54,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         pool_size=chosen.pool_size,
         sweeps_per_step=chosen.sweeps_per_step,
     )
-    states = uniform_states(plan.network, plan.models * chosen.chains, randomness.generator)
+    states = first_states(plan, chosen.chains, randomness)
     reason = f"{why}; {chosen.reason}"
     return replace(state, states=states, groups=chosen.groups, annealing=run, reason=reason)
 
@@ -81,4 +81,5 @@ def _budget(plan: SamplingPlan) -> Budget:
         given_chains=plan.settings.chains and plan.chains(),
         usual_chains=max(256, plan.costs.usual_chains(plan.least_cells * plan.models)),
         most_chains=plan.most_chains(),
+        sampling_cost=plan.sampling_cost,
     )

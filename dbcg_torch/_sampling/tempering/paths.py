@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array
 from ..._contraction.cells import below_peaks, expand_runs, positive_range
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
@@ -15,6 +15,7 @@ from ..chains.moves import Moves
 from ..chains.population import children, resampled
 
 _PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero
+_LEAST_RISE = 1e-6  # between two rows; below it they differ by rounding alone
 _DEEPEST = 24.0  # nats below its peak, to which a clipped table is lowered; weights do the rest
 
 
@@ -29,33 +30,15 @@ class Path(Protocol):
         """Once at each, from sweep `number` on. Returns the energies after each, if free."""
 
 
-class TemperedModel:
-    """The straight path to the model of `moves`, with its zeros softened.
+class StraightPath:
+    """Its tables are `origin` plus the inverse temperature times `slope`.
 
-    It starts from flat tables, or from the log values of `unary` tables. Entries that lie further
-    than `depth` below their table's peak are softened as zeros are. A chain's *energy* is how fast
-    its log weight grows along the path, so higher is better.
+    `origin` may hold the first cells alone. A chain's *energy* is how fast its log weight grows
+    along the path, so higher is better.
     """
 
-    def __init__(
-        self, moves: Moves, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
-    ) -> None:
-        self.moves, values, constant = moves, moves.tables.values, moves.network.constant
-        self._unary, self._target, sizes = unary, values, moves.network.stored_sizes
-        if moves.has_zeros or depth < -IMPOSSIBLE:
-            kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
-            floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
-            self._target = values.maximum(floor)
-        slope = self._target
-        if unary is not None:  # it holds the zeros of the unary tables all the way
-            self._target = torch.cat([values[:, :constant], self._target[:, constant:]], 1)
-            slope = torch.cat([values[:, :constant] - unary, self._target[:, constant:]], 1)
-        self.slope = moves.tables if slope is values else Tables(slope)
-
-    def flat_weights(self, groups: int, size: int) -> Tensor:
-        network = self.moves.network
-        log_z = float(np.log(network.cardinalities[network.variables]).sum())
-        return self.moves.log_offset.new_full((groups, size), log_z)
+    def __init__(self, moves: Moves, slope: Tables, origin: Tensor | None = None) -> None:
+        self.moves, self.slope, self._origin = moves, slope, origin
 
     def energies(self, states: Tensor) -> Tensor:
         return self.moves.scores(states, self.slope)
@@ -67,22 +50,67 @@ class TemperedModel:
         number: int,
         randomness: Randomness,
     ) -> Tensor | None:
-        moves = self.moves
-        if moves.sites:
+        moves, origin, energies = self.moves, self._origin, []
+        if moves.sites and (origin is None or origin.shape[1] == moves.network.constant):
             return moves.sites.run(
                 self.slope,
                 states,
                 inverse_temperatures,
                 randomness,
                 turns_clusters=moves.turns_clusters,
-                origin=self._unary,
+                origin=origin,
             )
         for sweep, inverse_temperature in enumerate(inverse_temperatures, number):
-            values = self.slope.values * inverse_temperature
-            if self._unary is not None:
-                values[:, : moves.network.constant] += self._unary
-            moves.sweep(states, range(sweep, sweep + 1), randomness, tables=Tables(values))
-        return None
+            tables = self.slope.tempered(inverse_temperature, origin)
+            moves.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
+            if moves.sites:  # its steps have several sweeps, and are weighed after each
+                energies.append(self.energies(states))
+        return torch.stack(energies) if energies else None
+
+
+class TemperedModel(StraightPath):
+    """The straight path to the model of `moves`, with its zeros softened.
+
+    It starts from flat tables, or from the log values of `unary` tables. Entries that lie further
+    than `depth` below their table's peak are softened as zeros are.
+    """
+
+    def __init__(
+        self, moves: Moves, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
+    ) -> None:
+        values, constant = moves.tables.values, moves.network.constant
+        self._target, sizes = values, moves.network.stored_sizes
+        if moves.has_zeros or depth < -IMPOSSIBLE:
+            kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
+            floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
+            self._target = values.maximum(floor)
+        slope = self._target
+        if unary is not None:  # it holds the zeros of the unary tables all the way
+            self._target = torch.cat([values[:, :constant], self._target[:, constant:]], 1)
+            slope = torch.cat([values[:, :constant] - unary, self._target[:, constant:]], 1)
+        super().__init__(moves, moves.tables if slope is values else Tables(slope), unary)
+
+    def flat_weights(self, groups: int, size: int) -> Tensor:
+        network = self.moves.network
+        log_z = float(np.log(network.cardinalities[network.variables]).sum())
+        return self.moves.log_offset.new_full((groups, size), log_z)
+
+    def leg(self, stops: Array, number: int) -> StraightPath:
+        """The path to one of each model's rows from the row before, which is hotter.
+
+        Each row was tempered before it was collapsed, and its evidence was not tempered at all. So
+        no one straight path would pass through them all.
+        """
+        rows, stop = self._target.unflatten(0, (-1, len(stops))), float(stops[number])
+        end, constant = rows[:, number], self.moves.network.constant
+        if not number:
+            return StraightPath(self.moves, Tables(end / stop))
+        slope = (end - rows[:, number - 1]) / max(stop - stops[number - 1], _LEAST_RISE)
+        origin = end - stop * slope
+        if self.moves.sites and not self.moves.collapse_plan.feeds_joint_tables:
+            slope[:, constant + 1 :] = end[:, constant + 1 :] / stop  # the same, but for rounding
+            origin = origin[:, :constant]
+        return StraightPath(self.moves, Tables(slope), origin)
 
     def hardening(self) -> Tables:
         """What restores the zeros."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._arrays import LOG_ZERO, index_on
 from ..._runtime.randomness import Randomness
 from ..chains.population import children, resampled, uneven_groups
-from .paths import TemperedModel
+from .paths import StraightPath
 
 _WATCHED = 32  # chains of each model: enough to hold one in a rare mode
 _MOST_WATCHED = 2**17  # states in all; past it only some variables are watched
@@ -36,15 +36,16 @@ class _Measured:
 
     def __init__(
         self,
-        path: TemperedModel,
+        path: StraightPath,
         states: Tensor,
         log_weights: Tensor,
         inverse_temperature: float,
         randomness: Randomness,
     ) -> None:
         self.log_weights, self.inverse_temperature = log_weights, inverse_temperature
-        self._path, self._randomness = path, randomness
-        self._models, self._groups = len(path.moves.log_offset), len(log_weights)
+        self.path, self._randomness = path, randomness
+        self._models, self._groups = len(path.slope.values), len(log_weights)
+        self.lag = log_weights.new_zeros(self._models)  # what log Z has gained for chains behind
         chains, variables = states.shape[1] // self._models, path.moves.network.variables
         watched = np.arange(0, chains, max(1, chains // _WATCHED))
         columns = (chains * np.arange(self._models)[:, None] + watched).ravel()
@@ -55,8 +56,13 @@ class _Measured:
         self._energies = self._energies_of(states)
         self.reading = Reading(inverse_temperature, float(self._spread()), 0.0)
 
+    def turn(self, path: StraightPath, states: Tensor) -> None:
+        """Goes on along another path, which starts where the chains are."""
+        self.path = path
+        self._energies = self._energies_of(states)
+
     def _energies_of(self, states: Tensor) -> Tensor:
-        return self._path.energies(states).view(self._groups, -1)
+        return self.path.energies(states).view(self._groups, -1)
 
     def _look(self, states: Tensor) -> Tensor:
         return states.take(self._watched).unflatten(1, (self._models, -1))
@@ -90,7 +96,7 @@ class ByWeight(_Measured):
     def before_sweeps(
         self, states: Tensor, inverse_temperatures: Sequence[float]
     ) -> tuple[Tensor, Sequence[float]]:
-        moves, size = self._path.moves, self.log_weights.shape[1]
+        moves, size = self.path.moves, self.log_weights.shape[1]
         swaps = moves.is_sparse and self.reading.autocorrelation > QUICKLY_MIXING
         if self._uneven is not None:
             parents, self.log_weights = resampled(
@@ -99,7 +105,7 @@ class ByWeight(_Measured):
             states = children(states, parents)
             self._energies = self._energies.take(parents).view_as(self._energies)
             if swaps:
-                moves.exchange(states, size, self._path.slope, 0.0, self._randomness)
+                moves.exchange(states, size, self.path.slope, 0.0, self._randomness)
                 self._energies = self._energies_of(states)
         self._rises = np.diff(inverse_temperatures, prepend=self.inverse_temperature)
         self.inverse_temperature, self._before = inverse_temperatures[-1], self._look(states)
@@ -126,7 +132,7 @@ class ByClusters(_Measured):
 
     def __init__(
         self,
-        path: TemperedModel,
+        path: StraightPath,
         states: Tensor,
         log_weights: Tensor,
         inverse_temperature: float,
@@ -136,23 +142,18 @@ class ByClusters(_Measured):
         earlier: Sequence[Reading] = (),
     ) -> None:
         super().__init__(path, states, log_weights, inverse_temperature, randomness)
-        self.rise, self.lag = last_rise, log_weights.new_zeros(self._models)
-        self._pool_size = pool_size
+        self.rise, self._pool_size = last_rise, pool_size
         self._exchanges = any(reading.autocorrelation > QUICKLY_MIXING for reading in earlier)
 
     def before_sweeps(
         self, states: Tensor, inverse_temperatures: Sequence[float]
     ) -> tuple[Tensor, Sequence[float]]:
-        rise, path = inverse_temperatures[-1] - self.inverse_temperature, self._path
-        # The trapezoid rule, corrected by the mean energy's slope, which is the variance.
-        gain = self._energies.mean(1, keepdim=True) * (rise + self.rise) / 2
-        curvature = _variance(self._energies) * (rise**2 - self.rise**2) / 12
-        self.log_weights = self.log_weights + gain + curvature
+        rise, path = inverse_temperatures[-1] - self.inverse_temperature, self.path
+        self._integrate(rise)
         if self._exchanges and path.moves.is_sparse:
             path.moves.exchange(states, self._pool_size, path.slope, rise, self._randomness)
             self._energies = self._energies_of(states)
-        self.inverse_temperature, self.rise = inverse_temperatures[-1], rise
-        self._before = self._look(states)
+        self.inverse_temperature, self._before = inverse_temperatures[-1], self._look(states)
         return states, [self.inverse_temperature] * len(inverse_temperatures)
 
     def after_sweeps(self, states: Tensor, energies: Tensor | None) -> None:
@@ -165,10 +166,20 @@ class ByClusters(_Measured):
         # Once begun it goes on, since one noisy reading would freeze the weight of a rare mode.
         self._exchanges |= self.reading.autocorrelation > QUICKLY_MIXING
 
+    def turn(self, path: StraightPath, states: Tensor) -> None:
+        self._integrate(0.0)
+        super().turn(path, states)
+
+    def _integrate(self, rise: float) -> None:
+        """The trapezoid rule, corrected by the mean energy's slope, which is the variance."""
+        gain = self._energies.mean(1, keepdim=True) * (rise + self.rise) / 2
+        curvature = _variance(self._energies) * (rise**2 - self.rise**2) / 12
+        self.log_weights, self.rise = self.log_weights + gain + curvature, rise
+
     def _energies_of(self, states: Tensor) -> Tensor:
         """Unless the sweeps give all the energies, a few chains give the mean."""
         size = states.shape[1] // self._groups
-        count = size if self._path.moves.sites else max(16, size // 8, 64 // self._groups)
+        count = size if self.path.moves.sites else max(16, size // 8, 64 // self._groups)
         some = states.view(len(states), self._groups, size)[:, :, :count]
         return super()._energies_of(some.flatten(1).contiguous())
 

@@ -14,7 +14,7 @@ from ..._arrays import Array, integers
 from ..._contraction.engines.engine import Engine
 from ..._contraction.simplifier import Simplifier
 from ..._display import byte_size
-from ..._errors import BudgetError, InputError
+from ..._errors import BudgetError, ImpossibleEvidenceError, InputError
 from ..._formats.text.atomic import check_writable
 from ..._model.evidence import Evidence, log_likelihoods
 from ..._model.frames import row_labels
@@ -29,8 +29,9 @@ from ..._runtime.ranks import Ranks
 from ..._runtime.scratch import scratch_within
 from ..._runtime.transforms import refuse_tracing
 from ..._settings import Settings
-from .conflicts import impossible_evidence
+from .conflicts import impossible_evidence, possible_parts
 from .questions import Question
+from .temperatures import at_each_temperature, inverse_temperatures, tempered
 from .values import LogValues, flat_part
 
 
@@ -117,14 +118,19 @@ class Problem:
             ):
                 yield
         except Contradiction as contradiction:
-            raise impossible_evidence(
-                self.model, self.values.parts, contradiction.row, self.index, bool(self.batch_shape)
-            ) from None
+            raise self._impossible(contradiction.row) from None
         except torch.OutOfMemoryError:
             raise BudgetError(
                 f"{device} ran out of memory within a budget of {byte_size(self.memory)}; "
                 "give a smaller memory, or fewer chains"
             ) from None
+
+    def _impossible(self, row: int) -> ImpossibleEvidenceError:
+        """A model is impossible at all temperatures or at none, so rows are named without them."""
+        count = len(inverse_temperatures(self.settings))
+        parts = self.values.rows(slice(None, None, count)).parts
+        is_batch = len(self.batch_shape) > (self.settings.temperatures is not None)
+        return impossible_evidence(self.model, parts, row // count, self.index, is_batch)
 
 
 def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
@@ -135,6 +141,14 @@ def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
     tables, likelihoods = model._parts(), log_likelihoods(model, evidence)
     batch = broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
     return [part[(None,) * (len(batch) + 1 - part.dim())] for part in (likelihoods, *tables)]
+
+
+def parts_to_solve(
+    model: Model, evidence: Evidence, settings: Settings
+) -> tuple[list[Tensor], Tensor | None]:
+    """The parts at each temperature, and which rows of the answer to mark as impossible, if any."""
+    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
+    return tempered(parts, settings), at_each_temperature(impossible, settings)
 
 
 def pose(

@@ -22,6 +22,7 @@ from ...._sampling.verdict import judge
 from ...._settings import Partition
 from ...problems.problem import Problem
 from ...problems.questions import LogZ
+from ...problems.temperatures import temperature_first
 from ..answer import Answer, beliefs_by_part
 
 
@@ -71,7 +72,8 @@ def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, .
     descendants = simplifier.variables[problem.simplified.descendants]
 
     def marginals(beliefs: Tensor) -> ByVariable:
-        return ByVariable(model, problem.batched(simplifier.by_state(beliefs, 1), model.dtype))
+        flat = problem.batched(simplifier.by_state(beliefs, 1), model.dtype)
+        return ByVariable(model, temperature_first(flat, problem.settings, 1))
 
     return tuple(
         Round(

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ...._planning.simplification.descendants import plan_descent
@@ -11,6 +12,7 @@ from ...._sampling.scheme import Scheme
 from ...._settings import Settings
 from ...problems.problem import Problem
 from ...problems.questions import MostProbable
+from ...problems.temperatures import inverse_temperatures
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
@@ -44,14 +46,17 @@ def sampling_plan(
         problem.clock,
         all_tables,
         maximises=isinstance(problem.question, MostProbable),
+        stops=inverse_temperatures(settings) if scheme.anneals else np.ones(1),
     )
 
 
 def piece_size(problem: Problem) -> int:
-    """The number of models to sample at a time."""
+    """The number of models to sample at a time. Each stays whole with its temperatures."""
+    rows = len(inverse_temperatures(problem.settings))
     network, chains = problem.simplifier.network, problem.settings.chains or _CHAINS
     cells = network.size if problem.question.all_tables else network.constant
-    fixed, with_one = (least_bytes(network, models, chains, cells) for models in (0, 1))
+    fixed, with_one = (least_bytes(network, models, chains, cells) for models in (0, rows))
     room = min(problem.memory / 2, max(_COMFORTABLE_BYTES, problem.memory / 8)) - fixed
-    pieces = -(-problem.models // max(1, int(room / (with_one - fixed))))
-    return -(-problem.models // pieces)
+    models = problem.models // rows
+    pieces = -(-models // max(1, int(room / (with_one - fixed))))
+    return rows * -(-models // pieces)
