@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._model.ising import ising
     from ._model.model import Model
     from ._model.nodes import Node, bayesian_network
+    from ._queries.expectation import expectation
     from ._queries.inspect import inspect
     from ._queries.joint import joint
     from ._queries.log_partition import log_partition
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from ._queries.sample import sample
     from ._queries.sampler import Sampler
     from ._results.best import BestState
+    from ._results.expectation import Expectation
     from ._results.plan import Plan
     from ._results.result import Result, Round
 
@@ -41,6 +43,7 @@ __all__ = [
     "BudgetError",
     "ConvergenceWarning",
     "Error",
+    "Expectation",
     "Factor",
     "FactorStack",
     "ImpossibleEvidenceError",
@@ -53,6 +56,7 @@ __all__ = [
     "Round",
     "Sampler",
     "bayesian_network",
+    "expectation",
     "from_dimod",
     "from_pgmpy",
     "from_pyagrum",
@@ -87,6 +91,8 @@ _HOMES = {
     "._model.nodes": ("Node", "bayesian_network"),
     "._queries.joint": ("joint",),
     "._queries.most_probable": ("most_probable",),
+    "._queries.expectation": ("expectation",),
+    "._results.expectation": ("Expectation",),
     "._results.best": ("BestState",),
 }
 

@@ -41,6 +41,8 @@ class Simplifier(Mapper):
 
     def joint_states(self, states: Tensor) -> Tensor:
         """(simplified variables, ...) as (variables, ...), in the model's own numbering."""
+        if len(self._free) == len(self._alive):
+            return states.long()
         places = self._first[:, None].repeat(1, states.shape[1:].numel())
         places.index_add_(0, self._rows, states.flatten(1).long())
         return self._numbers[places].view(-1, *states.shape[1:])

@@ -37,7 +37,7 @@ class ExactDraws(NamedTuple):
         if (found := plan_exact(plan.network, allowance, False, random.Random(0)).plan) is None:
             raise BudgetError("exact draws from this model take too long here; use dbcg.sample")
         generator = torch.Generator().manual_seed(self.seed)
-        states = Exact(found, engine).draw(
+        states, _ = Exact(found, engine).draw(
             simplifier.push(*self.parts), _CHAINS * _DRAWS, generator
         )
         return simplifier.joint_states(states).view(-1, _CHAINS, _DRAWS)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from torch import Tensor
@@ -27,9 +27,10 @@ from .chains.histograms import AllPairs, NearPairs
 from .chains.moves import Moves
 from .estimates.averages import Averages
 from .estimates.diagnostics import Estimate, estimate
+from .estimates.observer import Observer
 from .scheme import Scheme
 
-STEPS_PER_STOP = 3  # that each further temperature adds to a run, which must sample there too
+STEPS_PER_STOP = 6  # that each further temperature adds to a run, which must sample there too
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together
 _LEAST_SWEEPS = 100  # that a time budget should allow
@@ -66,6 +67,7 @@ class SamplingPlan:
     all_tables: bool  # whether beliefs are wanted beyond the unary tables
     maximises: bool
     stops: Array  # the inverse temperature of each model's rows; see `annealing/stops.py`
+    observer: Observer | None  # of a function whose mean is wanted
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
@@ -114,6 +116,14 @@ class SamplingPlan:
         in_time = 1.5e6 * (self.clock.seconds or math.inf)
         fit = 0 < cells <= min(_MOST_PAIRED_STATES**2, self.memory / 160, in_time)
         return (AllPairs if fit else NearPairs)(self.network, self.engine.device)
+
+    def coldest(self) -> "SamplingPlan":
+        """For the last stop's rows alone."""
+        if (count := len(self.stops)) == 1:
+            return self
+        values = self.descendants.values[count - 1 :: count].contiguous()
+        descendants = Descendants(self.descendants.descent, values, self.engine)
+        return replace(self, descendants=descendants, stops=self.stops[-1:], observer=None)
 
     def randomness(self, number: int) -> Randomness:
         """All that is random in a round derives from its number, so a restored run repeats."""
@@ -225,10 +235,14 @@ class SamplingPlan:
 
     def chunk(self, moves: Moves, chains: int) -> int:
         """How many sweeps to run in one call. Fixed by the plan, so that seeded runs repeat."""
-        count = int(
-            _CHUNK_SECONDS / self.sweep_seconds(moves.cells + self.descendants.cells, chains)
+        step = moves.sweeps_per_step(exchanges=False)
+        if self.observer:  # it looks at the chains after each call
+            return step
+        seconds = self.sweep_seconds(moves.cells + self.descendants.cells, chains)
+        count = (
+            max(1, min(int(_CHUNK_SECONDS / seconds), 1000)) if self.engine.name != "torch" else 1
         )
-        return max(1, min(count, 1000)) if self.engine.name != "torch" else 1
+        return max(count, step) if self.clock.seconds else count  # fewer do not repay the call
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
         stops = len(self.stops)

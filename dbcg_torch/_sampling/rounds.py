@@ -1,5 +1,6 @@
 """What every sampler does in a round: sweep, add to the estimate, and measure the dependence."""
 
+import functools
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,12 +14,15 @@ from .._runtime.randomness import Randomness
 from .chains.moves import Moves
 from .estimates.averages import Averages, Segment, appended
 from .estimates.diagnostics import largest
+from .estimates.means import of_chains
+from .estimates.moments import Moments, MomentSums
 from .plan import SamplingPlan
 from .state import Record, State
 
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
 _LAST_PLAN = 0.85  # of the time; a later plan would be cut short, and so poor
 _SNAPSHOTS = 8  # of the states in a round
+_CAUTION = 2  # times the predicted cost of a sweep, which a busy machine may take
 TRACED_CHAINS = 16
 _MOST_RECORDS = 100
 
@@ -41,6 +45,7 @@ class Samples(NamedTuple):
     forward: Tensor  # the same for the variables that are drawn forwards
     snapshots: list[Tensor]  # of one chain in each group
     pair_counts: Tensor | None
+    moments: Moments | None
 
 
 def generate_samples(
@@ -55,11 +60,19 @@ def generate_samples(
     forward = beliefs.cells.new_zeros(len(beliefs.cells), cells if descendants.cells else 0)
     snapshots: list[Tensor] = []
     paired = (3, 5, 7) if chains <= 128 else (5,)  # the snapshots for the histograms
-    for numbers in span.chunks(plan.chunk(moves, chains), _SNAPSHOTS):
+    sums = MomentSums(state.groups)
+    completed = functools.partial(whole_states, plan, moves, randomness)
+    parts = _SNAPSHOTS if plan.models == 1 or plan.scheme.repartitions else 1
+    guess = _CAUTION * plan.sweep_seconds(moves.cells + descendants.cells, chains)
+    for numbers in span.chunks(plan.chunk(moves, chains), parts, guess):
+        started = plan.clock.elapsed
         moves.sweep(states, numbers, randomness, beliefs)
         if descendants.cells:
             whole = moves.complete(states, randomness)
             descendants.draw(whole, randomness.generator, forward, len(numbers))
+        if plan.observer:  # it gets as long as the sweeps took
+            by_group = states.view(len(states), plan.models, state.groups, size)
+            plan.observer.observe(by_group, plan.clock.elapsed - started, sums, completed)
         sweeps += len(numbers)
         plan.clock.report()
         if span.progress * _SNAPSHOTS >= len(snapshots) and len(snapshots) < _SNAPSHOTS:
@@ -69,10 +82,18 @@ def generate_samples(
         if _is_solved(moves, plan) and plan.clock.seconds:
             break
     means, forward = (
-        sums.unflatten(0, (plan.models, state.groups)).div_(sweeps * size)
-        for sums in (beliefs.total(), forward)
+        total.unflatten(0, (plan.models, state.groups)).div_(sweeps * size)
+        for total in (beliefs.total(), forward)
     )
-    return Samples(sweeps, states, means, forward, snapshots, pair_counts)
+    moments = sums.moments(plan.ranks) if plan.observer else None
+    return Samples(sweeps, states, means, forward, snapshots, pair_counts, moments)
+
+
+def whole_states(
+    plan: SamplingPlan, moves: Moves, randomness: Randomness, states: Tensor
+) -> Tensor:
+    """With the collapsed variables and the descendants drawn."""
+    return plan.descendants.draw(moves.complete(states, randomness), randomness.generator)
 
 
 def update_marginals(
@@ -92,7 +113,8 @@ def update_marginals(
         pooled = moves.push_down(ranks.sum(shares @ samples.beliefs), plan.network.size)
         tables = plan.descendants.joined(pooled, ranks.sum(shares @ samples.forward))[:, 0]
     trace = _trace(samples.snapshots, plan, moves, randomness)
-    segment = Segment(sum(ranks.gather(samples.sweeps)) / ranks.size, marginals, tables, trace)
+    sweeps = sum(ranks.gather(samples.sweeps)) / ranks.size
+    segment = Segment(sweeps, marginals, tables, trace, samples.moments)
     averages = averages._replace(segments=appended(averages.segments, segment))
     if averages.log_z is not None:
         scores = ranks.concatenate(moves.scores(states).view(plan.models, -1), 1)
@@ -109,7 +131,7 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
 
 
 def _is_solved(moves: Moves, plan: SamplingPlan) -> bool:
-    return moves.solved and not plan.descendants.cells
+    return moves.solved and not plan.descendants.cells and not plan.observer
 
 
 def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None = None) -> State:
@@ -130,7 +152,11 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
 
 def recorded(state: State, plan: SamplingPlan) -> State:
     partitioning, dependence, clock = state.partitioning, state.dependence, plan.clock
-    found = plan.estimate(state.averages) if state.averages else None
+    found = error = None
+    if averages := state.averages:
+        found = plan.estimate(averages)
+        answered = of_chains(averages, found) if plan.observer else found
+        error = float(largest(answered.standard_errors).max())
     record = Record(
         partitioning,
         omega=sum(map(dependence.omega, partitioning.passes)) / len(partitioning.passes),
@@ -139,7 +165,7 @@ def recorded(state: State, plan: SamplingPlan) -> State:
         seconds=clock.elapsed,
         planning_seconds=clock.planning_seconds,
         marginals=found.marginals.float() if found else None,
-        standard_error=float(largest(found.standard_errors).max()) if found else None,
+        standard_error=error,
         move=state.move,
         chains=state.states.shape[1] // plan.models * plan.ranks.size,
         reason=state.reason,
@@ -159,8 +185,6 @@ def _trace(
     """A few joint states for plots; none for a batch of models."""
     if plan.models > 1:
         return snapshots[0].new_zeros(0, dtype=torch.uint8)
-    states = plan.descendants.draw(
-        moves.complete(torch.cat(snapshots, 1), randomness), randomness.generator
-    )
+    states = whole_states(plan, moves, randomness, torch.cat(snapshots, 1))
     narrow = torch.uint8 if plan.whole.cardinalities.max(initial=0) <= 256 else torch.int32
     return torch.stack(states.to(narrow).chunk(len(snapshots), 1))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._runtime.randomness import resample
 from .plan import SamplingPlan
+from .rounds import whole_states
 from .state import State
 
 
@@ -21,7 +22,7 @@ def chain_samples(
     states, chains, samples = state.states.clone(), weights.shape[1], []
     for number in range(math.ceil(count / chains)):
         moves.sweep(states, range(number, number + 1), randomness)
-        whole = plan.descendants.draw(moves.complete(states, randomness), randomness.generator)
+        whole = whole_states(plan, moves, randomness, states)
         whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
         chosen = resample(weights, min(chains, count - number * chains), generator)
         whole = plan.ranks.concatenate(whole, 2)

@@ -18,13 +18,15 @@ from .estimates.diagnostics import (
     pooled_log_z,
     rounding_error,
 )
+from .estimates.means import Means, of_chains
 from .frozen import find_frozen
 from .plan import SamplingPlan
 from .state import State
 
 _MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
 _LEAST_GROUPS = 4
-_LEAST_SWEEPS = 8
+_LEAST_SWEEPS, _LEAST_DRAWS = 8, 200
+_MOST_DOMINANCE = 0.4  # a value without a mean is mostly above it, and a normal one's square seldom
 _LEAST_POPULATION_SHARE = 0.35
 _MOST_ROW_SPREAD = 0.02  # nats; it moves a marginal by a Hellinger distance of 0.007 at most
 _WEIGHED_CHAINS = 256
@@ -37,6 +39,7 @@ class Verdict(NamedTuple):
     log_z: Tensor | None
     log_z_error: Tensor | None
     standard_errors: Tensor  # (models, states)
+    means: Means | None  # of the function, if there is one
 
 
 def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
@@ -54,8 +57,28 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
             log_z, error = log_z + correction, error.hypot(spread)
         reason = "rows that sum to nearly 1 were taken as 1, which adds up to {:.2g} nats"
         doubts += _above(spread, _MOST_ROW_SPREAD, reason, "normalising the rows, or method 'dbcg'")
-    doubts += beyond_tolerance(found.standard_errors, plan.settings.tolerance)
-    return Verdict(next(iter(doubts), None), trusted(doubts, errors), log_z, error, errors)
+    means, tolerance = (
+        of_chains(averages, found) if plan.observer else None,
+        plan.settings.tolerance,
+    )
+    if means:
+        doubts += about_means(means, most_r_hat(averages), tolerance)
+    else:
+        doubts += _beyond_tolerance(found.standard_errors, tolerance)
+    return Verdict(next(iter(doubts), None), trusted(doubts, errors), log_z, error, errors, means)
+
+
+def about_means(means: Means, limit: float, tolerance: float | None) -> list[Doubt]:
+    """`limit` is that on R-hat."""
+    if means.draws < _LEAST_DRAWS:
+        return [Doubt(f"the function saw only {means.draws} draws", _LONGER)]
+    disagree = "chains disagree on the function's value (R-hat is {:.2f})"
+    dominated = "a few draws carry the function's value, so rarer ones may matter more"
+    return [
+        *_above(largest(means.r_hat), limit, disagree),
+        *_above(largest(means.dominance), _MOST_DOMINANCE, dominated),
+        *_beyond_tolerance(means.standard_errors, tolerance),
+    ]
 
 
 def trusted(doubts: Iterable[Doubt], like: Tensor) -> Tensor:
@@ -66,7 +89,7 @@ def trusted(doubts: Iterable[Doubt], like: Tensor) -> Tensor:
     return flags
 
 
-def beyond_tolerance(errors: Tensor, tolerance: float | None) -> list[Doubt]:
+def _beyond_tolerance(errors: Tensor, tolerance: float | None) -> list[Doubt]:
     reason = "a standard error of {:.2g} is above the tolerance"
     return _above(largest(errors), tolerance or math.inf, reason)
 
@@ -167,8 +190,9 @@ def _about_models(averages: Averages, found: Estimate) -> Iterator[Doubt]:
             int(worst.argmax()),
             disagree,
         )
-    reason = "the error bars are wide (a mean Hellinger error near {:.2g})"
-    yield from _above(found.implied_errors, _MOST_ERROR, reason)
+    if not found.whole.moments:  # else the marginals are not the answer
+        reason = "the error bars are wide (a mean Hellinger error near {:.2g})"
+        yield from _above(found.implied_errors, _MOST_ERROR, reason)
 
 
 def _trusted_share(averages: Averages, found: Estimate) -> float:

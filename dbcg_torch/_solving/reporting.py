@@ -6,11 +6,12 @@ from torch import Tensor
 from .._arrays import index_on
 from .._model.model import Model
 from .._results.best import BestState
+from .._results.expectation import Expectation
 from .._results.marking import marked
 from .._results.result import ByVariable, Result
 from .methods.answer import Answer
 from .problems.problem import Problem
-from .problems.questions import Marginals
+from .problems.questions import Marginals, Mean
 from .problems.temperatures import inverse_temperatures
 
 
@@ -38,7 +39,7 @@ def as_result(model: Model, answer: Answer) -> Result:
         sweeps=answer.sweeps,
         rounds=answer.rounds,
         index=problem.index,
-        temperatures=temperatures_of(problem),
+        temperatures=_temperatures(problem),
         _marginals=ByVariable(model, marginals),
         _errors=marginals.new_zeros(()).expand_as(marginals) if errors is None else errors,
         _trusted=answer.trusted,
@@ -50,7 +51,35 @@ def as_result(model: Model, answer: Answer) -> Result:
     )
 
 
-def temperatures_of(problem: Problem) -> Tensor | None:
+def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
+    answer = answer.temperatures_first()
+    problem, question, log_z, error = (
+        answer.problem,
+        answer.problem.question,
+        answer.log_z,
+        answer.log_z_standard_error,
+    )
+    assert isinstance(question, Mean) and answer.trusted is not None
+    assert answer.mean is not None and answer.shifts is not None
+    shape = answer.trusted.shape + question.shape
+    mean, shifts = (marked(each, impossible, 0) for each in (answer.mean, answer.shifts))
+    return Expectation(
+        mean=mean.reshape(shape).to(question.dtype),
+        trusted=answer.trusted,
+        warning=answer.warning,
+        impossible=torch.zeros_like(answer.trusted) if impossible is None else impossible,
+        log_z=None if log_z is None else marked(log_z, impossible, -torch.inf),
+        log_z_standard_error=None if error is None else marked(error, impossible, 0),
+        method=answer.method,
+        draws=answer.draw_count,
+        seconds=problem.clock.elapsed,
+        temperatures=_temperatures(problem),
+        index=problem.index,
+        _shifts=shifts.movedim(-2, 0).reshape(-1, *shape).to(question.dtype),
+    )
+
+
+def _temperatures(problem: Problem) -> Tensor | None:
     given = problem.settings.temperatures
     return None if given is None else given.detach().to(problem.model.device, copy=True)
 

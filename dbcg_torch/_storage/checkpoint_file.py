@@ -18,11 +18,16 @@ _VERSION = 3
 
 
 def identity(
-    settings: Settings, widths: tuple[int, int, int], fingerprint: str, rank_count: int
+    settings: Settings,
+    widths: tuple[int, int, int],
+    fingerprint: str,
+    function: str | None,
+    rank_count: int,
 ) -> dict[str, Any]:
     """What a resumed run must share with the saved one. The budget may differ."""
     return {
         "model or evidence": fingerprint,
+        "function": function,
         "method": settings.method,
         **dict(zip(("alpha", "beta", "gamma"), widths, strict=True)),
         "partition": settings.partition and repr(tuple(settings.partition)),
@@ -71,6 +76,7 @@ def read_checkpoint(path: Path) -> tuple[int, Any] | None:
 
 def check_identity(path: Path, saved: dict[str, Any], expected: dict[str, Any]) -> None:
     for key, value in expected.items():
-        if saved[key] != value:
-            detail = "" if key == "model or evidence" else f" ({saved[key]}, not {value})"
+        if saved.get(key) != value:  # only runs of `expectation` have had a function
+            is_digest = key in ("model or evidence", "function")
+            detail = "" if is_digest else f" ({saved[key]}, not {value})"
             raise InputError(f"checkpoint {os.fspath(path)} is of a run with another {key}{detail}")

@@ -18,6 +18,7 @@ from .._planning.partition.partitioner import Bounds, Partitioning
 from .._planning.simplification.simplify import Aliases, live_states
 from .._sampling.chains.histograms import AllPairs, NearPairs
 from .._sampling.estimates.averages import ORIGINS, Averages, Segment
+from .._sampling.estimates.moments import Moments
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
 from .._sampling.state import Annealing, Move, Record, State
@@ -38,9 +39,6 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         passes = [(stored(blocks.values), stored(blocks.bounds)) for blocks in partitioning.passes]
         return stored(partitioning.collapsed), passes, partitioning.turns_clusters
 
-    averages, run = None, state.annealing
-    if state.averages:
-        averages = state.averages._asdict() | {"segments": [*map(tuple, state.averages.segments)]}
     content = {
         "bounds": vars(state.bounds),
         "layout": plain(state.partitioning),
@@ -48,8 +46,8 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         "groups": state.groups,
         "pair_counts": state.pair_counts,
         "dependence": (stored(state.dependence.pairs), torch.from_numpy(state.dependence.values)),
-        "tally": averages,
-        "annealing": run and run._asdict() | {"readings": [*map(tuple, run.readings)]},
+        "tally": state.averages and state.averages._asdict(),
+        "annealing": state.annealing and state.annealing._asdict(),
         "unvisited": state.unvisited,
         "hurried": state.cut_short,
         "counted": state.counted,
@@ -121,7 +119,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
     if saved["tally"]:
         averages = _averages(Averages(**saved["tally"]), plan)
         if not run or run.position == 1:  # these chains will add to it
-            _, marginals, _, trace = averages.segments[0]
+            _, marginals, _, trace, _ = averages.segments[0]
             _require(marginals.shape[1] == groups * plan.ranks.size, "estimates")
             _require(models > 1 or trace.shape[2] == min(groups, TRACED_CHAINS), "trace")
             _require(averages.group_chains * groups == chains, "estimates")
@@ -181,7 +179,7 @@ def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
 def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
     network, models, segments = plan.whole, plan.models, []
     groups = averages.segments[0][1].shape[1]
-    for sweeps, marginals, tables, trace in averages.segments:
+    for sweeps, marginals, tables, trace, moments in (Segment(*s) for s in averages.segments):
         _require(0 < sweeps < math.inf and groups > 0 == groups % plan.ranks.size, "estimates")
         marginals = _numbers(marginals, (models, groups, network.constant))
         tables = _numbers(tables, (models, network.size) if plan.all_tables else (0,))
@@ -191,19 +189,31 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
                 len(trace) > 0 < trace.shape[2] == averages.segments[0][3].shape[2] <= groups,
                 "trace",
             )
-        segments.append(Segment(float(sweeps), marginals, tables, trace))
+        moments = _moments(moments, plan, groups)
+        _require(bool(moments) == bool(plan.observer), "estimates")
+        segments.append(Segment(float(sweeps), marginals, tables, trace, moments))
     _require(averages.origin in ORIGINS and int(averages.group_chains) > 0, "estimates")
     return averages._replace(
         segments=segments,
         earlier_log_z=_if_any(averages.earlier_log_z, (models,)),
         earlier=_if_any(averages.earlier, (models, network.constant)),
         earlier_errors=_if_any(averages.earlier_errors, (models, network.constant)),
+        earlier_moments=_moments(averages.earlier_moments, plan, None),
         lag=_if_any(averages.lag, (models,)),
         independent=bool(averages.independent),
         solved=bool(averages.solved),
         log_z=_if_any(averages.log_z, (models, groups)),
         best_score=_if_any(averages.best_score, (models,)),
     )
+
+
+def _moments(saved: Any, plan: SamplingPlan, groups: int | None) -> Moments | None:
+    if saved is None or plan.observer is None:
+        return None
+    (draws, means, *others), models, outputs = saved, plan.models, plan.observer.outputs
+    _require(0 < draws < math.inf and means.numel(), "estimates")
+    means = _numbers(means, (models, groups or means.shape[1], outputs))
+    return Moments(float(draws), means, *(_numbers(each, (models, outputs)) for each in others))
 
 
 def _record(saved: Any, plan: SamplingPlan) -> Record:
@@ -266,9 +276,10 @@ def _require(holds: object, what: str) -> None:
 
 
 def _moved(content: Any, device: torch.device | str) -> Any:
-    """Nested plain data with its tensors on `device`."""
+    """Nested plain data with its tensors on `device`. Named tuples become plain ones."""
     if isinstance(content, dict):
         return {key: _moved(value, device) for key, value in content.items()}
     if isinstance(content, list | tuple):
-        return type(content)(_moved(item, device) for item in content)
+        items = [_moved(item, device) for item in content]
+        return items if isinstance(content, list) else tuple(items)
     return content.to(device) if isinstance(content, Tensor) else content

@@ -32,13 +32,14 @@ class Exact:
 
     def draw(
         self, values: Tensor, count: int, generator: torch.Generator, poll: Poll = lambda _: None
-    ) -> Tensor:
-        """Independent joint states, (variables, models × count)."""
+    ) -> tuple[Tensor, Tensor]:
+        """Independent joint states, (variables, models × count), and log Z."""
         shape = len(self.plan.tree.core.cardinalities), len(values), count
         states = torch.zeros(shape, dtype=torch.int32, device=values.device)
         summed_out = Collapsed(self._collapser, values)
-        _possible(self._core.draw(self._to_core.push(summed_out.values), states, generator, poll))
-        return summed_out.draw(states.flatten(1), generator)
+        log_z = self._core.draw(self._to_core.push(summed_out.values), states, generator, poll)
+        log_z = _possible(log_z)
+        return summed_out.draw(states.flatten(1), generator), log_z
 
     def best(self, values: Tensor, poll: Poll = lambda _: None) -> Tensor:
         """A best joint state, (variables, models): the same contraction, with max for sum."""

@@ -167,6 +167,7 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
             averages = averages._replace(
                 earlier=found.marginals,
                 earlier_errors=found.standard_errors,
+                earlier_moments=found.whole.moments,
                 earlier_log_z=pooled_log_z(last)[0],
             )
     run = run._replace(log_weights=log_weights)

@@ -75,8 +75,6 @@ class NextRun(NamedTuple):
 
 def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
     """Of the moves whose chains do not lag behind another's, the one with the least error."""
-    if len(trials) == 1:
-        return 0, f"the move stays {trials[0].move!r}"
     top = max(trials, key=lambda trial: trial.score)
 
     def lags(trial: Trial) -> bool:
@@ -101,10 +99,8 @@ def next_share(last: LastRun, budget: Budget) -> float | None:
 
     The last run is to take most of the budget, and each earlier one a tenth of the next.
     """
-    part = float(np.interp(slowest(last.readings), *_SHARE_BY_AUTOCORRELATION))
-    # Two variances, each falling as 1 / time, have their least sum at times in the ratio of the
-    # roots of their costs.
-    share = budget.left * part / (part + (1 - part) * math.sqrt(budget.sampling_cost))
+    share = budget.left * float(np.interp(slowest(last.readings), *_SHARE_BY_AUTOCORRELATION))
+    share *= (1 + budget.sampling_cost**-0.5) / 2  # many temperatures take up to half, to sample
     if budget.sweeps:  # the verdict needs a few sweeps after it
         share = min(share, max(share / 2, budget.left - _LEAST_SAMPLED / budget.sweeps))
     is_first = last.error is None

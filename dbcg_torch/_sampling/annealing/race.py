@@ -48,23 +48,26 @@ def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
     return briefly(state, plan, (sweeps, sweeps), (_PILOT_SHARE, _PILOT_SHARE), randomness)
 
 
-def race(state: State, plan: SamplingPlan, randomness: Randomness) -> list[State]:
-    """What each move made of a short run, after the pilot's `state`.
+def race(
+    state: State, plan: SamplingPlan, randomness: Randomness
+) -> tuple[list[State], SamplingPlan]:
+    """What each move made of a short run after the pilot's `state`, and the plan that they ran on.
 
-    Moves come from the cheapest to the dearest. Once one mixes, a dearer one cannot repay.
+    Moves come from the cheapest to the dearest. Once one mixes, a dearer one cannot repay. They
+    race to the coldest temperature alone, since a sweep at every stop would favour the dearest.
     """
     if _mixes(state, plan):
-        return [state]
-    seconds = plan.clock.seconds
+        return [state], plan
+    seconds, coldest = plan.clock.seconds, plan.coldest()
     chains = plan.ranks.decide(lambda: min(plan.chains(_TRIAL_CHAINS), _TRIAL_CHAINS))
     share, sweeps = min(_TRIAL_SHARE, _LONGEST_TRIAL / (seconds or 1)), 10**5 if seconds else _STEPS
     tried = []
     for entry in _entries(state, plan, randomness):
-        started = _started(entry, plan, chains, randomness)
-        tried.append(briefly(started, plan, (sweeps, sweeps), (share, share / 2), randomness))
-        if _mixes(tried[-1], plan):
+        started = _started(entry, coldest, chains, randomness)
+        tried.append(briefly(started, coldest, (sweeps, sweeps), (share, share / 2), randomness))
+        if _mixes(tried[-1], coldest):
             break
-    return tried
+    return tried, coldest
 
 
 def trial_of(state: State, plan: SamplingPlan) -> Trial:

@@ -26,11 +26,14 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     """New chains from flat tables."""
     assert state.averages is not None
     follows_pilot = state.averages.origin == "pilot"
-    entries = race(state, plan, randomness) if follows_pilot else [state]
-    trials = [trial_of(entry, plan) for entry in entries]
-    number, why = plan.ranks.decide(lambda: best_trial(trials))
-    state = replace(entries[number], cut_short=entries[-1].cut_short)
-    last = _last_run(state, plan)
+    entries, raced = race(state, plan, randomness) if follows_pilot else ([state], plan)
+    number, why = 0, f"the move stays {entries[0].move!r}"
+    if len(entries) > 1:
+        trials = [trial_of(entry, raced) for entry in entries]
+        number, why = plan.ranks.decide(lambda: best_trial(trials))
+    winner = replace(entries[number], cut_short=entries[-1].cut_short)
+    last, estimated = _last_run(winner, raced), winner if raced is plan else state
+    state = replace(winner, averages=estimated.averages, unvisited=estimated.unvisited)
     if state.move == "blocks" and not follows_pilot:  # the dependence is better known now
         cells = plan.moves(state.partitioning).cells + 1
         state = widened(state, plan, randomness.rng)
@@ -63,7 +66,8 @@ def _last_run(state: State, plan: SamplingPlan) -> LastRun:
     run, averages, clock = state.run, state.averages, plan.clock
     assert averages is not None
     is_short = averages.origin == "pilot"  # a budget of sweeps does not count such a run
-    chain_sweeps = state.states.shape[1] // plan.models * max(run.sweeps, 1)
+    sweeps = run.sweeps + (len(plan.stops) - 1) * run.sweeps_per_step  # each stop adds a step
+    chain_sweeps = state.states.shape[1] // plan.models * max(sweeps, 1)
     return LastRun(
         readings=run.readings,
         share=clock.share_of(run.seconds, 0 if is_short else run.sweeps),

@@ -14,7 +14,7 @@ class Descendants:
     """Without any, every method is the identity. `values` are those of the whole network."""
 
     def __init__(self, descent: Descent, values: Tensor, engine: Engine) -> None:
-        self.descent, self.ancestors_values = descent, values
+        self.descent, self.values, self.ancestors_values = descent, values, values
         self.cells = sum(stage.cells + stage.rows for stage in descent.generations)
         if self.cells:
             self._mapper, self._program = (
@@ -22,8 +22,7 @@ class Descendants:
                 engine.program(descent.generations),
             )
             self._rows = index_on(engine.device, descent.variables)
-            self.ancestors_values, self._values = self._mapper.push(values), values
-            self._rounded_values = values.float()
+            self.ancestors_values, self._rounded_values = self._mapper.push(values), values.float()
 
     def draw(
         self,
@@ -46,7 +45,7 @@ class Descendants:
         """
         totals = self.ancestors_values.new_zeros(states.shape[1])
         if self.cells:
-            job = Job(self._values, self._placed(states), generator, totals=totals)
+            job = Job(self.values, self._placed(states), generator, totals=totals)
             self._program.run(job, range(len(self.descent.generations)))
         return totals
 

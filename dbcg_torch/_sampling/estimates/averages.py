@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .moments import Moments, merged_moments
+
 _MOST_SEGMENTS = 12
 # Of chains: a random start, a rushed annealing, or one that selected whole chains, clusters within
 # each group, or clusters among all groups.
@@ -18,6 +20,7 @@ class Segment(NamedTuple):
     marginals: Tensor  # (models, groups, states)
     tables: Tensor  # (models, cells) over all groups; empty unless asked for
     trace: Tensor  # (draws, variables, traced chains)
+    moments: Moments | None = None  # of the user's function, if there is one
 
 
 class Averages(NamedTuple):
@@ -34,6 +37,7 @@ class Averages(NamedTuple):
     independent: bool = False  # whether every sweep was an exact draw
     solved: bool = False  # whether every sweep gave the exact answer
     lag: Tensor | None = None  # (models,): the part of log Z that is a correction
+    earlier_moments: Moments | None = None
 
     @property
     def sweeps(self) -> float:
@@ -55,7 +59,9 @@ def merged(segments: list[Segment]) -> Segment:
     for segment in segments:
         marginals.add_(segment.marginals, alpha=segment.sweeps / sweeps)
         tables.add_(segment.tables, alpha=segment.sweeps / sweeps)
-    return Segment(sweeps, marginals, tables, torch.cat([segment.trace for segment in segments]))
+    trace = torch.cat([segment.trace for segment in segments])
+    moments = [segment.moments for segment in segments if segment.moments]
+    return Segment(sweeps, marginals, tables, trace, merged_moments(moments) if moments else None)
 
 
 def appended(segments: list[Segment], segment: Segment) -> list[Segment]:

@@ -14,7 +14,7 @@ from .averages import Averages, Segment, halves_of, merged
 _MOST_R_HAT = 1.1
 _MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random
-_UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
+UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
 _ROUNDING = 1e-6  # sweeps run in float32
 _NEGLIGIBLE_VARIANCE = 1e-3  # keeps an all but certain variable from ruling R-hat
 
@@ -27,6 +27,10 @@ class Doubt(NamedTuple):
     variable: int | None = None
     models: Tensor | None = None  # flags those that it concerns, if not all
 
+    @property
+    def warning(self) -> str:
+        return f"not converged: {self.reason}; try {self.remedy}"
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -36,6 +40,7 @@ class Estimate:
     ess: Tensor  # (models, variables)
     hellinger: Tensor  # (models, variables): the distance that the error bars imply
     whole: Segment
+    halves: list[Segment]
     weights: Tensor  # (models, groups)
 
     @property
@@ -73,8 +78,7 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
 
     # The jackknife: how far the mean moves when one group is left out.
     squared = spread(whole, (weights / (1 - weights).clamp(min=1e-9)).square())
-    # With few groups it is itself uncertain, and is widened to the variance of Student's t.
-    squared = squared * (groups - 1) ** 2 / groups / max(groups - 3, 1) if groups > 1 else variance
+    squared = squared * jackknife_factor(groups) if groups > 1 else variance
     if averages.origin in ("clusters", "pooled"):
         squared = squared + _squared_bias(averages, mean, groups * squared)
     # A state that no draw reached could still have a probability near 1 / draws.
@@ -85,7 +89,7 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
     one_draw = (squared / (variance + squared.sqrt())).maximum(
         (squared.sum(1) / (variance.sum(1) + 1))[:, None]
     )
-    unseen = 0 if solved else (_UNSEEN * one_draw).square()
+    unseen = 0 if solved else (UNSEEN * one_draw).square()
 
     # Split R-hat of each state's indicator. A group of independent chains has a mean that varies
     # `group_chains` times less than one chain's; a group of relatives counts as one chain.
@@ -102,8 +106,14 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
         ess=(by_variable(variance) / by_variable(squared)).clamp(1, draws),
         hellinger=hellinger,
         whole=whole,
+        halves=halves,
         weights=weights,
     )
+
+
+def jackknife_factor(groups: int) -> float:
+    """With few groups the jackknife is itself uncertain, and is widened to Student's variance."""
+    return (groups - 1) ** 2 / groups / max(groups - 3, 1)
 
 
 def largest(values: Tensor) -> Tensor:

@@ -41,6 +41,9 @@ class Answer:
     states: Tensor | None = None  # (models, variables), or (models, samples, variables)
     upper_bound: Tensor | None = None  # on the score of a state
 
+    mean: Tensor | None = None  # (models, outputs) of a function
+    shifts: Tensor | None = None  # (models, sources of error, outputs)
+    draw_count: int = 0  # that the mean is over
     # Of a batch in pieces, these are the first piece's.
     chains: int = 0
     sweeps: int = 0
@@ -85,6 +88,7 @@ _SCORES, _BARS = (
     ("standard_errors", "r_hat", "ess"),
 )
 _TRAILING_AXES = dict.fromkeys((*_SCORES, "trusted"), 0) | dict.fromkeys(_BARS, 1)
+_TRAILING_AXES |= {"mean": 1, "shifts": 2}
 _BY_MODEL = (*_TRAILING_AXES, "states")
 
 

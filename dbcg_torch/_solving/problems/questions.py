@@ -1,9 +1,10 @@
 """What can be asked of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from ..._model.model import Model
@@ -67,6 +68,18 @@ class LayerCall(LogZ):
 @dataclass(frozen=True, kw_only=True)
 class Samples(Question):
     count: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mean(Question):
+    """Of a function of the states. It takes the whole batch at once, so there are no pieces."""
+
+    interruptible = True
+
+    function: Callable[[Tensor], Any]
+    shape: torch.Size  # of its value for one draw of one model
+    dtype: torch.dtype  # of the answer
+    fingerprint: str  # from its values on some fixed states
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from ...._planning.exact.search import Allowance, ExactCost, plan_exact
 from ...._runtime.cache import CACHE
 from ...problems import simplifying
 from ...problems.problem import Problem, Simplification
-from ...problems.questions import MostProbable
+from ...problems.questions import Mean, MostProbable
 
 _PATIENT_SECONDS = 600.0  # what `exact` accepts when no time is given
 _SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
@@ -24,6 +24,7 @@ _PLANNED_SHARE = 0.8  # of the time left; predictions are rough, and `auto` need
 # A step on huge tables cannot be stopped midway, so such a plan must leave a wider margin.
 _UNWATCHED_BYTES, _RISKED_SHARE = 2e9, 0.65
 _PROVING_SHARE = 0.5  # a search mostly finds the same best state, if it is left the time
+_AVERAGING_SHARE = 0.3  # the draws and the function need the rest
 _SEARCH_DEADLINE = 0.5  # of the time
 _LEAST_CHAIN_SWEEPS = {True: 500, False: 20_000}  # that sampling takes, by whether time is given
 
@@ -51,6 +52,8 @@ class ExactBudget:
     def share(self) -> float:
         """Of the time left."""
         problem = self.problem
+        if isinstance(problem.question, Mean) and self.has_fallback:
+            return _AVERAGING_SHARE
         may_search = isinstance(problem.question, MostProbable) and problem.models == 1
         return _PROVING_SHARE if may_search and self.has_fallback else 1.0
 

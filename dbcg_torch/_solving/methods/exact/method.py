@@ -16,10 +16,11 @@ from ...._planning.simplification.simplify import Contradiction
 from ...._results.draws import ExactDraws
 from ...._runtime.randomness import Randomness
 from ...problems.problem import Problem
-from ...problems.questions import Beliefs, LayerCall, MostProbable, Samples
+from ...problems.questions import Beliefs, LayerCall, Mean, MostProbable, Samples
 from ...problems.simplifying import without_dominated_states
 from ..answer import Answer, Recomputation, beliefs_by_part, joined
 from ..method import Ability, Declined, Solver
+from .averaging import Averaging
 from .choosing import Choice, ExactBudget, choose, describe
 
 _AUTOGRAD_MEMORY = 4  # times more than without
@@ -42,6 +43,8 @@ class ExactMethod:
         path = problem.settings.checkpoint
         if self.has_fallback and path and problem.ranks.decide(lambda: os.path.exists(path)):
             return Declined(problem, "a saved run is to go on")
+        if self.has_fallback and path and isinstance(problem.question, Mean):
+            return Declined(problem, "the draws go on for long, and only a sampler's can be saved")
         if isinstance(problem.question, MostProbable):
             problem = without_dominated_states(problem)
         budget = ExactBudget(problem, self.has_fallback)
@@ -53,6 +56,8 @@ class ExactMethod:
             cost = describe(choice.cost, problem.memory)
             return Declined(problem, f"{cost}; method 'auto' would sample instead")
         contraction = _Contraction(replace(budget, problem=problem), choice.cost, choice.exact)
+        if isinstance(problem.question, Mean):
+            return Solver(problem, problem.models, contraction.answer, "exact")
         return Solver(problem, choice.exact.plan.piece, contraction.answer)
 
 
@@ -83,20 +88,22 @@ class _Contraction:
     """Runs a plan on the pieces of a batch, and watches its pace over all of them."""
 
     def __init__(self, budget: ExactBudget, cost: ExactCost, exact: Exact) -> None:
-        self._budget, self._exact, self._whole = budget, exact, budget.problem
+        self._budget, self._cost, self._exact, self._whole = budget, cost, exact, budget.problem
         self._started, settings = self._whole.clock.elapsed, self._whole.settings
         limited = budget.has_fallback or settings.time
         self._watched = self._whole.clock.seconds and limited and not budget.beats_sampling(cost)
 
     def answer(self, piece: Problem) -> Answer | Declined:
         try:
+            if isinstance(piece.question, Mean):
+                return Averaging(self._exact, self._cost.seconds, self._poll).answer(piece)
             return self._answer(piece, functools.partial(self._poll, piece))
         except _Late:
             seconds = piece.settings.time or 0
             return Declined(piece, f"the exact answer took longer than the {seconds:g} s given")
         except torch.OutOfMemoryError:
             pass  # another process took what was free; leaving the handler frees the failed pass
-        if piece.models == 1:
+        if piece.models == 1 or isinstance(piece.question, Mean):
             return Declined(piece, f"the exact answer ran out of memory on {piece.engine.device}")
         return self._in_halves(piece)
 
@@ -130,7 +137,9 @@ class _Contraction:
                     recomputation=_recomputation(exact, simplifier, piece),
                 )
             case Samples(count=count):
-                states = simplifier.joint_states(exact.draw(values, count, self._generator, poll))
+                states = simplifier.joint_states(
+                    exact.draw(values, count, self._generator, poll)[0]
+                )
                 return answer(states=states.T.reshape(piece.models, count, -1))
         return answer(states=simplifier.joint_states(exact.best(values, poll)).T)
 

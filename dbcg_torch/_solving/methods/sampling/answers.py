@@ -48,6 +48,9 @@ def sampled_answer(
         standard_errors=simplifier.by_state(verdict.standard_errors, 0),
         r_hat=simplifier.by_variable(estimate.r_hat, 1),
         ess=simplifier.by_variable(estimate.ess, chains * averages.sweeps),
+        mean=verdict.means and verdict.means.values,
+        shifts=verdict.means and verdict.means.shifts,
+        draw_count=verdict.means.draws if verdict.means else 0,
         chains=chains,
         sweeps=mean_sweeps(plan),
         rounds=public_rounds(problem, state.records),
@@ -102,11 +105,10 @@ def _beliefs(problem: Problem, estimate: Estimate, gradient: LogZ | None) -> tup
 
 
 def _warning(problem: Problem, doubt: Doubt) -> str:
-    reason = doubt.reason
-    if doubt.variable is not None:
-        name = problem.model.variables[problem.simplifier.variables[doubt.variable]]
-        reason = reason.replace("{variable}", repr(name))
-    return f"not converged: {reason}; try {doubt.remedy}"
+    if doubt.variable is None:
+        return doubt.warning
+    name = problem.model.variables[problem.simplifier.variables[doubt.variable]]
+    return doubt.warning.replace("{variable}", repr(name))
 
 
 def _chained(problem: Problem) -> Array:

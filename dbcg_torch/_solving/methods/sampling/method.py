@@ -10,7 +10,7 @@ from ...._runtime.randomness import Randomness
 from ...._sampling.best_state.search import search
 from ...._sampling.scheme import Scheme
 from ...problems.problem import Problem
-from ...problems.questions import LayerCall, LogZ, MostProbable, Samples
+from ...problems.questions import LayerCall, LogZ, Mean, MostProbable, Samples
 from ...problems.simplifying import pruned, without_dominated_states
 from ..answer import Answer
 from ..method import Ability, Solver
@@ -37,8 +37,9 @@ class SamplingMethod:
             problem = pruned(without_dominated_states(problem))
             return Solver(problem, piece_size(problem), self._best_state, self.scheme.name)
         problem = simplified_for_run(problem, self.scheme)
-        # A checkpoint holds one run, so its batch stays whole.
-        size = piece_size(problem) if problem.settings.checkpoint is None else problem.models
+        # A checkpoint holds one run, and a function takes the whole batch.
+        is_whole = problem.settings.checkpoint is not None or isinstance(problem.question, Mean)
+        size = problem.models if is_whole else piece_size(problem)
         generator = Randomness.derived(problem.engine.device, problem.seed).generator
         return Solver(problem, size, functools.partial(self._run, generator), self.scheme.name)
 

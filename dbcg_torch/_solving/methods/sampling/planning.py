@@ -10,8 +10,9 @@ from ...._sampling.chains.descendants import Descendants
 from ...._sampling.plan import SamplingPlan, least_bytes
 from ...._sampling.scheme import Scheme
 from ...._settings import Settings
+from ...problems.observable import observer
 from ...problems.problem import Problem
-from ...problems.questions import MostProbable
+from ...problems.questions import Mean, MostProbable
 from ...problems.temperatures import inverse_temperatures
 from .user_partition import checked_partitioning
 
@@ -32,7 +33,7 @@ def sampling_plan(
     given = settings.partition and checked_partitioning(
         problem.model, simplifier, settings.partition, scheme.widths(settings)
     )
-    all_tables = problem.question.all_tables
+    question, all_tables = problem.question, problem.question.all_tables
     descent = plan_descent(simplifier.network, problem.simplified.descendants, all_tables)
     return SamplingPlan(
         Descendants(descent, problem.simplified_values(dtype), problem.engine),
@@ -45,8 +46,9 @@ def sampling_plan(
         problem.ranks,
         problem.clock,
         all_tables,
-        maximises=isinstance(problem.question, MostProbable),
+        maximises=isinstance(question, MostProbable),
         stops=inverse_temperatures(settings) if scheme.anneals else np.ones(1),
+        observer=observer(problem, question) if isinstance(question, Mean) else None,
     )
 
 

@@ -18,6 +18,7 @@ from ...._storage.old_checkpoints import (
 from ...._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
 from ...problems import simplifying
 from ...problems.problem import Problem
+from ...problems.questions import Mean
 from .planning import settings_for
 
 
@@ -85,7 +86,8 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
 
 def _identity(problem: Problem, scheme: Scheme, fingerprint: str) -> dict[str, Any]:
     settings = settings_for(scheme, problem.settings)
-    return identity(settings, scheme.widths(settings), fingerprint, problem.ranks.size)
+    function = problem.question.fingerprint if isinstance(problem.question, Mean) else None
+    return identity(settings, scheme.widths(settings), fingerprint, function, problem.ranks.size)
 
 
 def _check_identity(

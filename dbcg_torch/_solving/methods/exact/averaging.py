@@ -1,0 +1,94 @@
+"""A function's mean from exact draws, which go on until the budget is spent."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...._contraction.exact.contraction import Exact
+from ...._planning.simplification.simplify import Contradiction
+from ...._runtime.randomness import Randomness
+from ...._sampling.estimates.means import of_independent_draws
+from ...._sampling.estimates.moments import MomentSums
+from ...._sampling.verdict import about_means, trusted
+from ...problems.observable import observer
+from ...problems.problem import Problem
+from ...problems.questions import Mean
+from ..answer import Answer
+
+_GROUPS = 32
+_USUAL_CHAINS = 128  # a sweep of the budget stands for one draw of each
+_STATES = 2**21  # that are drawn at a time; more leave the cache, and fewer do not repay the calls
+_STATE_SECONDS, _STATE_BYTES = 3e-8, 100  # to draw one
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """Each pass contracts every model once, and draws about as long again."""
+
+    exact: Exact
+    seconds: float  # predicted for a contraction
+    poll: Callable[[Problem, float], None]  # gives up if a piece of the first pass is late
+
+    def answer(self, problem: Problem) -> Answer:
+        clock, ranks, settings = problem.clock, problem.ranks, problem.settings
+        assert isinstance(problem.question, Mean)
+        generator = Randomness.derived(problem.engine.device, problem.seed, ranks.rank).generator
+        sums, observing = MomentSums(_GROUPS), observer(problem, problem.question)
+        chains = settings.chains or _USUAL_CHAINS
+        most = max(1, self._draws(problem) * ranks.size // chains)  # sweeps in a pass
+        while True:
+            started, sweeps = clock.elapsed, min(most, (clock.sweeps or math.inf) - clock.swept)
+            count = _GROUPS * math.ceil(sweeps * chains / ranks.size / _GROUPS)
+            states, log_z = self._pass(problem, count, generator)
+            drawing, clock.swept = clock.elapsed - started, clock.swept + int(sweeps)
+            left = (1 - clock.spent()) * (clock.seconds or 0)
+            observing.observe(states.unflatten(2, (_GROUPS, -1)), left, sums)
+            means = of_independent_draws(sums.moments(ranks))
+            doubts = about_means(means, math.inf, settings.tolerance)
+            is_over = clock.interrupted or clock.spent() + clock.share_of(drawing, 0) >= 1
+            if ranks.any(is_over) or (settings.tolerance and not doubts):
+                break
+        return Answer(
+            problem=problem,
+            method="exact",
+            exact=False,
+            warning=doubts[0].warning if doubts else None,
+            trusted=trusted(doubts, log_z),
+            log_z=log_z,
+            log_z_standard_error=torch.zeros_like(log_z),
+            mean=means.values,
+            shifts=means.shifts,
+            draw_count=means.draws,
+        )
+
+    def _draws(self, problem: Problem) -> int:
+        """In a pass, of each model."""
+        variables = len(problem.simplifier.variables) + 1
+        wanted = max(_STATES, self.seconds / _STATE_SECONDS) / problem.models
+        room = problem.memory / 4 / max(_STATE_BYTES, 4 * problem.models)
+        return int(min(wanted, room) / variables)
+
+    def _pass(
+        self, problem: Problem, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """States, (variables, models, count), and log Z."""
+        variables, log_z = len(problem.simplifier.variables), []
+        size = max(1, min(self.exact.plan.piece, _STATES // (count * variables + 1)))
+        shape = variables, problem.models, count
+        states = torch.empty(shape, dtype=torch.int32, device=problem.engine.device)
+        for first in range(0, problem.models, size):
+            piece = problem.piece(first, size, None)
+            poll = (
+                functools.partial(self.poll, piece) if not problem.clock.swept else lambda _: None
+            )
+            try:
+                drawn, some = self.exact.draw(piece.simplified_values(), count, generator, poll)
+            except Contradiction as contradiction:
+                raise Contradiction(first + contradiction.row) from None
+            states[:, first : first + size] = drawn.view(variables, piece.models, count)
+            log_z.append(some)
+        return states, torch.cat(log_z)

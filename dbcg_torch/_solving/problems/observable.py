@@ -1,0 +1,104 @@
+"""The user's function of the states: how it is called, and what it must return."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._arrays import IMPOSSIBLE, index_on, positions
+from ..._contraction.cells import reduce_runs
+from ..._display import byte_size
+from ..._errors import BudgetError, InputError
+from ..._model.tensors import as_floats
+from ..._sampling.estimates.observer import Observer
+from .problem import Problem
+from .questions import Mean
+from .temperatures import temperature_first
+
+_BYTES_PER_OUTPUT = 3000  # for its sums in every group and stretch of a run
+_LARGEST = 1e150  # its square must be finite
+
+
+def with_function(problem: Problem, function: Callable[[Tensor], Any]) -> Problem:
+    """Asks for the function's mean. It is tried on a few states first, so that it fails early."""
+    if not callable(function):
+        raise InputError(f"expected a function of the states, not a {type(function).__name__}")
+    states = _trial_states(problem)
+    values = _called(function, states, None)
+    with torch.no_grad():
+        values = values[problem.model.log_score(states) > IMPOSSIBLE]
+    _check_finite(values)
+    if (needed := _BYTES_PER_OUTPUT * problem.models * values.shape[1:].numel()) > problem.memory:
+        raise BudgetError(
+            f"the sums for values of shape {tuple(values.shape[1:])} need {byte_size(needed)}, "
+            f"more than the memory budget of {byte_size(problem.memory)}"
+        )
+    numbers = values.flatten().cpu().double().numpy()
+    total = (2 * abs(numbers) + numbers) @ np.linspace(1, 2, len(numbers))  # nothing cancels
+    question = Mean(
+        function=function,
+        shape=values.shape[1:],
+        dtype=torch.promote_types(values.dtype, problem.model._score_dtype),
+        fingerprint=f"{tuple(values.shape[1:])} {total:.5g}",
+    )
+    return replace(problem, question=question)
+
+
+def observer(problem: Problem, question: Mean) -> Observer:
+    """It takes states of the simplified network, for the whole batch."""
+    model, batch, rows = problem.model, _users_rows(problem).shape, _users_rows(problem).flatten()
+    count, places = len(model.cardinalities), rows.argsort()
+
+    def evaluate(simplified: Tensor) -> Tensor:
+        states = problem.simplifier.joint_states(simplified.index_select(1, rows))
+        states = states.permute(2, 1, 0).contiguous().view(-1, *batch, count).to(model.device)
+        values = _called(question.function, states, question.shape).to(rows.device).double()
+        _check_finite(values)
+        return values.reshape(len(states), len(rows), -1).index_select(1, places)
+
+    return Observer(evaluate, count, question.shape.numel(), problem.clock)
+
+
+def _users_rows(problem: Problem) -> Tensor:
+    """The problem's row at each place in the user's batch."""
+    rows = torch.arange(problem.models, device=problem.engine.device).view(problem.batch_shape)
+    return temperature_first(rows, problem.settings)
+
+
+def _trial_states(problem: Problem) -> Tensor:
+    """Always the same ones. They agree with the evidence, and their count is no other axis's."""
+    sizes, rows = problem.network.cardinalities, _users_rows(problem)
+    count = next(n for n in itertools.count(3) if n not in (*rows.shape, len(sizes)))
+    allowed = (problem.values.parts[0].cpu() > IMPOSSIBLE) & torch.from_numpy(problem.values.alive)
+    generator, most = torch.Generator().manual_seed(0), int(sizes.max())
+    luck = torch.randint(1, 2**20, (count, *allowed.shape), generator=generator, device="cpu")
+    keys = luck * allowed * most + index_on(allowed.device, positions(sizes))
+    states = reduce_runs(keys, sizes, "amax") % most
+    return states[:, rows.cpu() % len(allowed)].to(problem.model.device)
+
+
+def _called(function: Callable[[Tensor], Any], states: Tensor, shape: torch.Size | None) -> Tensor:
+    with torch.no_grad():
+        values = function(states)
+    if not isinstance(values, Tensor) or values.is_complex():
+        values = as_floats(values, "what the function returns")
+    leading = states.shape[:-1]
+    if shape is None and values.shape[: len(leading)] == leading and values.numel():
+        return values.detach().to(states.device)
+    if shape is None or values.shape != leading + shape:
+        needed = ", ".join(map(str, (*leading, *(["..."] if shape is None else shape))))
+        raise InputError(
+            f"the function returned shape {tuple(values.shape)} for states of shape "
+            f"{tuple(states.shape)}; it must keep the axes of the draws and the batch: ({needed})"
+        )
+    return values.detach()
+
+
+def _check_finite(values: Tensor) -> None:
+    if not (values.double().abs() < _LARGEST).all():
+        kind = "NaN" if values.isnan().any() else "an infinite value, or one above 1e150"
+        raise InputError(f"the function returned {kind} for a possible state, so it has no mean")
