@@ -24,7 +24,18 @@ def resample(weights: Tensor, count: int, generator: torch.Generator | None) -> 
     """`count` indices for each row. Systematic: one offset a row, which adds the least noise."""
     like = {"dtype": torch.float64, "device": weights.device}
     offset = 0.5 if generator is None else torch.rand(len(weights), 1, generator=generator, **like)  # type: ignore[call-overload]
+    return _at_quantiles(weights, (torch.arange(count, device=weights.device) + offset) / count)
+
+
+def draw_indices(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The same, but independent."""
+    shape, device = (len(weights), count), weights.device
+    uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device=device)
+    return _at_quantiles(weights, uniform)
+
+
+def _at_quantiles(weights: Tensor, shares: Tensor) -> Tensor:
     # Whole numbers, since a GPU adds a long run of floats in no fixed order.
     cumulative = (weights * 2.0**50).long().cumsum(1).double()
-    marks = (torch.arange(count, device=weights.device) + offset) / count * cumulative[:, -1:]
+    marks = shares * cumulative[:, -1:]
     return torch.searchsorted(cumulative, marks, right=True).clamp(max=weights.shape[1] - 1)

@@ -1,5 +1,6 @@
 """Runs a tree of large contractions as matrix products, forwards and backwards."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from ..._arrays import Ragged, index_on, integers, owners
 from ..._planning.cell_maps import Views
 from ..._planning.costs import Costs
 from ..._planning.exact.tree import Pair, Scope, Tree
+from ..._runtime.randomness import draw_indices
 from ..levels import choose
 from .arithmetic import Linear, Logarithmic, OutOfRange, Table, Tropical
 from .reorder import reorder
@@ -155,26 +157,37 @@ class _Pass:
     def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draws each product's summed variables from the slices at what is already drawn."""
         core = self._tree.core
-        models = torch.arange(states.shape[1], device=states.device)[:, None]
         for pair, operands in zip(self._tree.pairs[::-1], self._operands[::-1], strict=True):
             self._poll(1)
-            piece = max(1, 2**21 // (core.cells(pair.summed) * len(models)))
-            for some in states.split(piece, 2) if pair.summed else ():
-                batch, left, right = (
-                    sum(
-                        (some[v].long() * stride for v, stride in core.strides(scope).items()),
-                        torch.zeros_like(some[0], dtype=torch.int64),
-                    )
-                    for scope in (pair.batch, pair.left, pair.right)
-                )
-                small, large = (
-                    table.holding(table.values[models, batch, :, column])
-                    for table, column in zip(operands, (left, right), strict=True)
-                )
-                joint = choose(self._arithmetic.normalised(small, large).mT, generator).long()
-                for variable, stride in core.strides(pair.summed).items():
-                    some[variable] = joint // stride % core.cardinalities[variable]
+            if not pair.summed:
+                continue
+            if generator and not (pair.batch or pair.left or pair.right):  # often the widest sum
+                weights = self._conditionals(pair, operands, states[..., :1])[:, 0]
+                joint = draw_indices(weights, states.shape[2], generator)
+            else:
+                piece = max(1, 2**21 // (core.cells(pair.summed) * states.shape[1]))
+                weights_of = functools.partial(self._conditionals, pair, operands)
+                drawn = [choose(weights_of(some).mT, generator) for some in states.split(piece, 2)]
+                joint = torch.cat(drawn, 1).long()
+            for variable, stride in core.strides(pair.summed).items():
+                states[variable] = joint // stride % core.cardinalities[variable]
         return self._log_z
+
+    def _conditionals(self, pair: Pair, operands: tuple[Table, Table], states: Tensor) -> Tensor:
+        """Of the summed variables, (models, draws, cells)."""
+        models = torch.arange(states.shape[1], device=states.device)[:, None]
+        batch, left, right = (
+            sum(
+                (states[v].long() * stride for v, stride in self._tree.core.strides(scope).items()),
+                torch.zeros_like(states[0], dtype=torch.int64),
+            )
+            for scope in (pair.batch, pair.left, pair.right)
+        )
+        small, large = (
+            table.holding(table.values[models, batch, :, column])
+            for table, column in zip(operands, (left, right), strict=True)
+        )
+        return self._arithmetic.normalised(small, large)
 
     def _matrices(self, table: Table, node: int, pair: Pair, rows: Scope, columns: Scope) -> Table:
         """A node's flat table as (models, batch, rows, columns)."""
