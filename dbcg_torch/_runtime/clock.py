@@ -127,19 +127,18 @@ class Span:
         last_second = (clock.seconds or math.inf) * (1 - _RESERVE)
         return Span(clock, min(clock.swept + sweeps, clock.sweeps or math.inf), last_second)
 
-    def chunks(self, most: int, parts: int = 1, guess: float = math.inf) -> Iterator[range]:
+    def chunks(self, most: int, parts: int = 1, first: int = 1) -> Iterator[range]:
         """The numbers of the sweeps to run next: at least one, and about `parts` chunks or more.
 
-        Until it is measured, a sweep is taken to last `guess` seconds.
+        Against the clock, the `first` so many measure the pace.
         """
         clock, begun = self.clock, False
         while True:
             started = clock.elapsed
             left, whole = self._last_sweep - clock.swept, self._sweeps
             if clock.seconds:
-                pace = clock.pace if begun else min(guess, clock.seconds)
-                left = min(left, (self._last_second - started) / pace)
-                whole = min(whole, self._seconds / pace)
+                left = min(left, (self._last_second - started) / clock.pace if begun else first)
+                whole = min(whole, self._seconds / clock.pace if begun else math.inf)
             if begun and (left < 0.5 or clock.interrupted):
                 return
             count = max(1, int(min(most, left, whole / parts)))

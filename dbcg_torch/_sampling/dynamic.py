@@ -28,8 +28,10 @@ def dynamic_round(
         state = replace(state, partitioning=chosen)  # lines 3 and 4
     samples = generate_samples(state, plan, span, randomness)  # line 5
     state = update_marginals(state, plan, samples, randomness)  # line 6: of one variable
+    states = plan.moves(state.partitioning).complete(state.states, randomness)
+    state = replace(state, states=states)  # the next partition may collapse other variables
     if state.partitioning.joins_variables:
-        state = measure_dependence(state, plan)  # line 6: of two
+        state = measure_dependence(state, plan, states)  # line 6: of two
     return state
 
 

@@ -30,7 +30,7 @@ from .estimates.diagnostics import Estimate, estimate
 from .estimates.observer import Observer
 from .scheme import Scheme
 
-STEPS_PER_STOP = 6  # that each further temperature adds to a run, which must sample there too
+STEPS_PER_STOP = 2  # that each further temperature adds to a run at least, to sample there
 _GROUPS = 16
 _TILE = 8  # chains that the compiled engine runs together
 _LEAST_SWEEPS = 100  # that a time budget should allow
@@ -243,6 +243,11 @@ class SamplingPlan:
             max(1, min(int(_CHUNK_SECONDS / seconds), 1000)) if self.engine.name != "torch" else 1
         )
         return max(count, step) if self.clock.seconds else count  # fewer do not repay the call
+
+    def first_chunk(self, moves: Moves, chains: int) -> int:
+        """A whole step, unless that is predicted to take much of the time left."""
+        sweeps = self.clock.left_seconds / 4 / self.sweep_seconds(moves.cells, chains)
+        return int(max(1, min(sweeps, moves.sweeps_per_step(exchanges=False))))
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
         stops = len(self.stops)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
+from .chains.histograms import thinned
 from .chains.moves import Moves
 from .estimates.averages import Averages, Segment, appended
 from .estimates.diagnostics import largest
@@ -22,8 +23,8 @@ from .state import Record, State
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
 _LAST_PLAN = 0.85  # of the time; a later plan would be cut short, and so poor
 _SNAPSHOTS = 8  # of the states in a round
-_CAUTION = 2  # times the predicted cost of a sweep, which a busy machine may take
 TRACED_CHAINS = 16
+_MEASURED_CHAINS, _LEAST_MEASURED = 1024, 64  # in all, and of each model
 _MOST_RECORDS = 100
 
 
@@ -63,8 +64,7 @@ def generate_samples(
     sums = MomentSums(state.groups)
     completed = functools.partial(whole_states, plan, moves, randomness)
     parts = _SNAPSHOTS if plan.models == 1 or plan.scheme.repartitions else 1
-    guess = _CAUTION * plan.sweep_seconds(moves.cells + descendants.cells, chains)
-    for numbers in span.chunks(plan.chunk(moves, chains), parts, guess):
+    for numbers in span.chunks(plan.chunk(moves, chains), parts, plan.first_chunk(moves, chains)):
         started = plan.clock.elapsed
         moves.sweep(states, numbers, randomness, beliefs)
         if descendants.cells:
@@ -117,11 +117,11 @@ def update_marginals(
     segment = Segment(sweeps, marginals, tables, trace, samples.moments)
     averages = averages._replace(segments=appended(averages.segments, segment))
     if averages.log_z is not None:
-        scores = ranks.concatenate(moves.scores(states).view(plan.models, -1), 1)
+        some = _thinned(states, plan)
+        scores = ranks.concatenate(moves.scores(some).view(plan.models, -1), 1)
         best = scores.amax(1) + moves.log_offset
         best = best if averages.best_score is None else best.maximum(averages.best_score)
         averages = averages._replace(best_score=best)
-    states = moves.complete(states, randomness)
     return replace(state, states=states, averages=averages, pair_counts=samples.pair_counts)
 
 
@@ -134,8 +134,17 @@ def _is_solved(moves: Moves, plan: SamplingPlan) -> bool:
     return moves.solved and not plan.descendants.cells and not plan.observer
 
 
-def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None = None) -> State:
-    """Adds the chains, or some other `states`, to the histograms, and computes D anew."""
+def some_chains(state: State, plan: SamplingPlan, randomness: Randomness) -> Tensor:
+    """A few of each model, with their collapsed variables drawn. All would cost several sweeps."""
+    return plan.moves(state.partitioning).complete(_thinned(state.states, plan), randomness)
+
+
+def _thinned(states: Tensor, plan: SamplingPlan) -> Tensor:
+    return thinned(states, max(_MEASURED_CHAINS // plan.models, _LEAST_MEASURED), plan.models)
+
+
+def measure_dependence(state: State, plan: SamplingPlan, states: Tensor) -> State:
+    """Adds whole `states` to the histograms, and computes D anew."""
     seconds = HISTOGRAM_SECONDS_PER_VARIABLE * len(plan.network.cardinalities)
     if (
         plan.ranks.decide(lambda: 10 * seconds > plan.clock.left_seconds + 0.5)
@@ -143,9 +152,7 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor | None =
     ):
         return state
     with plan.clock.planning():
-        counts = plan.histograms.added(
-            state.pair_counts, state.states if states is None else states
-        )
+        counts = plan.histograms.added(state.pair_counts, states)
         dependence = plan.histograms.dependence(plan.ranks.sum(counts))
     return replace(state, pair_counts=counts, dependence=dependence)
 

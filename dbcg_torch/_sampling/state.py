@@ -70,7 +70,7 @@ class Annealing(NamedTuple):
 class State:
     bounds: Bounds
     partitioning: Partitioning
-    states: Tensor  # (variables, models × chains); between rounds, collapsed variables too
+    states: Tensor  # (variables, models × chains); the annealer leaves collapsed variables stale
     groups: int  # for each model on this rank; they never interact
     pair_counts: Tensor | None
     dependence: Dependence

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .chains.histograms import thinned
 from .chains.population import log_mean_weight
 from .estimates.averages import Averages
 from .estimates.diagnostics import (
@@ -21,6 +20,7 @@ from .estimates.diagnostics import (
 from .estimates.means import Means, of_chains
 from .frozen import find_frozen
 from .plan import SamplingPlan
+from .rounds import some_chains
 from .state import State
 
 _MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
@@ -29,7 +29,6 @@ _LEAST_SWEEPS, _LEAST_DRAWS = 8, 200
 _MOST_DOMINANCE = 0.4  # a value without a mean is mostly above it, and a normal one's square seldom
 _LEAST_POPULATION_SHARE = 0.35
 _MOST_ROW_SPREAD = 0.02  # nats; it moves a marginal by a Hellinger distance of 0.007 at most
-_WEIGHED_CHAINS = 256
 _LONGER = "more time or sweeps"
 
 
@@ -105,9 +104,9 @@ def _above(
 
 def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
     """What forward draws leave out of log Z, and how much that varies between them, (models,)."""
-    generator = plan.randomness(state.rounds).generator
-    states = thinned(state.states, _WEIGHED_CHAINS, plan.models)
-    log_weights = plan.descendants.log_weights(states, generator).view(plan.models, -1)
+    randomness = plan.randomness(state.rounds)
+    states = some_chains(state, plan, randomness)
+    log_weights = plan.descendants.log_weights(states, randomness.generator).view(plan.models, -1)
     log_weights = plan.ranks.concatenate(log_weights, 1)
     return log_mean_weight(log_weights), log_weights.std(1, correction=0)
 

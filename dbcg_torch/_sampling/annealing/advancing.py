@@ -12,14 +12,13 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE, Array
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
-from ..chains.histograms import thinned
 from ..chains.population import log_mean_weight
 from ..chains.starts import MOST_SOLUTIONS, valid_states
 from ..estimates.averages import Averages
 from ..estimates.diagnostics import pooled_log_z
 from ..frozen import unvisited_states
 from ..plan import STEPS_PER_STOP, SamplingPlan
-from ..rounds import measure_dependence, run_sweeps
+from ..rounds import measure_dependence, run_sweeps, some_chains
 from ..state import Annealing, State
 from ..tempering.loop import anneal
 from ..tempering.paths import TemperedModel, hardened
@@ -32,7 +31,6 @@ _READINGS, _FIRST_READINGS = 100, 24  # that a long run keeps
 # a pooled run is never marked converged, and needs an estimate alone.
 _JUDGING_STEPS, _ESTIMATING_STEPS = 18, 6
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
-_MEASURED_CHAINS = 256  # drawing the collapsed variables of all would cost several steps
 _COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
 
 
@@ -59,8 +57,7 @@ def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomnes
     if plan.ranks.any(run.position == 1):
         return finish(state, plan, randomness)
     if plan.ranks.decide(lambda: state.bounds.beta and run.inverse_temperature > _COLD):
-        some = thinned(state.states, _MEASURED_CHAINS, plan.models)
-        return measure_dependence(state, plan, moves.complete(some, randomness))
+        return measure_dependence(state, plan, some_chains(state, plan, randomness))
     return state
 
 

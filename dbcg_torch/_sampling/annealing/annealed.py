@@ -13,7 +13,7 @@ from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
 from ..estimates.diagnostics import pooled_log_z
 from ..plan import SamplingPlan
-from ..rounds import may_plan, measure_dependence, run_sweeps
+from ..rounds import may_plan, measure_dependence, run_sweeps, some_chains
 from ..state import State
 from .advancing import advanced, briefly
 from .partitionings import with_new_passes
@@ -29,7 +29,7 @@ def annealed_round(
     state: State | None, plan: SamplingPlan, span: Span, randomness: Randomness
 ) -> State:
     if state is None:
-        state = measure_dependence(pilot(plan, randomness), plan)
+        state = _measured(pilot(plan, randomness), plan, randomness)
         if plan.clock.seconds:  # the first estimate does not wait for wide blocks to be planned
             return state
     state = _counted(state, plan)
@@ -43,7 +43,11 @@ def annealed_round(
             return state
         span = span.at_most(state.run.sweeps_to_judge(plan.sampling_cost))
     state = run_sweeps(state, plan, span, randomness)
-    return measure_dependence(state, plan) if state.bounds.beta else state
+    return _measured(state, plan, randomness) if state.bounds.beta else state
+
+
+def _measured(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
+    return measure_dependence(state, plan, some_chains(state, plan, randomness))
 
 
 def concluded(state: State, plan: SamplingPlan) -> State:

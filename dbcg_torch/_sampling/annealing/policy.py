@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plan import STEPS_PER_STOP, group_count
+from ..plan import group_count
 from ..state import Move
 from ..tempering.selection import QUICKLY_MIXING, Reading
 
 # The more that chains remember, the less sampling can add to what annealing gave them.
 _SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left
+_SAMPLING_CALLS = 30  # that repay their fixed cost; with fewer, a round ends in a fragment of one
 _STUCK_PENALTY = 4  # a short run hides the error of stuck chains, which blocks may yet free
 _GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
 _LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
@@ -50,6 +51,7 @@ class Steps(NamedTuple):
 
     weighing: int
     exchanging: int | None  # where chains exchange clusters; None if the graph is too dense
+    sampling: float = 0.0  # the predicted share of the time for a sweep of one chain in every row
 
 
 class Budget(NamedTuple):
@@ -123,7 +125,7 @@ def next_run(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     why = f"since weights give a group's log Z a variance of {variance:.2g}"
     if variance < (_NOISY_WEIGHTS if run.sweeps_per_step == 1 else _NOISY_IN_LONG_STEPS):
         return run._replace(reason=f"whole chains are weighed, {why}")
-    other = _by_clusters(last, steps.exchanging, budget)
+    other = _by_clusters(last, steps, budget)
     among = "all chains" if other.pool_size == other.chains else "each group"
     return other._replace(reason=f"clusters are selected among {among}, {why}")
 
@@ -133,16 +135,18 @@ def _by_weight(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     sweeps = exchanging or steps.weighing
     # A step of several sweeps weighs the chains after each, so fewer steps will do.
     wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(last.readings)[1][-1]) / math.sqrt(sweeps)
-    share, chains, sweeps = _affordable(last, sweeps, wanted, budget, least=128)
+    share, chains, sweeps = _affordable(last, steps, sweeps, wanted, budget, least=128)
     groups = _few_groups(chains) if exchanging else group_count(chains)
     return NextRun(share, chains, groups, 0, sweeps, *_path(last.readings))
 
 
-def _by_clusters(last: LastRun, sweeps: int, budget: Budget) -> NextRun:
+def _by_clusters(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     is_hopeless = last.error is not None and last.error > _HOPELESS
     # The drift of frozen clusters falls with the number of chains, but not with that of steps.
     wanted = _POOLED_STEPS if is_hopeless else _LEAST_STEPS
-    share, chains, sweeps = _affordable(last, sweeps, wanted, budget, least=64)
+    share, chains, sweeps = _affordable(
+        last, steps, steps.exchanging or 1, wanted, budget, least=64
+    )
     groups = _few_groups(chains)
     pool_size = chains if is_hopeless and chains < _AMPLE_GROUP * groups else chains // groups
     return NextRun(share, chains, groups, pool_size, sweeps, *_path(last.readings))
@@ -166,19 +170,22 @@ def _few_groups(chains: int) -> int:
 
 
 def _affordable(
-    last: LastRun, sweeps: int, steps: float, budget: Budget, least: int
+    last: LastRun, steps: Steps, sweeps: int, count: float, budget: Budget, least: int
 ) -> tuple[float, int, int]:
-    """The run's share, as many chains as leave about so many steps, and the sweeps in each."""
+    """The run's share, as many chains as leave about `count` steps, and the sweeps in each."""
     share, most = (
         next_share(last, budget) or budget.left / 2,
         _rounded(budget.most_chains, math.floor),
     )
     if budget.sweeps:
         chains = budget.given_chains or min(budget.usual_chains, most)
-        return share, chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
-    steps += STEPS_PER_STOP * (budget.sampling_cost - 1)
+        return share, chains, max(1, min(sweeps, int(share * budget.sweeps / count)))
     chain_steps = share / (last.chain_sweep * sweeps)
-    wanted = min(max(chain_steps / steps, least), 64 * budget.usual_chains)
+    # At many temperatures, it is sampling that can afford fewer chains.
+    sampled = _LEAST_SAMPLED + _SAMPLING_CALLS * (steps.weighing - 1)
+    chain_sweeps = min(budget.left - share, 3 * share) / max(steps.sampling, 1e-12)
+    wanted = min(chain_steps / count, chain_sweeps / sampled)
+    wanted = min(max(wanted, least), 64 * budget.usual_chains)
     wanted = min(wanted, max(chain_steps / 30, 16))  # but a run needs some steps
     return share, budget.given_chains or min(_rounded(wanted, round), most), sweeps
 

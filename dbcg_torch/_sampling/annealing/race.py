@@ -64,8 +64,10 @@ def race(
     tried = []
     for entry in _entries(state, plan, randomness):
         started = _started(entry, coldest, chains, randomness)
-        tried.append(briefly(started, coldest, (sweeps, sweeps), (share, share / 2), randomness))
-        if _mixes(tried[-1], coldest):
+        ended = briefly(started, coldest, (sweeps, sweeps), (share, share / 2), randomness)
+        whole = coldest.moves(ended.partitioning).complete(ended.states, randomness)  # to be scored
+        tried.append(replace(ended, states=whole))
+        if _mixes(ended, coldest):
             break
     return tried, coldest
 

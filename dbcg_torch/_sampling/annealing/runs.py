@@ -43,6 +43,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     steps = Steps(
         weighing=moves.sweeps_per_step(exchanges=False),
         exchanging=moves.sweeps_per_step(exchanges=True) if moves.is_sparse else None,
+        sampling=plan.clock.share_of(plan.sweep_seconds(moves.cells, 1), 0),
     )
     chosen, spent = plan.ranks.decide(
         lambda: (next_run(last, steps, _budget(plan)), plan.clock.spent())
@@ -66,12 +67,12 @@ def _last_run(state: State, plan: SamplingPlan) -> LastRun:
     run, averages, clock = state.run, state.averages, plan.clock
     assert averages is not None
     is_short = averages.origin == "pilot"  # a budget of sweeps does not count such a run
-    sweeps = run.sweeps + (len(plan.stops) - 1) * run.sweeps_per_step  # each stop adds a step
-    chain_sweeps = state.states.shape[1] // plan.models * max(sweeps, 1)
+    chains, stops = state.states.shape[1] // plan.models, len(plan.stops)
+    pace = run.seconds / max(run.sweeps + (stops - 1) * run.sweeps_per_step, 1)  # stops add steps
     return LastRun(
         readings=run.readings,
         share=clock.share_of(run.seconds, 0 if is_short else run.sweeps),
-        chain_sweep=clock.share_of(run.seconds, 0) / chain_sweeps,
+        chain_sweep=clock.share_of(pace, 0) / chains,
         error=None if is_short else float(plan.estimate(averages).implied_errors.median()),
     )
 
