@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import pytest
+import torch
 from places import ROOT
 
 import dbcg_torch as dbcg
@@ -50,3 +51,27 @@ def test_a_network_has_an_arrow_for_each_parent_and_no_label_on_another(name, re
     boxes = [text.get_window_extent().padded(-1) for text in figure.axes[0].texts]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     plt.close("all")
+
+
+def test_a_curve_is_sorted_by_temperature_and_marks_doubtful_points(seed):
+    model = dbcg.ising(3.0, edges=torch.combinations(torch.arange(8)))
+    options = {"temperatures": [300, 1, 200], "method": "gibbs", "sweeps": 200, "seed": seed}
+    found = dbcg.expectation(model, lambda states: states[..., 0], **options)
+    ax = dbcg.plot.curve({"$x$": found}).axes[0]
+    line, dots, crosses = ax.lines
+    assert line.get_xdata().tolist() == [1, 200, 300]
+    assert line.get_ydata().tolist() == found.mean[[1, 2, 0]].tolist()
+    assert (dots.get_xdata().tolist(), crosses.get_xdata().tolist()) == ([200, 300], [1])
+    (_, low), (_, high) = ax.collections[0].get_segments()[0]
+    assert high - low == pytest.approx(4 * float(found.standard_error[1]))
+    assert "did not converge" in ax.get_title("left")
+
+
+def test_a_curve_says_what_it_leaves_out_or_lacks():
+    model = dbcg.ising(torch.rand(9, 1), edges=[(0, 1)])
+    ax = dbcg.plot.curve(dbcg.marginals(model, temperatures=[1, 2])).axes[0]
+    assert "first 7" in ax.get_title("left") and "log Z" in ax.get_ylabel()
+    with pytest.raises(dbcg.InputError, match="temperatures="):
+        dbcg.plot.curve(dbcg.marginals(model))
+    with pytest.raises(dbcg.InputError, match="needs an Expectation"):
+        dbcg.plot.curve(model)
