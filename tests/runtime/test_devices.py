@@ -48,6 +48,7 @@ def test_no_tensor_is_made_on_the_default_device(engine, method):
         lambda: dbcg.marginals(model, {0: 0}, **options)[3],
         lambda: dbcg.sample(model, 3, **options),
         lambda: dbcg.log_partition(model, [{0: 0}, {}], **options),
+        lambda: dbcg.expectation(model, model.log_score, temperatures=[2, 1], **options).mean,
         lambda: dbcg.nn.LogPartition(**options)(model),
     ]
     expected = [call() for call in calls]

@@ -4,9 +4,10 @@ import io
 import json
 import time
 
+import numpy as np
 import pytest
 import torch
-from oracle import assert_marginals, complete_model, enumerate_model
+from oracle import assert_frequencies, assert_marginals, complete_model, enumerate_model
 from processes import ranks
 
 import dbcg_torch as dbcg
@@ -74,3 +75,25 @@ def test_the_default_process_group_is_the_users(when):
     for process in ranks(lambda _: [when], ("-c", USERS_JOB)):
         output, messages = process.streams()
         assert output.splitlines()[-1:] == ["64 64 2"], messages
+
+
+AVERAGING_JOB = """
+import sys, torch
+import dbcg_torch as dbcg
+
+ring = dbcg.ising(1.0, edges=[(0, 1), (1, 2), (2, 0)])
+options = dict(method=sys.argv[1], alpha=0, beta=0, sweeps=100, chains=4096, temperatures=[4, 2])
+found = dbcg.expectation(ring, lambda s: s[..., 0] == s[..., 1], **options)
+print(*found.mean.tolist(), found.draws)
+"""
+
+
+@pytest.mark.parametrize("method", ["exact", "annealed"])
+def test_two_ranks_give_one_expectation(method):
+    (first, messages), (second, _) = (
+        process.streams() for process in ranks(lambda _: [method], ("-c", AVERAGING_JOB))
+    )
+    assert first and first == second, messages
+    *means, draws = map(float, first.split())
+    weights = np.exp(4 / np.array([4, 2]))  # of three spins that agree, to any other state's
+    assert_frequencies(means, (weights + 1) / (weights + 3), draws if method == "exact" else 4096)

@@ -21,8 +21,10 @@ from ..answer import Answer
 
 _GROUPS = 32
 _USUAL_CHAINS = 128  # a sweep of the budget stands for one draw of each
-_STATES = 2**21  # that are drawn at a time; more leave the cache, and fewer do not repay the calls
-_STATE_SECONDS, _STATE_BYTES = 3e-8, 100  # to draw one
+_STATES = 2**21  # that are drawn at a time, so as to stay in the cache
+_PASS_SECONDS = 0.3  # of drawing at least, to repay the calls
+_STATE_SECONDS, _STATE_BYTES = 1.5e-7, 100  # to draw one
+_CELL_SECONDS = 1e-8  # for each cell of a wide conditional
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,12 @@ class Averaging:
 
     def _draws(self, problem: Problem) -> int:
         """In a pass, of each model."""
-        variables = len(problem.simplifier.variables) + 1
-        wanted = max(_STATES, self.seconds / _STATE_SECONDS) / problem.models
-        room = problem.memory / 4 / max(_STATE_BYTES, 4 * problem.models)
-        return int(min(wanted, room) / variables)
+        tree, variables = self.exact.plan.tree, len(problem.simplifier.variables) + 1
+        summed = sum(tree.core.cells(pair.summed) for pair in tree.pairs[:-1])
+        each = problem.models * (variables * _STATE_SECONDS + summed * _CELL_SECONDS)
+        seconds = max(self.seconds, min(_PASS_SECONDS, problem.clock.left_seconds / 20))
+        room = problem.memory / 4 / max(_STATE_BYTES, 4 * problem.models) / variables
+        return int(min(seconds / each, room))
 
     def _pass(
         self, problem: Problem, count: int, generator: torch.Generator
