@@ -61,7 +61,7 @@ def best_state(name, seconds, seed, with_peer):
     pairs, couplings, known = (
         spin_models.listed(name) if is_listed else spin_models.sherrington_kirkpatrick()
     )
-    model = spin_models.ising(pairs, couplings, couplings.new_zeros(int(pairs.max()) + 1))
+    model = dbcg.ising(couplings, edges=pairs)
     scores = {"Ours": float(dbcg.most_probable(model, time=seconds, seed=seed).log_score)}
     if with_peer:
         scores["dwave-samplers"] = simulated_annealing(pairs, couplings, seconds, seed)

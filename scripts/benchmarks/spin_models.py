@@ -11,25 +11,11 @@ from common import benchmark_path
 
 import dbcg_torch as dbcg
 
-AGREEING = torch.tensor([[1.0, -1.0], [-1.0, 1.0]], dtype=torch.float64)
-
 
 class Solved(NamedTuple):
     model: dbcg.Model
     log_z: torch.Tensor  # (models,)
     marginals: torch.Tensor  # (models, variables, states)
-
-
-def ising(pairs, couplings, fields):
-    """Pairs are (count, 2); the last axes of the others are over pairs and over spins."""
-    count = fields.shape[-1]
-    return dbcg.Model(
-        [2] * count,
-        [
-            dbcg.FactorStack(pairs, couplings[..., None, None] * AGREEING),
-            dbcg.FactorStack(torch.arange(count), torch.stack([-fields, fields], -1)),
-        ],
-    )
 
 
 def lattice(shape, open_axes=()):
@@ -57,7 +43,7 @@ def _by_gradient(model, log_z, fields):
     return Solved(model, log_z.detach(), torch.stack([1 - up, up], -1))
 
 
-def _torus_log_z(side, coupling):
+def torus_log_z(side, coupling):
     """Kaufman's sum of four products (1949)."""
     mean = math.cosh(2 * coupling) ** 2 / math.sinh(2 * coupling)
     gammas = np.arccosh(mean - np.cos(np.pi * np.arange(2 * side) / side))
@@ -74,8 +60,8 @@ def ferromagnet(side=32, couplings=None):
     """Square, at 16 couplings across the transition."""
     couplings = couplings or np.linspace(0.3, 0.6, 16).tolist()
     pairs, strengths = lattice((side, side)), torch.tensor(couplings, dtype=torch.float64)
-    model = ising(pairs, strengths[:, None].repeat(1, len(pairs)), strengths.new_zeros(side**2))
-    log_z = strengths.new_tensor([_torus_log_z(side, coupling) for coupling in couplings])
+    model = dbcg.ising(strengths[:, None], edges=pairs)
+    log_z = strengths.new_tensor([torus_log_z(side, coupling) for coupling in couplings])
     return Solved(model, log_z, strengths.new_full((len(couplings), side**2, 2), 0.5))
 
 
@@ -94,7 +80,7 @@ def blocks(models=4, size=100):
     itself = size * torch.einsum("maa->m", strengths)[:, None]
     log_z = ((squares - itself) / 2 + pulls @ totals.T + ways.sum(1)).logsumexp(1)
     group, pairs = torch.arange(3 * size) // size, torch.triu_indices(3 * size, 3 * size, 1).T
-    model = ising(pairs, strengths[:, *group[pairs].T], pulls.detach()[:, group])
+    model = dbcg.ising(strengths[:, *group[pairs].T], pulls.detach()[:, group], pairs)
     up = (1 + torch.autograd.grad(log_z.sum(), pulls)[0][:, group] / size) / 2
     return Solved(model, log_z.detach(), torch.stack([1 - up, up], -1))
 
@@ -107,14 +93,14 @@ def machine(models=2, visible=400, hidden=16):
     inputs = layers @ weights + fields[:, None, hidden:]
     log_z = (inputs.logaddexp(-inputs).sum(2) + fields[:, :hidden] @ layers.T).logsumexp(1)
     pairs = torch.cartesian_prod(torch.arange(hidden), torch.arange(hidden, hidden + visible))
-    return _by_gradient(ising(pairs, weights.flatten(1), fields.detach()), log_z, fields)
+    return _by_gradient(dbcg.ising(weights.flatten(1), fields.detach(), pairs), log_z, fields)
 
 
 def tube(models=16):
     """Cold three-dimensional glasses, 48 × 4 × 4."""
     pairs = lattice((48, 4, 4), open_axes=[0])
     couplings, fields = 1.5 * _normal(models, len(pairs)), 0.15 * _normal(models, 48 * 16)
-    return _by_contraction(ising(pairs, couplings, fields))
+    return _by_contraction(dbcg.ising(couplings, fields, pairs))
 
 
 def potts(models=4, shape=(100, 7)):
