@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from ._model.factors import Factor, FactorStack
     from ._model.ising import ising
     from ._model.model import Model
-    from ._model.nodes import Node, bayesian_network
+    from ._model.nodes import Node, NoisyOr, bayesian_network
+    from ._model.wide.counts import CountFactor
     from ._queries.expectation import expectation
     from ._queries.inspect import inspect
     from ._queries.joint import joint
@@ -42,6 +43,7 @@ __all__ = [
     "BestState",
     "BudgetError",
     "ConvergenceWarning",
+    "CountFactor",
     "Error",
     "Expectation",
     "Factor",
@@ -50,6 +52,7 @@ __all__ = [
     "InputError",
     "Model",
     "Node",
+    "NoisyOr",
     "Partition",
     "Plan",
     "Result",
@@ -88,7 +91,8 @@ _HOMES = {
     "._model.factors": ("Factor", "FactorStack"),
     "._model.ising": ("ising",),
     "._model.model": ("Model",),
-    "._model.nodes": ("Node", "bayesian_network"),
+    "._model.nodes": ("Node", "NoisyOr", "bayesian_network"),
+    "._model.wide.counts": ("CountFactor",),
     "._queries.joint": ("joint",),
     "._queries.most_probable": ("most_probable",),
     "._queries.expectation": ("expectation",),

@@ -16,7 +16,8 @@ from ._settings import Settings
 from ._solving.autograd import differentiably
 from ._solving.dispatch import solve
 from ._solving.options import LayerOptions, parse
-from ._solving.problems.problem import parts_of, pose
+from ._solving.problems.preparing import prepare
+from ._solving.problems.problem import pose
 from ._solving.problems.questions import LayerCall, LogZ
 from ._storage.layer_state import LayerState, as_bytes, from_bytes
 
@@ -73,14 +74,14 @@ class LogPartition(Stored, torch.nn.Module):
             model: The model, or a batch of them.
             evidence: As for `marginals`.
         """
-        parts = parts_of(model, evidence)
-        needs = LogZ.about(model, parts)
+        prepared = prepare(model, evidence, self._settings)
+        needs = LogZ.about(prepared)
         # Later tables may vary along axes that these ignore, so plans keep whole scopes.
         call = LayerCall(
             wanted=needs.wanted, all_tables=needs.all_tables, whole_scopes=True, state=self._state
         )
         answer = differentiably(
-            lambda parts: solve(pose(model, None, parts, call, self._settings)), parts
+            lambda parts: solve(pose(prepared, call, self._settings, parts)), prepared.parts
         )
         if answer.saved_chains:
             self._state.keep_chains(answer.saved_chains)

@@ -12,7 +12,8 @@ from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._sampling.chains.moves import Moves
 from dbcg_torch._settings import Settings
-from dbcg_torch._solving.problems.problem import parts_of, pose
+from dbcg_torch._solving.problems.preparing import prepare
+from dbcg_torch._solving.problems.problem import pose
 from dbcg_torch._solving.problems.questions import Question
 from dbcg_torch._solving.problems.simplifying import pruned
 
@@ -20,7 +21,7 @@ CPU = torch.device("cpu")
 
 
 def posed(model, evidence=None):
-    return pruned(pose(model, evidence, parts_of(model, evidence), Question(), Settings()))
+    return pruned(pose(prepare(model, evidence, Settings()), Question(), Settings()))
 
 
 def plan(seed, alpha, beta, passes=0, **model_options):

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
+from .._arrays import Ragged
 from .._errors import InputError
 from .._model.model import Model
 from .._model.names import Key
@@ -106,7 +107,7 @@ def network(
 
 def _shown(model: Model, variables: Iterable[Key] | None) -> list[int]:
     """All if they fit; otherwise those asked for, and the nearest others."""
-    count, neighbours = len(model.cardinalities), model._structure.network.neighbours
+    count, scopes = len(model.cardinalities), model._scopes
     small = variables is None and count <= _MOST_VARIABLES
     if small and _graph(model, list(range(count))).number_of_edges() <= _MOST_EDGES:
         return list(range(count))
@@ -115,10 +116,15 @@ def _shown(model: Model, variables: Iterable[Key] | None) -> list[int]:
         raise InputError("variables must name one variable or more")
     shown = dict.fromkeys(asked[:_MOST_VARIABLES])
     for _ in range(1 if count <= _MOST_VARIABLES else 2):
-        near = dict.fromkeys(neighbours.take(np.array([*shown])).values.tolist())
+        near = dict.fromkeys(v for each in shown for v in _neighbours(scopes, each))
         new = (variable for variable in near if variable not in shown)
         shown |= dict.fromkeys(islice(new, max(0, _NEIGHBOURHOOD - len(shown))))
     return list(shown)
+
+
+def _neighbours(scopes: Ragged, variable: int) -> list[int]:
+    holders = np.searchsorted(scopes.bounds, np.flatnonzero(scopes.values == variable), "right") - 1
+    return np.setdiff1d(scopes.take(holders).values, [variable]).tolist()
 
 
 def _graph(model: Model, shown: list[int]) -> networkx.DiGraph:
@@ -126,17 +132,10 @@ def _graph(model: Model, shown: list[int]) -> networkx.DiGraph:
     graph, kept = networkx.DiGraph(), set(shown)
     graph.add_nodes_from(shown)
     if model._tables_of is not None:
-        graph.add_edges_from(
-            (p, v) for v in shown for p in model._table_of(v).scope if p in kept - {v}
-        )
+        graph.add_edges_from((p, v) for v in shown for p in model._family_of(v) if p in kept - {v})
         return graph
-    neighbours = model._structure.network.neighbours.take(np.array(shown)).tolist()
-    plain = networkx.Graph(
-        {
-            v: [n for n in adjacent if n in kept]
-            for v, adjacent in zip(shown, neighbours, strict=True)
-        }
-    )
+    scopes = model._scopes
+    plain = networkx.Graph({v: [n for n in _neighbours(scopes, v) if n in kept] for v in shown})
     for part in networkx.connected_components(plain):
         order = networkx.single_source_shortest_path_length(plain, min(part))
         graph.add_edges_from(pair for pair in combinations(order, 2) if plain.has_edge(*pair))

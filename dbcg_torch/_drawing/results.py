@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 
 import matplotlib.pyplot as plt
 import networkx
@@ -21,6 +21,7 @@ from .._settings import Partition
 from .canvas import COLOURS, canvas, note, row_note, row_of, shortened
 
 _MOST_VARIABLES, _MOST_STATES, _MOST_LABELS, _MOST_PANELS = 20, 25, 60, 4
+_MOST_CLIQUE = 25  # a wider factor is drawn as a path
 
 
 def marginals(
@@ -147,7 +148,9 @@ def partition(
     graph = networkx.Graph()
     graph.add_nodes_from(range(len(model.variables)))
     graph.add_edges_from(
-        edge for scope in model._structure.scopes.tolist() for edge in combinations(scope, 2)
+        edge
+        for scope in model._scopes.tolist()
+        for edge in (combinations(scope, 2) if len(scope) <= _MOST_CLIQUE else pairwise(scope))
     )
     if positions is not None:
         places = {model._names.index(key): place for key, place in positions.items()}

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 
 from .._model.model import Model
+from .._model.wide.decomposition import as_tables
 from .evidence import Observations, read_evidence
 from .models.bif import read_bif
 from .models.hugin import read_hugin
@@ -94,6 +95,8 @@ def save(model: Model, path: Path) -> None:
         >>> dbcg.load("coin.bif").states("Coin")
         ('heads', 'tails')
     """
+    if model._wide:
+        model = as_tables(model, "a file")
     if dialect := DIALECTS.get(_ending(path)):
         data = write_network(model, dialect).encode()
     else:

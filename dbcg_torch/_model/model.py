@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, index_on
+from .._arrays import IMPOSSIBLE, Ragged, index_on
 from .._display import html_table
 from .._errors import InputError
 from .._pickling.stored import Stored
@@ -20,10 +20,16 @@ from .families import cycle_among
 from .names import Key, Names
 from .structure import structure_of
 from .tensors import as_states, float64_device
+from .wide.counts import CountFactor, CountNode
+from .wide.factor import WideFactor, check_scopes
+from .wide.noisy import NoisyMax
 
 if TYPE_CHECKING:
     import pandas
 
+AnyFactor = Factor | FactorStack | WideFactor
+
+_WIDE_KINDS = {kind.__name__: kind for kind in (CountFactor, CountNode, NoisyMax)}
 _REBUILD = "build a new Model from the factors"
 
 
@@ -32,8 +38,8 @@ class Model(Stored):
 
     Args:
         cardinalities: The number of states of each variable.
-        factors: `Factor`s and `FactorStack`s. The leading axes of their tables broadcast to a
-            batch of models with one structure.
+        factors: `Factor`s, `FactorStack`s and `CountFactor`s. The leading axes of their tables
+            broadcast to a batch of models with one structure.
         variables: A name for each variable. The default is its index, as text.
         states: For each variable, a name for each state. The default is the same.
 
@@ -53,7 +59,7 @@ class Model(Stored):
     def __init__(
         self,
         cardinalities: Iterable[int],
-        factors: Iterable[Factor | FactorStack],
+        factors: Iterable[AnyFactor],
         *,
         variables: Sequence[str] | None = None,
         states: Sequence[Sequence[str]] | None = None,
@@ -68,6 +74,7 @@ class Model(Stored):
             parts = self._parts()
             if not any(map(is_transformed, parts)):  # those are checked when inference unwraps them
                 self._check_values(parts)
+        self._check_wide()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -92,7 +99,7 @@ class Model(Stored):
     def parents(self, variable: Key) -> tuple[str, ...]:
         """The names of a variable's parents in a Bayesian network, in the order of its table."""
         child = self._names.index(variable)
-        return tuple(self.variables[v] for v in self._table_of(child).scope if v != child)
+        return tuple(self.variables[v] for v in self._family_of(child) if v != child)
 
     def to_frame(self, states: Tensor) -> "pandas.DataFrame":
         """Joint states, such as samples, as a pandas frame with a row of state names for each.
@@ -155,13 +162,15 @@ class Model(Stored):
                 cells = cells + rows[..., None] * part.shape[-1]
                 picked = part.flatten().index_select(0, cells.flatten()).view(cells.shape)
                 total = total + picked.sum(-1, dtype=exact)
+        for factor in self._wide.values():
+            total = total + factor._log_score(states)
         return total.to(self._score_dtype)
 
     def __repr__(self) -> str:
         sizes = (
             len(self.cardinalities),
-            len(self._structure.scopes),
-            int(self._structure.cells.sum()),
+            len(self._scopes),
+            self._cells,
         )
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
         return "Model(variables={}, factors={}, cells={}{})".format(*sizes, batch)
@@ -174,7 +183,7 @@ class Model(Stored):
         named = self._state_names
         return {
             "cardinalities": self.cardinalities,
-            "factors": [factor._plain() for factor in self.factors],
+            "factors": [*map(_plain_factor, self.factors)],
             "variables": self._names.given,
             "tables_of": self._tables_of,
             "states": [
@@ -185,7 +194,7 @@ class Model(Stored):
     def _restore(self, plain: dict[str, Any]) -> None:
         self.cardinalities, self._tables_of = plain["cardinalities"], plain.get("tables_of")
         self._set_names(plain["variables"], plain["states"])
-        self._set_factors((Factor if "scope" in f else FactorStack)(**f) for f in plain["factors"])
+        self._set_factors(map(_restored_factor, plain["factors"]))
 
     def _set_names(self, variables: Sequence[str] | None, states: Sequence[Any] | None) -> None:
         count = len(self.cardinalities)
@@ -197,13 +206,20 @@ class Model(Stored):
             if labels is not None:
                 self._name_states(variable, labels)
 
-    def _set_factors(self, factors: Iterable[Factor | FactorStack]) -> None:
+    def _set_factors(self, factors: Iterable[AnyFactor]) -> None:
         self.factors = tuple(factors)
         self._structure, self._batches = structure_of(self.cardinalities, self.factors, self._name)
         self._scopes_and_shapes = list(map(_scope_and_shape, self.factors))
         self.batch_shape, device = torch.Size(), self.device
         for batch, members in zip(self._batches, self._structure.members[1:], strict=True):
             self.batch_shape = broadcast(batch, self.batch_shape, f"factor {members[0]}")
+        self._wide = {n: f for n, f in enumerate(self.factors) if isinstance(f, WideFactor)}
+        for number, wide in self._wide.items():
+            check_scopes(wide, self._structure.network.cardinalities, f"factor {number}")
+            if wide.log_values.dim():
+                self.batch_shape = broadcast(
+                    wide._batch_shape, self.batch_shape, f"factor {number}"
+                )
         for number, factor in enumerate(self.factors):
             if (place := factor.log_values.device) != device:
                 raise InputError(f"factor {number} is on {place}, factor 0 on {device}")
@@ -213,18 +229,44 @@ class Model(Stored):
         tables = {child: number for number, child in enumerate(children)}
         if len(tables) == len(self.factors) == len(self.cardinalities):
             self._tables_of = tuple(tables[variable] for variable in range(len(tables)))
-            if cycle_among({v: set(self._table_of(v).scope) - {v} for v in tables}):
+            if cycle_among({v: set(self._family_of(v)) - {v} for v in tables}):
                 self._tables_of = None
         return self
 
-    def _table_of(self, variable: int) -> Factor:
+    def _family_of(self, variable: int) -> Sequence[int]:
+        """The scope of its factor in a Bayesian network."""
         if self._tables_of is None:
             raise InputError("this model is not a Bayesian network, so it has no parents")
         factor = self.factors[self._tables_of[variable]]
-        assert isinstance(factor, Factor)
-        return factor
+        assert not isinstance(factor, FactorStack)
+        return factor.scope if isinstance(factor, Factor) else factor._scopes[0].tolist()
 
-    def _with_factors(self, factors: Iterable[Factor | FactorStack]) -> "Model":
+    @property
+    def _scopes(self) -> Ragged:
+        """Of all its tables, and then of its wide factors."""
+        wide = [factor._scopes for factor in self._wide.values()]
+        rows = (Ragged(each.ravel(), each.shape[1] * np.arange(len(each) + 1)) for each in wide)
+        return Ragged.joined([self._structure.scopes, *rows])
+
+    @property
+    def _cells(self) -> int:
+        """That one model stores."""
+        wide = (f.log_values.numel() // f._batch_shape.numel() for f in self._wide.values())
+        return int(self._structure.cells.sum()) + sum(wide)
+
+    def _describe_wide(self, number: int) -> str:
+        factor = self._wide[number]
+        count = factor._inputs.shape[1]
+        if factor._child is None:
+            return f"factor {number} (a count over {count:,} variables)"
+        return f"node {self.variables[factor._child]!r} (with {count:,} parents)"
+
+    def _check_wide(self) -> None:
+        sizes = self._structure.network.cardinalities
+        for number, factor in self._wide.items():
+            factor._check(sizes[factor._inputs], f"factor {number}")
+
+    def _with_factors(self, factors: Iterable[AnyFactor]) -> "Model":
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         other._set_factors(factors)
@@ -291,6 +333,14 @@ class Model(Stored):
             found[number] = self.factors[number].log_values.new_empty(*batch, 0, *shape)
         return tuple(found[number] for number in range(len(found)))
 
+    def _table_in(self, parts: Sequence[Tensor], number: int) -> Tensor:
+        """The cells of one `Factor`."""
+        structure, entry = self._structure, self._structure.entries[number]
+        first = structure.network.starts[structure.first_tables[number]]
+        first -= structure.part_starts[entry.part]
+        cells = parts[entry.part - 1].narrow(-1, int(first), int(structure.cells[number]))
+        return cells.unflatten(-1, entry.shape)
+
     def _check_unchanged(self) -> None:
         """Values may change after the model is built, but its structure was read only then."""
         if len(self.factors) != len(self._scopes_and_shapes):
@@ -328,10 +378,25 @@ class Model(Stored):
                     raise InputError(f"{structure.describe(int(table), self._name)} {cause}")
 
 
-def _scope_and_shape(factor: Factor | FactorStack) -> tuple[Any, torch.Size | None]:
+def _scope_and_shape(factor: AnyFactor) -> tuple[Any, torch.Size | None]:
     table = factor.log_values
-    scopes = factor.scope if isinstance(factor, Factor) else factor.scopes
-    return scopes, table.shape if isinstance(table, Tensor) else None
+    shape = table.shape if isinstance(table, Tensor) else None
+    if isinstance(factor, WideFactor):
+        return factor._inputs, shape
+    return factor.scope if isinstance(factor, Factor) else factor.scopes, shape
+
+
+def _plain_factor(factor: AnyFactor) -> dict[str, Any]:
+    kind = {"kind": type(factor).__name__} if isinstance(factor, WideFactor) else {}
+    return factor._plain() | kind
+
+
+def _restored_factor(plain: dict[str, Any]) -> AnyFactor:
+    if "kind" not in plain:
+        return (Factor if "scope" in plain else FactorStack)(**plain)
+    factor = object.__new__(_WIDE_KINDS[plain["kind"]])
+    factor._restore({name: value for name, value in plain.items() if name != "kind"})
+    return factor
 
 
 def broadcast(shape: Sequence[int], batch: Sequence[int], what: str) -> torch.Size:

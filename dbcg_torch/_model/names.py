@@ -88,8 +88,8 @@ class Names:
 
     def spelt(self, value: Any) -> int:
         """As `index`, but never a position: a number or a bool stands for the name it spells."""
-        if isinstance(value, str) or str(value) in self._indices:
-            return self.index(str(value))
+        if (index := self._indices.get(str(value))) is not None or isinstance(value, str):
+            return self.index(value) if index is None else index
         value = _plain(value)
         if isinstance(value, bool):
             found = [

@@ -1,7 +1,8 @@
 """Bayesian networks written down by name."""
 
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import integers
 from .._errors import InputError
 from .._pickling.stored import Stored
-from .._runtime.transforms import eager, is_transformed
+from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor
 from .families import cycle_among
-from .model import Model, broadcast
+from .model import AnyFactor, Model, broadcast
 from .names import Names, quoted
-from .tensors import as_floats, log_of_probabilities
+from .tensors import as_floats, log_of_probabilities, warn_of_zeros
+from .wide.noisy import NoisyMax, log_at_most
+
+Family = list[tuple[str, list[Any]]]  # the name and states of each parent, and then of the node
 
 _ROUNDING = 2e-4  # of a row typed to four places
 _ORDER = "it looks transposed: the parents' axes come first, in order, and the node's own is last"
@@ -51,12 +56,45 @@ class Node(Stored):
         vars(self).update(plain)
 
 
+@dataclass
+class NoisyOr(Stored):
+    """A variable of a Bayesian network that any of its causes can turn on, each independently.
+
+    Its table is never written out, so it may have hundreds of causes. Probabilities may be tensors,
+    which keep their gradients, and whose axes are those of a batch.
+
+    Args:
+        name: The variable's name.
+        states: The names of its two states, off first.
+        causes: For each parent's name, the probability that it alone turns this variable on. A
+            parent has two states too, off first.
+        leak: The probability that it is on when no cause is.
+
+    Example:
+        >>> flu = dbcg.Node("Flu", ["no", "yes"], [0.9, 0.1])
+        >>> fever = dbcg.NoisyOr("Fever", ["no", "yes"], {"Flu": 0.5}, leak=0.2)
+        >>> dbcg.marginals(dbcg.bayesian_network([flu, fever]), {"Flu": "yes"})["Fever"]
+        tensor([0.4000, 0.6000], dtype=torch.float64)
+    """
+
+    name: str
+    states: Sequence[Any]
+    causes: Mapping[str, Any]
+    leak: Any = 0.0
+
+    def _plain(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _restore(self, plain: dict[str, Any]) -> None:
+        vars(self).update(plain)
+
+
 @eager
-def bayesian_network(nodes: Iterable[Node]) -> Model:
+def bayesian_network(nodes: Iterable[Node | NoisyOr]) -> Model:
     """Builds a `Model` from nodes. Gradients reach their tables.
 
     Args:
-        nodes: `Node`s in any order, which becomes the order of the variables.
+        nodes: `Node`s and `NoisyOr`s in any order, which becomes the order of the variables.
 
     Example:
         >>> rain = dbcg.Node("Rain", ["no", "yes"], [0.7, 0.3])
@@ -65,30 +103,87 @@ def bayesian_network(nodes: Iterable[Node]) -> Model:
         ('Rain',)
     """
     nodes = list(nodes)
-    if not nodes or not all(isinstance(node, Node) for node in nodes):
+    if not nodes or not all(isinstance(node, Node | NoisyOr) for node in nodes):
         raise InputError("a Bayesian network needs a list of one dbcg.Node or more")
     names = Names("node", len(nodes), [node.name for node in nodes], "the network")
     states = [_states(node) for node in nodes]
     scopes = [(*_parents(node, names), number) for number, node in enumerate(nodes)]
     if cycle := cycle_among({scope[-1]: scope[:-1] for scope in scopes}):
         raise InputError(f"the parents form a cycle: {quoted([names.labels[v] for v in cycle])}")
-    given = [node.table for node in nodes if isinstance(node.table, Tensor)]
-    factors, batch = [], torch.Size()
+    tensors = (each for node in nodes for each in _numbers(node) if isinstance(each, Tensor))
+    device = next((tensor.device for tensor in tensors), None)
+    factors: list[AnyFactor] = []
+    batch = torch.Size()
     for node, scope in zip(nodes, scopes, strict=True):
-        what = f"the table of node {node.name!r}"
-        table, shape = as_floats(node.table, what), tuple(len(states[v]) for v in scope)
-        if given and not isinstance(node.table, Tensor):
-            table = table.to(given[0].device)
-        _check_shape(what, table, shape)
-        if not is_transformed(table):
-            _check_rows(what, table.detach(), [(names.labels[v], states[v]) for v in scope])
-        batch = broadcast(table.shape[: -len(shape)], batch, what)
-        factors.append(Factor(scope, log_of_probabilities(table, what)))
+        family = [(names.labels[v], states[v]) for v in scope]
+        make = _table if isinstance(node, Node) else _noisy_or
+        factor, axes = make(node, scope, family, device)  # type: ignore[arg-type]
+        batch = broadcast(axes, batch, f"the table of node {node.name!r}") if axes else batch
+        factors.append(factor)
     model = Model(map(len, states), factors, variables=names.given, states=states)  # type: ignore[arg-type]
-    return model._directed(range(len(nodes)))
+    model._tables_of = tuple(range(len(nodes)))
+    return model
 
 
-def _states(node: Node) -> list[Any]:
+def _numbers(node: Node | NoisyOr) -> list[Any]:
+    return [node.table] if isinstance(node, Node) else [*node.causes.values(), node.leak]
+
+
+def _table(
+    node: Node, scope: tuple[int, ...], family: Family, device: torch.device | None
+) -> tuple[AnyFactor, torch.Size]:
+    """The node's factor, and its batch axes."""
+    what = f"the table of node {node.name!r}"
+    table, shape = as_floats(node.table, what), tuple(len(states) for _, states in family)
+    if device and not isinstance(node.table, Tensor):
+        table = table.to(device)
+    _check_shape(what, table, shape)
+    if not is_transformed(table):
+        _check_rows(what, table.detach(), family)
+    return Factor(scope, log_of_probabilities(table, what)), table.shape[: -len(shape)]
+
+
+def _noisy_or(
+    node: NoisyOr, scope: tuple[int, ...], family: Family, device: torch.device | None
+) -> tuple[AnyFactor, torch.Size]:
+    for name, states in family:
+        if len(states) != 2:
+            raise InputError(
+                f"noisy-OR node {node.name!r} and its causes need two states each, off first, "
+                f"but {name!r} has {len(states)}"
+            )
+    chances = _stacked(_numbers(node), f"a probability of node {node.name!r}", device)
+    if (wrong := first_flagged(~((chances >= 0) & (chances <= 1)))) is not None:
+        which = f"cause {family[wrong][0]!r}" if wrong < len(node.causes) else "the leak"
+        raise InputError(f"in node {node.name!r}, {which} needs a probability between 0 and 1")
+    on = log_at_most(chances)
+    terms = torch.stack([torch.zeros_like(on), on], -1).flatten(-2)
+    terms = torch.cat([terms[..., :-2], on[..., -1:]], -1)[..., None]  # the leak is never off
+    parents = integers(scope[:-1])
+    return NoisyMax(parents, np.full_like(parents, 2), scope[-1], np.arange(2), terms), on.shape[
+        :-1
+    ]
+
+
+def _stacked(given: list[Any], what: str, device: torch.device | None) -> Tensor:
+    """(*batch, as many as are given)"""
+    if all(issubclass(kind, int | float) for kind in set(map(type, given))):
+        return torch.from_numpy(np.array(given, float)).to(device)
+    like = next((as_floats(each, what) for each in given if isinstance(each, Tensor)), None)
+    tensors = [as_floats(each, what) for each in given]
+    batch = functools.reduce(
+        lambda batch, each: broadcast(each.shape, batch, what), tensors, torch.Size()
+    )
+    for tensor in tensors:
+        warn_of_zeros((tensor * (1 - tensor))[..., None], what)
+    moved = (
+        t if isinstance(g, Tensor) else t.to(device if like is None else like)
+        for g, t in zip(given, tensors, strict=True)
+    )
+    return torch.stack([tensor.expand(batch) for tensor in moved], -1)
+
+
+def _states(node: Node | NoisyOr) -> list[Any]:
     if isinstance(node.states, str) or not isinstance(node.states, Iterable):
         raise InputError(f"node {node.name!r} needs a list of state names")
     if not (states := list(node.states)):
@@ -96,8 +191,11 @@ def _states(node: Node) -> list[Any]:
     return states
 
 
-def _parents(node: Node, names: Names) -> list[int]:
-    listed = [node.parents] if isinstance(node.parents, str) else node.parents
+def _parents(node: Node | NoisyOr, names: Names) -> list[int]:
+    if isinstance(node, NoisyOr) and not isinstance(node.causes, Mapping):
+        raise InputError(f"the causes of node {node.name!r} must map parents to probabilities")
+    listed: Iterable[str] | None = node.causes if isinstance(node, NoisyOr) else node.parents
+    listed = [listed] if isinstance(listed, str) else listed
     try:
         parents = [names.spelt(parent) for parent in (() if listed is None else listed)]
     except InputError as error:
@@ -115,7 +213,7 @@ def _check_shape(what: str, table: Tensor, shape: tuple[int, ...]) -> None:
         raise InputError(f"{what} has shape {tuple(table.shape)}, and needs {shape}{hint}")
 
 
-def _check_rows(what: str, table: Tensor, family: list[tuple[str, list[Any]]]) -> None:
+def _check_rows(what: str, table: Tensor, family: Family) -> None:
     allowed = max(_ROUNDING, 4 * torch.finfo(table.dtype).eps)
     values = table.cpu().double().numpy()
     if not (np.isfinite(values) & (values >= 0)).all():

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._runtime.cache import CACHE
 from .factors import Factor, FactorStack
 from .network import Network
+from .wide.factor import WideFactor
 
 MAX_STATES = 10_000_000  # over all variables
 
@@ -159,13 +160,16 @@ class Structure:
 
 def structure_of(
     cardinalities: tuple[int, ...],
-    factors: Sequence[Factor | FactorStack],
+    factors: Sequence[Factor | FactorStack | WideFactor],
     name: Callable[[int], str],
 ) -> tuple[Structure, list[torch.Size]]:
     """Also returns the batch shape of each part after the evidence."""
     parts: dict[torch.Size, int] = {}
     entries = []
     for number, factor in enumerate(factors):
+        if isinstance(factor, WideFactor):  # its tables are made for each query
+            entries.append(Entry(_Scopes(np.empty((0, 0), np.int64)), (), stored=0, part=0))
+            continue
         if not isinstance(factor, Factor | FactorStack):
             raise InputError(f"factor {number} is a {type(factor).__name__}, not a Factor")
         given = factor.log_values.shape

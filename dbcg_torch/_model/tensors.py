@@ -50,12 +50,17 @@ def as_states(values: Any, count: int, what: str) -> Tensor:
 
 
 def log_of_probabilities(values: Tensor, what: str) -> Tensor:
-    """A derivative passes through the logarithm, so at an exact 0 it is lost. That is said."""
-    positive, tracked = values > 0, values.requires_grad or is_transformed(values)
-    if tracked and torch.is_grad_enabled() and first_flagged(~positive) is not None:
+    warn_of_zeros(values, what)
+    positive = values > 0
+    # The inner `where` keeps the gradient at a zero from being NaN.
+    return values.where(positive, 1).log().where(positive, -torch.inf)
+
+
+def warn_of_zeros(values: Tensor, what: str) -> None:
+    """A derivative passes through the logarithm, so at an exact 0 it is lost."""
+    tracked = values.requires_grad or is_transformed(values)
+    if tracked and torch.is_grad_enabled() and first_flagged(~(values > 0)) is not None:
         warn(
             f"{what} has an entry of exactly 0, whose gradient is taken as 0. That is wrong if "
             "the entry can grow; then keep it positive, as a softmax or clamp(min=1e-30) does"
         )
-    # The inner `where` keeps the gradient at a zero from being NaN.
-    return values.where(positive, 1).log().where(positive, -torch.inf)

@@ -14,9 +14,9 @@ class Stored:
 
     __slots__ = ()
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
+    def __init_subclass__(cls, public: bool = True, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if cls.__module__.startswith(f"{_PACKAGE}._"):
+        if public and cls.__module__.startswith(f"{_PACKAGE}._"):
             cls.__module__ = _PACKAGE
 
     def _plain(self) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.options import Options
 from .._solving.problems.observable import with_function
-from .._solving.problems.problem import parts_to_solve, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import Question
 from .._solving.reporting import as_expectation
 from .sampler import parse_with_callback
@@ -50,8 +51,8 @@ def expectation(
         (array([1. , 0.7]), tensor([True, True]))
     """
     settings = parse_with_callback(options)
-    parts, impossible = parts_to_solve(model, evidence, settings)
-    problem = pose(model, evidence, parts, Question(), settings)
+    prepared = prepare(model, evidence, settings)
+    problem = pose(prepared, Question(), settings)
     with problem.working():
         problem = with_function(problem, function)
-    return as_expectation(solve(problem), impossible)
+    return as_expectation(solve(problem), prepared.impossible)

@@ -8,9 +8,9 @@ from .._model.model import Model
 from .._results.plan import Plan
 from .._solving.inspection import inspected
 from .._solving.options import MarginalsOptions, parse
-from .._solving.problems.problem import parts_of, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import Question
-from .._solving.problems.temperatures import tempered
 
 
 def inspect(model: Model, evidence: Evidence = None, **options: Unpack[MarginalsOptions]) -> Plan:
@@ -30,5 +30,7 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Marginals
         'exact'
     """
     settings = replace(parse(options), checkpoint=None, distributed=False)
-    parts = tempered(parts_of(model, evidence), settings)
-    return inspected(pose(model, evidence, parts, Question(), settings))
+    prepared = prepare(
+        model, evidence, replace(settings, impossible="raise"), leaves="kept if narrow"
+    )
+    return inspected(pose(prepared, Question(), settings))

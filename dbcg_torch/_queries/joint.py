@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Unpack
 
 import torch
@@ -13,12 +14,16 @@ from .._model.evidence import Evidence
 from .._model.factors import Factor
 from .._model.model import Model
 from .._model.names import Key
-from .._runtime.devices import default_memory, usable_device
+from .._results.marking import marked
 from .._runtime.transforms import eager
-from .._solving.options import MarginalsOptions, Options, parse
-from .._solving.problems.problem import parts_of
-from .._solving.problems.temperatures import tempered
-from .marginals import marginals
+from .._solving.autograd import differentiably
+from .._solving.dispatch import solve
+from .._solving.options import Options
+from .._solving.problems.preparing import batch_of, memory_for, prepare
+from .._solving.problems.problem import pose
+from .._solving.problems.questions import Marginals
+from .._solving.problems.temperatures import inverse_temperatures
+from .sampler import parse_with_callback
 
 _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them
 
@@ -44,24 +49,28 @@ def joint(
         tensor([[0.1000, 0.3000],
                 [0.2000, 0.4000]])
     """
-    settings = parse(options)
-    parts = tempered(parts_of(model, evidence), settings)
+    settings = parse_with_callback(options)
+    batch = batch_of(model, evidence)
     scope = model._names.indices(variables)
     if not scope or len(set(scope)) < len(scope):
         raise InputError("joint needs one variable or more, and each only once")
     shape = [model.cardinalities[variable] for variable in scope]
-    models = torch.broadcast_shapes(*(part.shape[:-1] for part in parts)).numel()
+    models = batch.numel() * len(inverse_temperatures(settings))
     needed = float(min(_BYTES_PER_CELL * models * math.prod(shape), 10**300))
-    memory = settings.memory or default_memory(usable_device(settings.device or parts[0].device))
-    if needed > memory:
+    if needed > (memory := memory_for(model, settings)):
         raise BudgetError(
             f"the joint table of these {len(scope)} variables needs {byte_size(needed)}, more than "
             f"the memory budget of {byte_size(memory)}; dbcg.sample draws joint states"
         )
     # A constant factor changes nothing, and its marginal is the answer.
     probe = Factor(scope, torch.zeros(shape, dtype=model.dtype, device=model.device))
-    with_tables: MarginalsOptions = {**options, "factor_marginals": True}
-    probed = model._with_factors([*model.factors, probe])
-    tables = marginals(probed, evidence, **with_tables).factor_marginals
-    assert tables is not None
-    return tables[-1].contiguous()
+    settings = replace(settings, factor_marginals=True)
+    prepared = prepare(model._with_factors([*model.factors, probe]), evidence, settings)
+    # Its leaves' marginals are not asked for.
+    prepared = prepared._replace(decomposition=replace(prepared.decomposition, leaves=None))
+    question = Marginals.about(prepared, marginals=True, tables=True)
+    answer = differentiably(
+        lambda parts: solve(pose(prepared, question, settings, parts)), prepared.parts
+    ).temperatures_first()
+    table = prepared.decomposition.tables._table_in(answer.beliefs[1:], len(model.factors))
+    return marked(table.to(model.dtype), prepared.impossible, 0).contiguous()

@@ -17,7 +17,8 @@ from .._solving.dispatch import solve
 from .._solving.methods.answer import Answer
 from .._solving.methods.table import can
 from .._solving.options import Options
-from .._solving.problems.problem import parts_to_solve, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import LogZ
 from .._solving.problems.temperatures import temperature_first
 from .sampler import parse_with_callback
@@ -48,23 +49,23 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     """
     # The option says what a checkpoint of this run holds.
     settings = replace(parse_with_callback(options), factor_marginals=True)
-    parts, impossible = parts_to_solve(model, evidence, settings)
-    question = LogZ.about(model, parts)
+    prepared = prepare(model, evidence, settings)
+    question = LogZ.about(prepared)
     if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
         question = replace(question, all_tables=True, whole_scopes=True)
 
     def answer(parts: Sequence[Tensor]) -> Answer:
-        problem = pose(model, evidence, parts, question, settings)
+        problem = pose(prepared, question, settings, parts)
         if can(settings.method, "log Z"):
             return solve(problem)
         value_alone = LogZ(wanted=(False,) * len(parts))
         with problem.working():
-            annealed = solve(pose(model, evidence, parts, value_alone, _briefly_annealed(settings)))
+            annealed = solve(pose(prepared, value_alone, _briefly_annealed(settings), parts))
         return replace(solve(problem), log_z=annealed.log_z)
 
-    log_z = differentiably(answer, parts).log_z
+    log_z = differentiably(answer, prepared.parts).log_z
     assert log_z is not None
-    return marked(temperature_first(log_z, settings), impossible, -torch.inf)
+    return marked(temperature_first(log_z, settings), prepared.impossible, -torch.inf)
 
 
 def _briefly_annealed(settings: Settings) -> Settings:

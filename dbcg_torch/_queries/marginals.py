@@ -9,7 +9,8 @@ from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
 from .._solving.options import MarginalsOptions
-from .._solving.problems.problem import parts_to_solve, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result
 from .sampler import parse_with_callback
@@ -65,11 +66,9 @@ def marginals(
     """
     settings = parse_with_callback(options)
     tables = settings.factor_marginals
-    asked = model._unshared() if tables and isinstance(model, Model) else model
-    parts, impossible = parts_to_solve(asked, evidence, settings)
-    question = Marginals.about(asked, parts, marginals=True, tables=tables)
+    prepared = prepare(model, evidence, settings, leaves="kept if narrow", factor_marginals=tables)
+    question = Marginals.about(prepared, marginals=True, tables=tables)
     answer = differentiably(
-        lambda parts: solve(pose(asked, evidence, parts, question, settings)), parts
+        lambda parts: solve(pose(prepared, question, settings, parts)), prepared.parts
     )
-    result = as_result(model, answer)
-    return result if impossible is None else result._marked(impossible)
+    return as_result(answer, prepared.impossible)

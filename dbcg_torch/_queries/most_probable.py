@@ -10,7 +10,8 @@ from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.methods.table import can, methods
 from .._solving.options import SearchOptions, parse, refuse_others
-from .._solving.problems.problem import parts_to_solve, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import MostProbable
 from .._solving.reporting import as_best_state
 
@@ -46,6 +47,5 @@ def most_probable(
         raise InputError(
             f"most_probable takes method {', '.join(others)} or {last}, not {settings.method!r}"
         )
-    parts, impossible = parts_to_solve(model, evidence, settings)
-    answer = solve(pose(model, evidence, parts, MostProbable(), settings))
-    return as_best_state(answer, parts[0], impossible)
+    prepared = prepare(model, evidence, settings, leaves="kept")
+    return as_best_state(solve(pose(prepared, MostProbable(), settings)), prepared)

@@ -13,7 +13,8 @@ from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.options import Options
-from .._solving.problems.problem import parts_to_solve, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import Samples
 from .._solving.problems.temperatures import temperature_first
 from .sampler import parse_with_callback
@@ -43,11 +44,11 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise InputError(f"the number of samples must be a whole number of 1 or more, not {n!r}")
     settings = parse_with_callback(options)
-    parts, impossible = parts_to_solve(model, evidence, settings)
-    problem = pose(model, evidence, parts, Samples(count=n), settings)
-    needed = _BYTES_PER_STATE * n * problem.models * len(model.cardinalities)
+    prepared = prepare(model, evidence, settings)
+    problem = pose(prepared, Samples(count=n), settings)
+    needed = _BYTES_PER_STATE * n * problem.models * len(problem.model.cardinalities)
     if needed > problem.memory:
         raise BudgetError(f"{n:,} samples need {byte_size(needed)}, more than the memory budget")
     states = solve(problem).states
     assert states is not None
-    return marked(temperature_first(states, settings, 2), impossible, -1).movedim(-2, 0)
+    return marked(temperature_first(states, settings, 2), prepared.impossible, -1).movedim(-2, 0)

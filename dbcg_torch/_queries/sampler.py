@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
+import torch
+
 from .._errors import InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
@@ -17,7 +19,8 @@ from .._solving.methods.sampling.resuming import simplified_for_run
 from .._solving.methods.sampling.run import Run
 from .._solving.methods.table import methods
 from .._solving.options import SamplerOptions, parse
-from .._solving.problems.problem import parts_to_solve, pose
+from .._solving.problems.preparing import prepare
+from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result
 
@@ -54,12 +57,14 @@ class Sampler:
         if callback:
             settings = replace(settings, callback=lambda _: callback(self))
         tables = settings.factor_marginals
-        asked = model._unshared() if tables and isinstance(model, Model) else model
-        parts = [part.detach() for part in parts_to_solve(asked, evidence, settings)[0]]
-        question = Marginals.about(asked, parts, marginals=True, tables=tables)
-        problem = pose(asked, evidence, parts, question, settings)
+        with torch.no_grad():
+            prepared = prepare(
+                model, evidence, settings, leaves="kept if narrow", factor_marginals=tables
+            )
+            problem = pose(
+                prepared, Marginals.about(prepared, marginals=True, tables=tables), settings
+            )
         with problem.working():
-            self._model = model
             self._run = Run(simplified_for_run(problem, method.scheme), method.scheme)
 
     @property
@@ -89,13 +94,13 @@ class Sampler:
             with watched(problem, run.plan.scheme.name):
                 run.finish()
             answer = run.answer()
-        return as_result(self._model, delivered(answer))
+        return as_result(delivered(answer))
 
     def result(self) -> Result:
         """The `Result` so far. Asking for it does not change the run."""
         with self._run.problem.working():
             answer = self._run.answer()
-        return as_result(self._model, answer.batched())
+        return as_result(answer.batched())
 
 
 def parse_with_callback(options: Mapping[str, Any]) -> Settings:
@@ -107,7 +112,7 @@ def parse_with_callback(options: Mapping[str, Any]) -> Settings:
     @functools.lru_cache(maxsize=1)
     def sampler_of(run: Run) -> Sampler:
         sampler = Sampler.__new__(Sampler)
-        sampler._model, sampler._run = run.problem.model, run
+        sampler._run = run
         return sampler
 
     return replace(settings, callback=lambda run: callback(sampler_of(run)))

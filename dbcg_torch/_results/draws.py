@@ -12,6 +12,7 @@ from .._contraction.exact.contraction import Exact
 from .._contraction.simplifier import Simplifier
 from .._errors import BudgetError
 from .._model.model import Model
+from .._model.wide.decomposition import Decomposition, Wishes, decompose, possible_states
 from .._planning.exact.search import Allowance, plan_exact
 from .._planning.simplification.simplify import live_axes, live_states, simplify
 
@@ -21,23 +22,37 @@ _SECONDS, _SEARCHING, _MEMORY = 600.0, 20.0, 4e9
 
 class ExactDraws(NamedTuple):
     model: Model
-    parts: list[Tensor]  # (1, cells) each, as they were when the result was computed
+    # (1, cells) each. The evidence, and the tables as they were if the model has no wide factors.
+    parts: list[Tensor]
     seed: int
 
+    @classmethod
+    def of(cls, decomposition: Decomposition, parts: list[Tensor], seed: int) -> "ExactDraws":
+        model = decomposition.model
+        return cls(model, [parts[0][:, : sum(model.cardinalities)]] if model._wide else parts, seed)
+
+    @torch.no_grad()
     def __call__(self) -> Tensor:
         """(variables, chains, draws)"""
-        network, engine = self.model._structure.network, Engine.choose(torch.device("cpu"))
-        values = torch.cat([part.cpu().double() for part in self.parts], 1).clamp(min=LOG_ZERO)
+        evidence, engine = self.parts[0], Engine.choose(torch.device("cpu"))
+        decomposition = decompose(self.model, possible_states(evidence), Wishes())
+        structure, parts = decomposition.tables._structure, self.parts
+        if len(parts) == 1:
+            parts = [part.reshape(1, -1) for part in decomposition.with_evidence(evidence)]
+        network = structure.network
+        values = torch.cat([part.cpu().double() for part in parts], 1).clamp(min=LOG_ZERO)
         alive = live_states(network, (values[0] > IMPOSSIBLE).numpy())
         plan = simplify(network, alive, live_axes(network, alive, values.numpy()))
-        simplifier = Simplifier(self.model._structure, plan, engine.device)
+        simplifier = Simplifier(structure, plan, engine.device)
         allowance = Allowance(
             _SECONDS, _SEARCHING, _MEMORY, 1, False, engine.costs(repeatable=True)
         )
         if (found := plan_exact(plan.network, allowance, False, random.Random(0)).plan) is None:
             raise BudgetError("exact draws from this model take too long here; use dbcg.sample")
         generator = torch.Generator().manual_seed(self.seed)
-        states, _ = Exact(found, engine).draw(
-            simplifier.push(*self.parts), _CHAINS * _DRAWS, generator
-        )
-        return simplifier.joint_states(states).view(-1, _CHAINS, _DRAWS)
+        states, _ = Exact(found, engine).draw(simplifier.push(*parts), _CHAINS * _DRAWS, generator)
+        states = simplifier.joint_states(states)[: len(self.model.cardinalities), None]
+        if leaves := decomposition.leaves:
+            leaves = leaves.flattened(torch.Size(), engine.device)
+            states = leaves.drawn(states, network.state_starts, generator)
+        return states.view(-1, _CHAINS, _DRAWS)

@@ -48,6 +48,10 @@ class ByVariable(Mapping[Key, Tensor]):
             chosen if isinstance(chosen, range) else dict.fromkeys(chosen)
         )
 
+    @property
+    def _chosen(self) -> list[int] | None:
+        return None if isinstance(self._variables, range) else list(self._variables)
+
     def __getitem__(self, key: Key) -> Tensor:
         variable = variable_of(self._model, key)
         if variable not in self._variables:
@@ -126,7 +130,9 @@ class Round(Stored):
     def _plain(self) -> dict[str, Any]:
         estimates = self.marginals
         marginals = (
-            (estimates._model, estimates._flat) if isinstance(estimates, ByVariable) else None
+            (estimates._model, estimates._flat, estimates._chosen)
+            if isinstance(estimates, ByVariable)
+            else None
         )
         public = {name: value for name, value in vars(self).items() if name != "_partition"}
         return public | {"partition": tuple(self.partition), "marginals": marginals}
@@ -322,8 +328,7 @@ class Result(Stored, Mapping[Key, Tensor]):
         model, draws, measured = plain["model"], plain["draws"], plain["dependence"]
         plain["marginals"] = ByVariable(model, plain["marginals"], plain["variables"])
         if isinstance(draws, tuple):
-            parts = [part.detach().reshape(1, -1) for part in (draws[0], *model._parts())]
-            plain["draws"] = ExactDraws(model, parts, draws[1])
+            plain["draws"] = ExactDraws(model, [draws[0].reshape(1, -1)], draws[1])
         if measured is not None:
             plain["dependence"] = Dependence(
                 len(model.cardinalities), *(each.cpu().numpy() for each in measured)

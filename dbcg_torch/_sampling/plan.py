@@ -92,6 +92,11 @@ class SamplingPlan:
         return len(self.values)
 
     @property
+    def averages_a_function(self) -> bool:
+        """Whether its mean is the answer, and not the marginals."""
+        return self.observer is not None and self.observer.is_answer
+
+    @property
     def sampling_cost(self) -> int:
         """Of a sweep of all rows to the budget, in sweeps of annealing, which has one stop's."""
         return len(self.stops) if self.clock.seconds else 1

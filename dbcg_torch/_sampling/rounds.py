@@ -72,7 +72,9 @@ def generate_samples(
             descendants.draw(whole, randomness.generator, forward, len(numbers))
         if plan.observer:  # it gets as long as the sweeps took
             by_group = states.view(len(states), plan.models, state.groups, size)
-            plan.observer.observe(by_group, plan.clock.elapsed - started, sums, completed)
+            plan.observer.observe(
+                by_group, plan.clock.elapsed - started, sums, randomness.generator, completed
+            )
         sweeps += len(numbers)
         plan.clock.report()
         if span.progress * _SNAPSHOTS >= len(snapshots) and len(snapshots) < _SNAPSHOTS:
@@ -162,7 +164,7 @@ def recorded(state: State, plan: SamplingPlan) -> State:
     found = error = None
     if averages := state.averages:
         found = plan.estimate(averages)
-        answered = of_chains(averages, found) if plan.observer else found
+        answered = of_chains(averages, found) if plan.averages_a_function else found
         error = float(largest(answered.standard_errors).max())
     record = Record(
         partitioning,

@@ -60,7 +60,7 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
         of_chains(averages, found) if plan.observer else None,
         plan.settings.tolerance,
     )
-    if means:
+    if means and plan.averages_a_function:
         doubts += about_means(means, most_r_hat(averages), tolerance)
     else:
         doubts += _beyond_tolerance(found.standard_errors, tolerance)
@@ -137,7 +137,11 @@ def _about_chains(
 ) -> list[Doubt]:
     averages = state.averages
     assert averages is not None
-    doubts = [*_about_the_run(plan, state, found), *_about_models(averages, found), *about_log_z]
+    doubts = [
+        *_about_the_run(plan, state, found),
+        *_about_models(plan, averages, found),
+        *about_log_z,
+    ]
     if state.unvisited is not None and not averages.independent:
         unvisited = state.unvisited & trusted(doubts, found.marginals)[:, None]
         doubts += find_frozen(plan, unvisited, found.marginals)
@@ -169,7 +173,7 @@ def _about_the_run(plan: SamplingPlan, state: State, found: Estimate) -> Iterato
         yield Doubt("there were too few sweeps to judge mixing", _LONGER)
 
 
-def _about_models(averages: Averages, found: Estimate) -> Iterator[Doubt]:
+def _about_models(plan: SamplingPlan, averages: Averages, found: Estimate) -> Iterator[Doubt]:
     groups, effective = found.weights.shape[1], 1 / found.weights.square().sum(1)
     if (few := effective < max(_LEAST_POPULATION_SHARE * groups, _LEAST_GROUPS - 1)).any():
         yield Doubt(
@@ -189,7 +193,7 @@ def _about_models(averages: Averages, found: Estimate) -> Iterator[Doubt]:
             int(worst.argmax()),
             disagree,
         )
-    if not found.whole.moments:  # else the marginals are not the answer
+    if not plan.averages_a_function:
         reason = "the error bars are wide (a mean Hellinger error near {:.2g})"
         yield from _above(found.implied_errors, _MOST_ERROR, reason)
 

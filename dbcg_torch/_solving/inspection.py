@@ -3,6 +3,8 @@
 import random
 from dataclasses import replace
 
+import numpy as np
+
 from .._arrays import IMPOSSIBLE
 from .._display import byte_size
 from .._planning.partition.dependence import Dependence
@@ -40,16 +42,20 @@ def inspected(problem: Problem) -> Plan:
 
 
 def _sizes(problem: Problem) -> dict[str, str]:
-    model, left = problem.model, problem.simplifier.network
-    count, cells = len(model.cardinalities), int(model._structure.cells.sum())
+    model, left = problem.decomposition.model, problem.simplifier
+    count, cells = len(model.cardinalities), int(problem.model._structure.cells.sum())
     zeros = sum(float((part < IMPOSSIBLE).sum()) / len(part) for part in problem.values.parts[1:])
+    free = int((left.variables < count).sum())
+    fixed = count - free - (len(problem.leaves.children) if problem.leaves else 0)
+    dead = np.flatnonzero(~problem.values.alive[: model._structure.part_starts[1]])
+    removed = len(np.setdiff1d(dead, problem.leaves.cells) if problem.leaves else dead)
     return {
         "model": f"{count:,} variables of up to {max(model.cardinalities)} states, "
-        f"{len(model._structure.scopes):,} factors, {cells:,} cells",
+        f"{len(model._scopes):,} factors, {cells:,} cells",
         "zeros": f"{zeros / max(cells, 1):.1%} of the cells",
-        "simplified": f"{count - len(left.cardinalities):,} variables fixed and "
-        f"{int((~problem.values.alive).sum()):,} states removed; "
-        f"{len(left.cardinalities):,} variables and {left.size:,} cells are left",
+        "simplified": f"{fixed:,} variables fixed and "
+        f"{removed:,} states removed; "
+        f"{free:,} variables and {left.network.size:,} cells are left",
     }
 
 
@@ -82,4 +88,6 @@ def _first_partition(problem: Problem, scheme: Scheme) -> tuple[Partition, str]:
         f"(the largest of {blocks.lengths.max(initial=0):,} variables), "
         f"{pass_cells(plan.collapse_plan(collapsed).network, blocks):,.0f} cells a sweep"
     )
-    return public_partition(problem.model, variables, partitioning, variables[:0]), line
+    return public_partition(
+        problem.decomposition.model, variables, partitioning, variables[:0]
+    ), line

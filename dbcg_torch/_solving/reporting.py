@@ -4,28 +4,29 @@ import torch
 from torch import Tensor
 
 from .._arrays import index_on
-from .._model.model import Model
 from .._results.best import BestState
 from .._results.expectation import Expectation
 from .._results.marking import marked
 from .._results.result import ByVariable, Result
 from .methods.answer import Answer
+from .problems.preparing import Prepared
 from .problems.problem import Problem
 from .problems.questions import Marginals, Mean
 from .problems.temperatures import inverse_temperatures
 
 
-def as_result(model: Model, answer: Answer) -> Result:
-    """`model` is the user's. The problem's may be a copy of it that shares no tables."""
+def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
     answer = answer.temperatures_first()
-    problem, log_z = answer.problem, answer.log_z
+    problem, log_z, model = answer.problem, answer.log_z, answer.problem.decomposition.model
+    states, variables = model._structure.part_starts[1], len(model.cardinalities)
     marginals, *tables = (beliefs.to(model.dtype) for beliefs in answer.beliefs)
-    errors, log_z_error = answer.standard_errors, answer.log_z_standard_error
+    marginals, errors = marginals[..., :states], answer.standard_errors
+    log_z_error = answer.log_z_standard_error
     if answer.exact and log_z is not None:
         log_z_error = torch.zeros_like(log_z)
     has_tables = problem.settings.factor_marginals and isinstance(problem.question, Marginals)
-    evidence = problem.values.parts[0][:: len(inverse_temperatures(problem.settings))]
-    return Result(
+    evidence = problem.values.parts[0][:: len(inverse_temperatures(problem.settings)), :states]
+    result = Result(
         model=model,
         method=answer.method,
         exact=answer.exact,
@@ -33,7 +34,7 @@ def as_result(model: Model, answer: Answer) -> Result:
         warning=answer.warning,
         log_z=log_z,
         log_z_standard_error=log_z_error,
-        factor_marginals=problem.model._by_factor(tables) if has_tables else None,
+        factor_marginals=problem.decomposition.by_factor(tables, marginals) if has_tables else None,
         seconds=problem.clock.elapsed,
         chains=answer.chains,
         sweeps=answer.sweeps,
@@ -41,14 +42,17 @@ def as_result(model: Model, answer: Answer) -> Result:
         index=problem.index,
         temperatures=_temperatures(problem),
         _marginals=ByVariable(model, marginals),
-        _errors=marginals.new_zeros(()).expand_as(marginals) if errors is None else errors,
+        _errors=marginals.new_zeros(()).expand_as(marginals)
+        if errors is None
+        else errors[..., :states],
         _trusted=answer.trusted,
-        _r_hat=answer.r_hat,
-        _ess=answer.ess,
+        _r_hat=None if answer.r_hat is None else answer.r_hat[..., :variables],
+        _ess=None if answer.ess is None else answer.ess[..., :variables],
         _draws=answer.draws,
         _dependence=answer.dependence,
         _evidence=evidence != 0,
     )
+    return result if impossible is None else result._marked(impossible)
 
 
 def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
@@ -84,13 +88,13 @@ def _temperatures(problem: Problem) -> Tensor | None:
     return None if given is None else given.detach().to(problem.model.device, copy=True)
 
 
-def as_best_state(answer: Answer, evidence: Tensor, impossible: Tensor | None) -> BestState:
-    """`evidence` has the log likelihoods, (*batch, states). The score keeps its gradient."""
-    problem, model, states = answer.problem, answer.problem.model, answer.states
-    assert states is not None
-    cells = states.to(evidence.device) + index_on(
-        evidence.device, problem.network.state_starts[:-1]
-    )
+def as_best_state(answer: Answer, prepared: Prepared) -> BestState:
+    """The score keeps its gradient."""
+    problem, model, impossible = answer.problem, prepared.decomposition.model, prepared.impossible
+    assert answer.states is not None
+    states, evidence = answer.states[..., : len(model.cardinalities)], prepared.parts[0]
+    firsts = index_on(evidence.device, model._structure.network.state_starts[:-1])
+    cells = states.to(evidence.device) + firsts
     observed = evidence.expand(*problem.batch_shape, -1).gather(-1, cells).sum(-1)
     log_score = model.log_score(states) + observed.to(model._score_dtype).to(model.device)
     upper_bound = log_score.detach()

@@ -178,7 +178,7 @@ def test_a_slow_function_sees_as_many_chains_as_the_time_allows(monkeypatch):
     now, seen = [0.0], []
     monkeypatch.setattr("time.monotonic", lambda: now[0])
 
-    def slow(states):
+    def slow(states, _):
         now[0] += 0.01 * states.shape[2]
         seen.extend(states[0, 0].tolist())
         return states.permute(2, 1, 0).double()
@@ -187,7 +187,7 @@ def test_a_slow_function_sees_as_many_chains_as_the_time_allows(monkeypatch):
     observer = Observer(slow, 1, 1, clock)
     with clock.running():
         for turn in range(1, 4):
-            observer.observe(chains, 1.0, MomentSums(4))
+            observer.observe(chains, 1.0, MomentSums(4), None)
             assert turn <= now[0] <= 1.1 * turn
     assert len(set(seen)) == len(seen)  # each took its turn
 

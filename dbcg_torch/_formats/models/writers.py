@@ -51,9 +51,10 @@ def write_network(model: Model, dialect: Dialect) -> str:
 
 def _family(model: Model, name: str) -> Family:
     variable = model._names.index(name)
-    factor = model._table_of(variable)
+    assert model._tables_of is not None
+    factor = model.factors[model._tables_of[variable]]
     table = factor.log_values.detach().cpu().double().exp().numpy()
-    table = np.moveaxis(table, factor.scope.index(variable), -1)
+    table = np.moveaxis(table, model._family_of(variable).index(variable), -1)
     if not np.abs(table.sum(-1) - 1).max() <= 0.01:
         raise InputError(
             f"a row of {name!r} does not sum to 1, so this is no Bayesian network; save it as .uai"

@@ -17,18 +17,32 @@ _TURN_SECONDS = 0.25  # between looks at the clock
 
 
 class Observer:
-    """`evaluate` maps (variables, models, draws) states to (draws, models, outputs) in float64."""
+    """`evaluate` maps (variables, models, draws) states to (draws, models, outputs) in float64.
+
+    Unless their mean `is_answer` to the question, the outputs only add to the marginals.
+    """
 
     def __init__(
-        self, evaluate: Callable[[Tensor], Tensor], variables: int, outputs: int, clock: Clock
+        self,
+        evaluate: Callable[[Tensor, torch.Generator], Tensor],
+        variables: int,
+        outputs: int,
+        clock: Clock,
+        is_answer: bool = True,
     ) -> None:
         self._evaluate, self.outputs, self._clock = evaluate, outputs, clock
+        self.is_answer = is_answer
         self._block = _BLOCK // (variables + outputs)
         self._next = 0  # in each group, the chain whose turn it is
         self._pace, self._shortest = math.inf, math.inf  # seconds a chain, and of any turn
 
     def observe(
-        self, states: Tensor, seconds: float, sums: MomentSums, complete: Completion | None = None
+        self,
+        states: Tensor,
+        seconds: float,
+        sums: MomentSums,
+        generator: torch.Generator,
+        complete: Completion | None = None,
     ) -> None:
         """Takes the chains of (variables, models, groups, chains) states in turns.
 
@@ -39,7 +53,7 @@ class Observer:
         while left:
             started, first = clock.elapsed, self._next % size
             count = min(left, size - first, self._chains_within(deadline - started, size))
-            self._add(states[..., first : first + count], sums, complete)
+            self._add(states[..., first : first + count], sums, generator, complete)
             taken, left = clock.elapsed - started + 1e-9, left - count
             self._pace, self._shortest = taken / count, min(self._shortest, taken)
             self._next = first + count if left else 0
@@ -54,7 +68,13 @@ class Observer:
         allowed = max(min(seconds, _TURN_SECONDS), 2 * self._shortest)
         return 1 if self._pace == math.inf else max(1, int(allowed / self._pace))
 
-    def _add(self, states: Tensor, sums: MomentSums, complete: Completion | None) -> None:
+    def _add(
+        self,
+        states: Tensor,
+        sums: MomentSums,
+        generator: torch.Generator,
+        complete: Completion | None,
+    ) -> None:
         _, models, groups, chains = states.shape
         called = max(1, self._block // models)
         fetched = _LINE * math.ceil(called / _LINE)
@@ -63,5 +83,7 @@ class Observer:
             for some in states[:, :, first : first + together].split(fetched, 3):
                 flat = some.flatten(1).contiguous()
                 whole = (complete(flat) if complete else flat).unflatten(1, (models, -1))
-                values = torch.cat([self._evaluate(block) for block in whole.split(called, 2)])
+                values = torch.cat(
+                    [self._evaluate(block, generator) for block in whole.split(called, 2)]
+                )
                 sums.add(values.unflatten(0, some.shape[2:]), first)

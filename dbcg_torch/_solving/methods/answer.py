@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._arrays import index_on
 from ..._planning.partition.dependence import Dependence
 from ..._results.draws import ExactDraws
 from ..._results.result import Round
@@ -54,6 +55,15 @@ class Answer:
 
     log_z_error_bound: float = 0.0  # the layer's, for the worst model
     saved_chains: tuple[SavedChains, ...] = ()  # the layer's, for each piece
+
+    def with_leaves(self, probabilities: Tensor) -> "Answer":
+        """With the marginals of the leaves that were left out, (models, their states)."""
+        assert self.problem.leaves is not None
+        marginals, *others = self.beliefs
+        cells = index_on(marginals.device, self.problem.leaves.cells)
+        return replace(
+            self, beliefs=(marginals.index_copy(1, cells, probabilities.to(marginals)), *others)
+        )
 
     def batched(self) -> "Answer":
         """With the batch axes of the user's call, on the model's device and in its dtypes."""

@@ -6,7 +6,13 @@ from typing import Literal, NamedTuple, Protocol
 from ..problems.problem import Problem
 from .answer import Answer
 
-Ability = Literal["log Z", "best state", "partition"]  # the last: to follow one that is given
+Ability = Literal[
+    "log Z",
+    "best state",
+    "partition",  # to follow one that is given
+    "hidden variables",  # to sum out or move a wide factor's together
+    "parity",  # to pass a parity table in time linear in its variables
+]
 
 
 class Declined(NamedTuple):

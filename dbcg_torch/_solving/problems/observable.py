@@ -17,6 +17,7 @@ from ..._model.tensors import as_floats
 from ..._sampling.estimates.observer import Observer
 from .problem import Problem
 from .questions import Mean
+from .states import users_states
 from .temperatures import temperature_first
 
 _BYTES_PER_OUTPUT = 3000  # for its sums in every group and stretch of a run
@@ -30,7 +31,7 @@ def with_function(problem: Problem, function: Callable[[Tensor], Any]) -> Proble
     states = _trial_states(problem)
     values = _called(function, states, None)
     with torch.no_grad():
-        values = values[problem.model.log_score(states) > IMPOSSIBLE]
+        values = values[problem.decomposition.model.log_score(states) > IMPOSSIBLE]
     _check_finite(values)
     if (needed := _BYTES_PER_OUTPUT * problem.models * values.shape[1:].numel()) > problem.memory:
         raise BudgetError(
@@ -50,17 +51,21 @@ def with_function(problem: Problem, function: Callable[[Tensor], Any]) -> Proble
 
 def observer(problem: Problem, question: Mean) -> Observer:
     """It takes states of the simplified network, for the whole batch."""
-    model, batch, rows = problem.model, _users_rows(problem).shape, _users_rows(problem).flatten()
+    model, rows = problem.decomposition.model, _users_rows(problem)
+    batch, rows = rows.shape, rows.flatten()
     count, places = len(model.cardinalities), rows.argsort()
 
-    def evaluate(simplified: Tensor) -> Tensor:
-        states = problem.simplifier.joint_states(simplified.index_select(1, rows))
+    def evaluate(simplified: Tensor, generator: torch.Generator) -> Tensor:
+        states = users_states(problem, simplified, generator)
+        states = states if problem.settings.temperatures is None else states.index_select(1, rows)
         states = states.permute(2, 1, 0).contiguous().view(-1, *batch, count).to(model.device)
         values = _called(question.function, states, question.shape).to(rows.device).double()
         _check_finite(values)
         return values.reshape(len(states), len(rows), -1).index_select(1, places)
 
-    return Observer(evaluate, count, question.shape.numel(), problem.clock)
+    return Observer(
+        evaluate, len(problem.network.cardinalities), question.shape.numel(), problem.clock
+    )
 
 
 def _users_rows(problem: Problem) -> Tensor:
@@ -71,9 +76,11 @@ def _users_rows(problem: Problem) -> Tensor:
 
 def _trial_states(problem: Problem) -> Tensor:
     """Always the same ones. They agree with the evidence, and their count is no other axis's."""
-    sizes, rows = problem.network.cardinalities, _users_rows(problem)
+    sizes = problem.decomposition.model._structure.network.cardinalities
+    rows, cells = _users_rows(problem), int(sizes.sum())
     count = next(n for n in itertools.count(3) if n not in (*rows.shape, len(sizes)))
     allowed = (problem.values.parts[0].cpu() > IMPOSSIBLE) & torch.from_numpy(problem.values.alive)
+    allowed = allowed[:, :cells]
     generator, most = torch.Generator().manual_seed(0), int(sizes.max())
     luck = torch.randint(1, 2**20, (count, *allowed.shape), generator=generator, device="cpu")
     keys = luck * allowed * most + index_on(allowed.device, positions(sizes))

@@ -16,22 +16,22 @@ from ..._contraction.simplifier import Simplifier
 from ..._display import byte_size
 from ..._errors import BudgetError, ImpossibleEvidenceError, InputError
 from ..._formats.text.atomic import check_writable
-from ..._model.evidence import Evidence, log_likelihoods
-from ..._model.frames import row_labels
-from ..._model.model import Model, broadcast
+from ..._model.model import Model
 from ..._model.network import Network
 from ..._model.tensors import float64_device
+from ..._model.wide.decomposition import Decomposition
+from ..._model.wide.leaves import Leaves
 from ..._planning.logic.proofs import Proof
 from ..._planning.simplification.simplify import Contradiction
 from ..._runtime.clock import Clock
 from ..._runtime.devices import default_memory, usable_device
 from ..._runtime.ranks import Ranks
 from ..._runtime.scratch import scratch_within
-from ..._runtime.transforms import refuse_tracing
 from ..._settings import Settings
-from .conflicts import impossible_evidence, possible_parts
-from .questions import Question
-from .temperatures import at_each_temperature, inverse_temperatures, tempered
+from .conflicts import impossible_evidence
+from .preparing import Prepared
+from .questions import Marginals, Question
+from .temperatures import inverse_temperatures
 from .values import LogValues, flat_part
 
 
@@ -54,7 +54,7 @@ class Simplification:
 class Problem:
     """The batch is flattened to one axis of *models*, the first of every tensor here."""
 
-    model: Model
+    decomposition: Decomposition
     values: LogValues
     batch_shape: torch.Size
     index: Any  # what names the rows of the evidence, if anything does
@@ -67,6 +67,17 @@ class Problem:
     memory: float
     first_row: int = 0  # of a piece, in the whole batch
     simplification: Simplification | None = None
+    leaves: Leaves | None = None
+
+    @property
+    def model(self) -> Model:
+        """Of tables alone. The user's may have wide factors, and fewer variables."""
+        return self.decomposition.tables
+
+    @property
+    def asks_for_leaves(self) -> bool:
+        """Whether the marginals of some leaves that were left out are part of the answer."""
+        return self.leaves is not None and isinstance(self.question, Marginals)
 
     @property
     def models(self) -> int:
@@ -99,6 +110,7 @@ class Problem:
             clock=self.clock.share(seconds),
             seed=self.seed ^ first_row,
             first_row=first_row,
+            leaves=self.leaves and self.leaves.rows(slice(first_row, first_row + size)),
         )
 
     def batched(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -133,32 +145,18 @@ class Problem:
         return impossible_evidence(self.model, parts, row // count, self.index, is_batch)
 
 
-def parts_of(model: Model, evidence: Evidence) -> list[Tensor]:
-    """The log values of each part of the model's structure, (*batch, cells), evidence first."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file")
-    refuse_tracing()
-    tables, likelihoods = model._parts(), log_likelihoods(model, evidence)
-    batch = broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
-    return [part[(None,) * (len(batch) + 1 - part.dim())] for part in (likelihoods, *tables)]
-
-
-def parts_to_solve(
-    model: Model, evidence: Evidence, settings: Settings
-) -> tuple[list[Tensor], Tensor | None]:
-    """The parts at each temperature, and which rows of the answer to mark as impossible, if any."""
-    parts, impossible = possible_parts(model, parts_of(model, evidence), settings)
-    return tempered(parts, settings), at_each_temperature(impossible, settings)
-
-
 def pose(
-    model: Model,
-    evidence: Evidence,
-    parts: Sequence[Tensor],
+    prepared: Prepared,
     question: Question,
     settings: Settings,
+    parts: Sequence[Tensor] | None = None,
 ) -> Problem:
-    """Checks the values, and settles where and with what the call will run."""
+    """Checks the values, and settles where and with what the call will run.
+
+    `parts` replace the prepared ones where autograd has unwrapped them.
+    """
+    decomposition, parts = prepared.decomposition, parts or prepared.parts
+    model = decomposition.tables
     device = float64_device(model.device) if settings.device is None else settings.device
     engine = Engine.choose(usable_device(device))  # compiles at first use, which is not timed
     clock = Clock(settings.seconds, settings.sweeps, engine.wait)
@@ -172,9 +170,10 @@ def pose(
         )
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
-    index = row_labels(model, evidence)
     return Problem(
-        model, values, batch, index, question, settings, engine, clock, ranks, seed, memory
+        *(decomposition, values, batch, prepared.labels, question, settings),
+        *(engine, clock, ranks, seed, memory),
+        leaves=decomposition.leaves and decomposition.leaves.flattened(batch, engine.device),
     )
 
 

@@ -1,6 +1,6 @@
 """What can be asked of a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ from ..._model.model import Model
 from ..._runtime.transforms import is_tracked, is_transformed
 from ..._settings import DEFAULT_SECONDS
 from ..._storage.layer_state import LayerState
+from .preparing import Prepared
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +32,9 @@ class Beliefs(Question):
     wanted: tuple[bool, ...]  # for each part; the first has the variables' marginals
 
     @classmethod
-    def about(
-        cls, model: Model, parts: Sequence[Tensor], marginals: bool = False, tables: bool = False
-    ) -> Self:
-        """The beliefs asked for, and those that autograd needs as the gradient of `parts`."""
+    def about(cls, prepared: Prepared, marginals: bool = False, tables: bool = False) -> Self:
+        """The beliefs asked for, and those that autograd needs as the gradient of the parts."""
+        model, parts = prepared.decomposition.tables, prepared.parts
         tracked = [is_tracked(part) for part in parts]
         all_tables = tables or (any(tracked[1:]) and _learns_joint_tables(model))
         return cls(

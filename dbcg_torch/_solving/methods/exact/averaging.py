@@ -48,7 +48,7 @@ class Averaging:
             states, log_z = self._pass(problem, count, generator)
             drawing, clock.swept = clock.elapsed - started, clock.swept + int(sweeps)
             left = (1 - clock.spent()) * (clock.seconds or 0)
-            observing.observe(states.unflatten(2, (_GROUPS, -1)), left, sums)
+            observing.observe(states.unflatten(2, (_GROUPS, -1)), left, sums, generator)
             means = of_independent_draws(sums.moments(ranks))
             doubts = about_means(means, math.inf, settings.tolerance)
             is_over = clock.interrupted or clock.spent() + clock.share_of(drawing, 0) >= 1

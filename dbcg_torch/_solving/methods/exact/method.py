@@ -1,6 +1,7 @@
 """Answers any question by one contraction, if that is affordable."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,12 +19,15 @@ from ...._runtime.randomness import Randomness
 from ...problems.problem import Problem
 from ...problems.questions import Beliefs, LayerCall, Mean, MostProbable, Samples
 from ...problems.simplifying import without_dominated_states
+from ...problems.states import users_states
 from ..answer import Answer, Recomputation, beliefs_by_part, joined
 from ..method import Ability, Declined, Solver
 from .averaging import Averaging
 from .choosing import Choice, ExactBudget, choose, describe
+from .leaves import LeafPlan
 
 _AUTOGRAD_MEMORY = 4  # times more than without
+_LEAVES = "exact marginals of the unobserved noisy nodes {}; method 'auto' would sample instead"
 _ROUNDING = 2.0**-40  # breaks ties upwards on the way to float32, so log Z stays above any score
 
 
@@ -37,7 +41,7 @@ class ExactMethod:
 
     @property
     def abilities(self) -> set[Ability]:
-        return {"log Z", "best state"}
+        return {"log Z", "best state", "hidden variables"}
 
     def prepare(self, problem: Problem) -> Solver | Declined:
         path = problem.settings.checkpoint
@@ -53,9 +57,15 @@ class ExactMethod:
         if affordable or not is_layer:
             problem = replace(problem, simplification=choice.simplification)
         if not affordable or choice.exact is None:
-            cost = describe(choice.cost, problem.memory)
-            return Declined(problem, f"{cost}; method 'auto' would sample instead")
-        contraction = _Contraction(replace(budget, problem=problem), choice.cost, choice.exact)
+            needs = describe(choice.cost, problem.memory)
+            return Declined(problem, f"{needs}; method 'auto' would sample instead")
+        budget, cost, leaves = replace(budget, problem=problem), choice.cost, None
+        if problem.asks_for_leaves:
+            leaves = LeafPlan.of(problem)
+            cost = replace(cost, seconds=cost.seconds + (leaves.seconds if leaves else math.inf))
+            if not problem.ranks.decide(lambda: budget.affords(cost)):
+                return Declined(problem, _LEAVES.format("would take too long"))
+        contraction = _Contraction(budget, cost, choice.exact, leaves)
         if isinstance(problem.question, Mean):
             return Solver(problem, problem.models, contraction.answer, "exact")
         return Solver(problem, choice.exact.plan.piece, contraction.answer)
@@ -87,7 +97,10 @@ def _kept_choice(budget: ExactBudget) -> tuple[Choice, bool]:
 class _Contraction:
     """Runs a plan on the pieces of a batch, and watches its pace over all of them."""
 
-    def __init__(self, budget: ExactBudget, cost: ExactCost, exact: Exact) -> None:
+    def __init__(
+        self, budget: ExactBudget, cost: ExactCost, exact: Exact, leaves: LeafPlan | None
+    ) -> None:
+        self._leaves = leaves
         self._budget, self._cost, self._exact, self._whole = budget, cost, exact, budget.problem
         self._started, settings = self._whole.clock.elapsed, self._whole.settings
         limited = budget.has_fallback or settings.time
@@ -120,7 +133,7 @@ class _Contraction:
             answers.append(outcome)
         return joined(piece, answers)
 
-    def _answer(self, piece: Problem, poll: Poll) -> Answer:
+    def _answer(self, piece: Problem, poll: Poll) -> Answer | Declined:
         poll(0)
         exact, simplifier, values = self._exact, piece.simplifier, piece.simplified_values()
         answer: Callable[..., Answer] = functools.partial(
@@ -128,20 +141,38 @@ class _Contraction:
         )
         match piece.question:
             case Beliefs(wanted=wanted):
-                log_z, beliefs = exact.beliefs(values, poll)
-                dtype, parts = piece.model._score_dtype, piece.values.parts
-                return answer(
-                    log_z=log_z if dtype == log_z.dtype else log_z + _ROUNDING * log_z.abs(),
-                    beliefs=beliefs_by_part(piece, beliefs, wanted, dtype),
-                    draws=ExactDraws(piece.model, parts, piece.seed) if piece.models == 1 else None,
-                    recomputation=_recomputation(exact, simplifier, piece),
-                )
+                return self._beliefs(piece, values, wanted, poll)
             case Samples(count=count):
-                states = simplifier.joint_states(
-                    exact.draw(values, count, self._generator, poll)[0]
-                )
-                return answer(states=states.T.reshape(piece.models, count, -1))
+                drawn, _ = exact.draw(values, count, self._generator, poll)
+                drawn = drawn.view(len(drawn), piece.models, count)
+                return answer(states=users_states(piece, drawn, self._generator).permute(1, 2, 0))
         return answer(states=simplifier.joint_states(exact.best(values, poll)).T)
+
+    def _beliefs(
+        self, piece: Problem, values: Tensor, wanted: tuple[bool, ...], poll: Poll
+    ) -> Answer | Declined:
+        first = 1 - (self._leaves.seconds / self._cost.seconds if self._leaves else 0)
+        log_z, beliefs = self._exact.beliefs(values, lambda share: poll(first * share))
+        dtype, draws = piece.model._score_dtype, None
+        if piece.models == 1:
+            draws = ExactDraws.of(piece.decomposition, piece.values.parts, piece.seed)
+        answer = Answer(
+            problem=piece,
+            method="exact",
+            exact=True,
+            log_z=log_z if dtype == log_z.dtype else log_z + _ROUNDING * log_z.abs(),
+            beliefs=beliefs_by_part(piece, beliefs, wanted, dtype),
+            draws=draws,
+            recomputation=_recomputation(self._exact, piece.simplifier, piece),
+        )
+        if not self._leaves:
+            return answer
+        found = self._leaves.probabilities(
+            piece, values, log_z, lambda share: poll(first + (1 - first) * share)
+        )
+        if found is None:
+            return Declined(piece, _LEAVES.format("would lose entries to rounding"))
+        return answer.with_leaves(found)
 
     @functools.cached_property
     def _generator(self) -> torch.Generator:

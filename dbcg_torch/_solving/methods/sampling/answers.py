@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._arrays import Array, Ragged
+from ...._arrays import Array, Ragged, index_on
 from ...._contraction.cells import expand_runs, reduce_runs
 from ...._model.model import Model
 from ...._planning.partition.dependence import Dependence
 from ...._planning.partition.partitioner import Partitioning
 from ...._results.result import ByVariable, Round
-from ...._runtime.randomness import resample
+from ...._runtime.randomness import Randomness, resample
 from ...._sampling.estimates.diagnostics import Doubt, Estimate
+from ...._sampling.estimates.means import Means
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.rounds import mean_sweeps
 from ...._sampling.state import Record, State
@@ -22,6 +24,7 @@ from ...._sampling.verdict import judge
 from ...._settings import Partition
 from ...problems.problem import Problem
 from ...problems.questions import LogZ
+from ...problems.states import users_states
 from ...problems.temperatures import temperature_first
 from ..answer import Answer, beliefs_by_part
 
@@ -35,8 +38,9 @@ def sampled_answer(
     estimate = plan.estimate(averages)
     verdict = judge(plan, state, estimate)
     chains = averages.group_chains * estimate.weights.shape[1]
-    pairs = _chained(problem)[dependence.pairs]
-    return Answer(
+    pairs, count = _chained(problem)[dependence.pairs], len(problem.decomposition.model.variables)
+    shown = (pairs < count).all(0)
+    answer = Answer(
         problem=problem,
         method=plan.scheme.name,
         exact=False,
@@ -54,8 +58,30 @@ def sampled_answer(
         chains=chains,
         sweeps=mean_sweeps(plan),
         rounds=public_rounds(problem, state.records),
-        dependence=Dependence(len(problem.model.cardinalities), pairs, dependence.values),
-        draws=_trace(problem, estimate) if problem.models == 1 else None,
+        dependence=Dependence(count, pairs[:, shown], dependence.values[shown]),
+        draws=_trace(problem, estimate, plan.randomness(0)) if problem.models == 1 else None,
+    )
+    return _with_leaves(answer, verdict.means) if problem.asks_for_leaves else answer
+
+
+def _with_leaves(answer: Answer, means: Means | None) -> Answer:
+    leaves, errors, r_hat, ess = (
+        answer.problem.leaves,
+        answer.standard_errors,
+        answer.r_hat,
+        answer.ess,
+    )
+    assert leaves and means and errors is not None and r_hat is not None and ess is not None
+    cells, children = (index_on(errors.device, each) for each in (leaves.cells, leaves.children))
+    # A cause that no draw met could still have a probability near 1 / draws.
+    squared = means.standard_errors.square() + means.draws**-2
+    variance = reduce_runs(means.values * (1 - means.values), leaves.sizes, "sum")
+    effective = (variance / reduce_runs(squared, leaves.sizes, "sum")).clamp(1, means.draws)
+    return replace(
+        answer.with_leaves(means.values),
+        standard_errors=errors.index_copy(1, cells, squared.sqrt()),
+        r_hat=r_hat.index_copy(1, children, reduce_runs(means.r_hat, leaves.sizes, "amax")),
+        ess=ess.index_copy(1, children, effective),
     )
 
 
@@ -63,20 +89,27 @@ def public_partition(
     model: Model, variables: Array, partitioning: Partitioning, descendants: Array
 ) -> Partition:
     """`variables` has the model's index of each variable that the chains hold."""
-    labels = np.array(model.variables, object)
-    names, blocks = labels[variables], Ragged.joined(partitioning.passes)
-    flat, bounds = tuple(names[blocks.values]), blocks.bounds.tolist()
-    named = map(flat.__getitem__, map(slice, bounds, bounds[1:]))
-    return Partition((*labels[descendants], *names[partitioning.collapsed]), tuple(named))
+    labels, shown = np.array(model.variables, object), variables < len(model.variables)
+    blocks = Ragged.joined(partitioning.passes)
+    blocks = blocks.where(shown[blocks.values])
+    flat, bounds = tuple(labels[variables[blocks.values]]), blocks.bounds.tolist()
+    named = filter(None, map(flat.__getitem__, map(slice, bounds, bounds[1:])))
+    summed = np.concatenate([descendants, variables[partitioning.collapsed]])
+    return Partition(tuple(labels[summed[summed < len(labels)]]), tuple(named))
 
 
 def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, ...]:
-    model, simplifier, variables = problem.model, problem.simplifier, _chained(problem)
+    model, simplifier = problem.decomposition.model, problem.simplifier
+    variables, states = _chained(problem), model._structure.part_starts[1]
     descendants = simplifier.variables[problem.simplified.descendants]
 
+    known = None
+    if problem.leaves:  # rounds keep no estimates of them
+        known = np.delete(np.arange(len(model.variables)), problem.leaves.children).tolist()
+
     def marginals(beliefs: Tensor) -> ByVariable:
-        flat = problem.batched(simplifier.by_state(beliefs, 1), model.dtype)
-        return ByVariable(model, temperature_first(flat, problem.settings, 1))
+        flat = problem.batched(simplifier.by_state(beliefs, 1)[:, :states], model.dtype)
+        return ByVariable(model, temperature_first(flat, problem.settings, 1), known)
 
     return tuple(
         Round(
@@ -107,19 +140,25 @@ def _beliefs(problem: Problem, estimate: Estimate, gradient: LogZ | None) -> tup
 def _warning(problem: Problem, doubt: Doubt) -> str:
     if doubt.variable is None:
         return doubt.warning
-    name = problem.model.variables[problem.simplifier.variables[doubt.variable]]
-    return doubt.warning.replace("{variable}", repr(name))
+    names, variable = (
+        problem.decomposition.model.variables,
+        problem.simplifier.variables[doubt.variable],
+    )
+    if variable >= len(names):
+        variable = problem.decomposition.stand_ins[variable - len(names)]
+    return doubt.warning.replace("{variable}", repr(names[variable]))
 
 
 def _chained(problem: Problem) -> Array:
     return np.delete(problem.simplifier.variables, problem.simplified.descendants)
 
 
-def _trace(problem: Problem, estimate: Estimate) -> Tensor:
+def _trace(problem: Problem, estimate: Estimate, randomness: Randomness) -> Tensor:
     """(variables, chains, draws). One chain was traced in each group; they repeat by weight."""
     trace, ranks = estimate.whole.trace, problem.ranks
     weights = estimate.weights.chunk(ranks.size, 1)[ranks.rank][:, : trace.shape[2]]
     chains = trace[:, :, resample(weights, trace.shape[2], None)[0]].permute(2, 1, 0)
     # A chain at a time, since the model's own numbering comes as int64.
     dtype = torch.uint8 if max(problem.model.cardinalities) <= 256 else torch.int32
-    return torch.stack([problem.simplifier.joint_states(chain).to(dtype) for chain in chains], 1)
+    whole = (users_states(problem, chain[:, None], randomness.generator) for chain in chains)
+    return torch.cat([chain.to(dtype) for chain in whole], 1)

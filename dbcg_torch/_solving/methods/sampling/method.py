@@ -27,7 +27,7 @@ class SamplingMethod:
     @property
     def abilities(self) -> set[Ability]:
         if self.scheme.anneals:
-            return {"log Z", "best state"}
+            return {"log Z", "best state", "hidden variables"}
         return {"partition"} if self.scheme.blocks else set()
 
     def prepare(self, problem: Problem) -> Solver:

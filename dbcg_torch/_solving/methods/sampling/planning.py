@@ -7,17 +7,20 @@ import torch
 
 from ...._planning.simplification.descendants import plan_descent
 from ...._sampling.chains.descendants import Descendants
+from ...._sampling.estimates.observer import Observer
 from ...._sampling.plan import SamplingPlan, least_bytes
 from ...._sampling.scheme import Scheme
 from ...._settings import Settings
 from ...problems.observable import observer
 from ...problems.problem import Problem
 from ...problems.questions import Mean, MostProbable
+from ...problems.states import leaf_observer
 from ...problems.temperatures import inverse_temperatures
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
 _COMFORTABLE_BYTES = 1e9
+_SUMS_PER_LEAF_STATE = 10  # in cells of a table
 
 
 def settings_for(scheme: Scheme, settings: Settings) -> Settings:
@@ -31,7 +34,7 @@ def sampling_plan(
     problem.engine.warn_if_slow()
     settings, simplifier = settings_for(scheme, problem.settings), problem.simplifier
     given = settings.partition and checked_partitioning(
-        problem.model, simplifier, settings.partition, scheme.widths(settings)
+        problem.decomposition.model, simplifier, settings.partition, scheme.widths(settings)
     )
     question, all_tables = problem.question, problem.question.all_tables
     descent = plan_descent(simplifier.network, problem.simplified.descendants, all_tables)
@@ -48,8 +51,14 @@ def sampling_plan(
         all_tables,
         maximises=isinstance(question, MostProbable),
         stops=inverse_temperatures(settings) if scheme.anneals else np.ones(1),
-        observer=observer(problem, question) if isinstance(question, Mean) else None,
+        observer=_observer(problem),
     )
+
+
+def _observer(problem: Problem) -> Observer | None:
+    if isinstance(problem.question, Mean):
+        return observer(problem, problem.question)
+    return leaf_observer(problem) if problem.asks_for_leaves else None
 
 
 def piece_size(problem: Problem) -> int:
@@ -57,6 +66,7 @@ def piece_size(problem: Problem) -> int:
     rows = len(inverse_temperatures(problem.settings))
     network, chains = problem.simplifier.network, problem.settings.chains or _CHAINS
     cells = network.size if problem.question.all_tables else network.constant
+    cells += _SUMS_PER_LEAF_STATE * len(problem.leaves.cells) if problem.leaves else 0
     fixed, with_one = (least_bytes(network, models, chains, cells) for models in (0, rows))
     room = min(problem.memory / 2, max(_COMFORTABLE_BYTES, problem.memory / 8)) - fixed
     models = problem.models // rows

@@ -10,6 +10,7 @@ from ...._sampling.scheme import Scheme
 from ...._sampling.state import State
 from ...problems.problem import Problem
 from ...problems.questions import LogZ
+from ...problems.states import users_states
 from ..answer import Answer
 from .answers import sampled_answer
 from .planning import sampling_plan
@@ -65,7 +66,7 @@ class Run:
             exact=False,
             warning=judged.warning,
             trusted=judged.trusted,
-            states=self.problem.simplifier.joint_states(states).permute(1, 2, 0),
+            states=users_states(self.problem, states, generator).permute(1, 2, 0),
         )
 
     def _settled(self) -> State:

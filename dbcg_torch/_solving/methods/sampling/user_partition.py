@@ -18,10 +18,11 @@ from ...._settings import Partition
 def checked_partitioning(
     model: Model, simplifier: Simplifier, partition: Partition, widths: tuple[int, int, int]
 ) -> Partitioning:
-    """Variables that the evidence fixes may be listed or not."""
+    """Variables that the evidence fixes may be listed or not. Hidden ones are blocks of one."""
     parts = [
         list(map(model._names.index, part)) for part in (partition.collapsed, *partition.blocks)
     ]
+    parts += [[v] for v in simplifier.variables.tolist() if v >= len(model.cardinalities)]
     listed = Counter(variable for part in parts for variable in part)
     if twice := [model.variables[v] for v, count in listed.items() if count > 1]:
         raise InputError(f"the partition lists {quoted(twice)} more than once")

@@ -1,0 +1,1 @@
+"""Factors too wide for a table, and their decomposition into chains of small ones."""

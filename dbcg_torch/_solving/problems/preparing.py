@@ -1,0 +1,115 @@
+"""From the user's model and evidence to the tables that a problem is posed on."""
+
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from ..._model.evidence import Evidence, log_likelihoods
+from ..._model.frames import row_labels
+from ..._model.model import Model, broadcast
+from ..._model.tensors import float64_device
+from ..._model.wide.decomposition import (
+    LARGEST_TABLE,
+    SMALL_TABLE,
+    Decomposition,
+    Wishes,
+    decompose,
+    possible_states,
+    written_out,
+)
+from ..._model.wide.noisy import NoisyMax
+from ..._planning.elimination import never
+from ..._planning.exact.reuse import outline
+from ..._runtime.cache import CACHE
+from ..._runtime.devices import default_memory, usable_device
+from ..._runtime.transforms import is_tracked, refuse_tracing
+from ..._settings import Settings
+from ..methods.table import can
+from .conflicts import possible_parts
+from .temperatures import at_each_temperature, tempered
+
+LeafRule = Literal["dropped", "kept", "kept if narrow"]  # for noisy leaves without evidence
+
+_MOST_TRIED_INPUTS = 20_000  # of wide factors, for which a plan with all their leaves is tried
+
+
+class Prepared(NamedTuple):
+    decomposition: Decomposition
+    parts: list[Tensor]  # the log values of its tables, (*batch, cells), the evidence first
+    impossible: Tensor | None  # the rows of the answer to mark, if that is asked for
+    labels: Any  # what names the rows of the evidence, if anything does
+
+
+def prepare(
+    model: Model,
+    evidence: Evidence,
+    settings: Settings,
+    *,
+    leaves: LeafRule = "dropped",
+    factor_marginals: bool = False,
+) -> Prepared:
+    likelihoods = _likelihoods(model, evidence)
+    decomposition = Decomposition(model, model)
+    if model._wide:
+        wishes = _wishes(model, settings)._replace(merges=not factor_marginals)
+        decomposition = _decomposed(model, likelihoods, settings, wishes, leaves)
+    decomposition = decomposition.unshared() if factor_marginals else decomposition
+    parts, impossible = possible_parts(
+        decomposition.tables, decomposition.with_evidence(likelihoods), settings
+    )
+    return Prepared(
+        decomposition,
+        tempered(parts, settings),
+        at_each_temperature(impossible, settings),
+        row_labels(model, evidence),
+    )
+
+
+def batch_of(model: Model, evidence: Evidence) -> torch.Size:
+    return broadcast(_likelihoods(model, evidence).shape[:-1], model.batch_shape, "the evidence")
+
+
+def memory_for(model: Model, settings: Settings) -> float:
+    device = settings.device or float64_device(model.device)
+    return settings.memory or default_memory(usable_device(device))
+
+
+def _likelihoods(model: Model, evidence: Evidence) -> Tensor:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file")
+    refuse_tracing()
+    model._check_unchanged()
+    likelihoods = log_likelihoods(model, evidence)
+    broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
+    return likelihoods
+
+
+def _wishes(model: Model, settings: Settings) -> Wishes:
+    moves_chains = can(settings.method, "hidden variables") and settings.partition is None
+    return Wishes(
+        largest_table=SMALL_TABLE if moves_chains else LARGEST_TABLE,
+        long_parity_links=can(settings.method, "parity"),
+        memory=memory_for(model, settings),
+    )
+
+
+def _decomposed(
+    model: Model, likelihoods: Tensor, settings: Settings, wishes: Wishes, leaves: LeafRule
+) -> Decomposition:
+    noisy = [factor for factor in model._wide.values() if isinstance(factor, NoisyMax)]
+    if noisy and settings.temperatures is not None:  # a sum over hidden states does not temper
+        return written_out(model, "tempering a noisy node")
+    possible = possible_states(likelihoods)
+    if leaves == "kept if narrow" and any(is_tracked(each.log_values) for each in model.factors):
+        leaves = "kept"  # only then do their marginals have a gradient
+    whole = wishes._replace(drops_leaves=False)
+    if leaves == "kept" or not noisy:
+        return decompose(model, possible, whole)
+    if leaves != "dropped" and sum(each._inputs.size for each in noisy) <= _MOST_TRIED_INPUTS:
+        tried = decompose(model, possible, whole)
+        structure = tried.tables._structure
+        if CACHE.get((structure, "narrow"), lambda: bool(outline(structure.network, never))):
+            return tried
+    return decompose(model, possible, wishes)
