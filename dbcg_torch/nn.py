@@ -40,6 +40,7 @@ class LogPartition(Stored, torch.nn.Module):
         method: What ran in the last call.
         exact: Whether that was exact.
         error: A cautious estimate of the last value's error in nats, for the batch's worst model.
+            Belief propagation has none.
 
     Example:
         >>> scores, layer = torch.zeros(4, 2, requires_grad=True), dbcg.nn.LogPartition()
@@ -86,7 +87,7 @@ class LogPartition(Stored, torch.nn.Module):
         if answer.saved_chains:
             self._state.keep_chains(answer.saved_chains)
         self.method, self.exact, self.error = answer.method, answer.exact, answer.log_z_error_bound
-        if self.error > TOLERANCE and not self._warned:
+        if self.error and self.error > TOLERANCE and not self._warned:
             self._warned = True
             warn(
                 f"the layer's sampled log Z may be off by {self.error:.2g} nats, so a loss with "

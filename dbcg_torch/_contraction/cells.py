@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, owners, ranges
+from .._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, owners, positions, ranges
 from .._model.network import Network
 from .._planning.cell_maps import CellMap
 
@@ -89,6 +89,13 @@ def reduce_runs(values: Tensor, sizes: Array, how: str) -> Tensor:
 def expand_runs(values: Tensor, sizes: Array) -> Tensor:
     """Repeats each entry of the last axis once for each element of its run."""
     return values.gather(-1, index_on(values.device, owners(sizes)).expand(*values.shape[:-1], -1))
+
+
+def best_states(values: Tensor, sizes: Array) -> Tensor:
+    """The place of the largest entry in each run of the last axis; the first among equals."""
+    is_peak = values == expand_runs(reduce_runs(values, sizes, "amax"), sizes)
+    places = index_on(values.device, positions(sizes)).where(is_peak, int(sizes.max(initial=0)))
+    return reduce_runs(places, sizes, "amin")
 
 
 def below_peaks(log_values: Tensor, sizes: Array) -> Tensor:

@@ -58,7 +58,7 @@ def marginals(
             places,
             bars[listed],
             0.8,
-            xerr=None if result.exact else 2 * errors[listed],
+            xerr=2 * errors[listed] if result.chains else None,
             color=COLOURS[0 if number % 2 else 5],
             error_kw={"capsize": 2, "lw": 1},
         )
@@ -70,7 +70,8 @@ def marginals(
     ax.set_yticks(ticks, labels, parse_math=False, size=8.5)
     ax.tick_params(axis="y", length=0)
     verdict = "" if result.converged else ", not converged"
-    kind = "exact" if result.exact else f"± 2 standard errors{verdict}"
+    kind = f"± 2 standard errors{verdict}" if result.chains else f"no error bars{verdict}"
+    kind = "exact" if result.exact else kind
     ax.set(xlim=(0, 1), ylim=(top - 0.8, -0.8), xlabel=f"Probability ({kind})")
     note(ax, facts)
     return figure
@@ -251,4 +252,6 @@ def _draw_partition(
 
 def _require_sampled(result: Result) -> None:
     if not result.rounds:
-        raise InputError("an exact result has no rounds to plot; ask for a sampler with method=")
+        raise InputError(
+            f"method {result.method!r} has no rounds to plot; ask for a sampler with method="
+        )

@@ -61,9 +61,11 @@ class Report:
         parts = [facts["method"]]
         if not facts["exact"]:
             parts.append("converged" if facts["trusted"] else "NOT converged")
-            parts.append(f"{facts['chains']} chains, {facts['sweeps']} sweeps")
+            chains = f"{facts['chains']} chains, " * bool(facts["chains"])
+            parts.append(f"{chains}{facts['sweeps']} sweeps")
         if facts["log_z"] is not None:
-            error = "" if facts["exact"] else f" +/- {facts['log_z_standard_error']:.2g}"
+            error = facts["log_z_standard_error"]
+            error = "" if facts["exact"] or error is None else f" +/- {error:.2g}"
             parts.append(f"log Z = {facts['log_z']:.9g}{error}")
         parts.append(f"{facts['seconds']:.3g} s")
         if "error" in facts:

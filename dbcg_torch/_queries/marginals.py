@@ -30,8 +30,8 @@ def marginals(
             floats of shape (*batch, states) are likelihoods, and an integer tensor (*batch) is a
             batch of states with -1 for none. A list of mappings, a pandas frame, or an integer
             tensor (*batch, variables) is a batch.
-        method: "auto" is "exact" if that fits the budget, and else "annealed". The paper's
-            samplers are "gibbs", "sbg", "sbcg" and "dbcg".
+        method: "auto" is "exact" if that fits the budget, and else "annealed". "bp" is belief
+            propagation. The paper's samplers are "gibbs", "sbg", "sbcg" and "dbcg".
         time: The budget in seconds; 20 by default.
         sweeps: A budget in sweeps instead. With a seed, the answer then repeats.
         tolerance: Stops as soon as the run has converged with all standard errors below this.

@@ -27,9 +27,9 @@ def most_probable(
     Args:
         model: The model, or a batch of them.
         evidence: As for `marginals`.
-        **options: `method` ("auto", "exact" or "annealed"), `time`, `sweeps`, `chains`, `alpha`,
-            `beta`, `gamma`, `scan`, `seed`, `generator`, `device`, `memory`, `impossible`,
-            `progress` and `distributed`, as for `marginals`.
+        **options: `method` ("auto", "exact", "annealed" or "bp"), `time`, `sweeps`, `chains`,
+            `alpha`, `beta`, `gamma`, `scan`, `seed`, `generator`, `device`, `memory`,
+            `impossible`, `progress` and `distributed`, as for `marginals`.
 
     Returns:
         A `BestState`, whose `states` have shape (*batch, variables).

@@ -63,7 +63,7 @@ class BestState(Stored, Mapping[Key, Any]):
     @property
     def impossible(self) -> Tensor:
         """(*batch): the rows that `impossible="mark"` found, whose states are all -1."""
-        return self.log_score == -math.inf
+        return (self.states < 0).all(-1)
 
     def save(
         self,
@@ -120,8 +120,10 @@ class BestState(Stored, Mapping[Key, Any]):
 
     def _headline(self, row: int) -> str:
         score, bound = self._numbers(row)
-        if score == -math.inf:
+        if self.impossible.flatten()[row]:
             return "the evidence is IMPOSSIBLE"
+        if score == -math.inf:
+            return f"found NO possible state, {self.seconds:.3g} s"
         verdict = "proved best" if self.exact else f"best found (upper bound {bound:.9g})"
         return f"{verdict}, log score = {score:.9g}, {self.seconds:.3g} s"
 

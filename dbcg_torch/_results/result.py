@@ -208,7 +208,10 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     @property
     def standard_errors(self) -> Mapping[Key, Tensor]:
-        """For each variable, those of its probabilities, (*batch, states). Zeros if exact."""
+        """For each variable, those of its probabilities, (*batch, states). Zeros if exact.
+
+        Belief propagation has no error bars, and gives 0.5, the most that one can be.
+        """
         return self._view(self._errors, per_state=True)
 
     @property
@@ -286,7 +289,8 @@ class Result(Stored, Mapping[Key, Tensor]):
         self._require_single("converted for ArviZ")
         if self.impossible:
             raise InputError("impossible evidence has no draws")
-        assert self._draws is not None
+        if self._draws is None:
+            raise InputError(f"method {self.method!r} made no draws")
         draws = (
             (self._draws if isinstance(self._draws, Tensor) else self._draws()).long().cpu().numpy()
         )

@@ -21,10 +21,11 @@ from .._planning.stages.stage import CollapsePlan, plan_collapse
 from .._runtime.clock import Clock
 from .._runtime.randomness import Randomness
 from .._runtime.ranks import Ranks
-from .._settings import Settings
+from .._settings import DEFAULT_SECONDS, Settings
 from .chains.descendants import Descendants
 from .chains.histograms import AllPairs, NearPairs
 from .chains.moves import Moves
+from .chains.starts import MOST_SOLUTIONS, Guide, NoStart, valid_states
 from .estimates.averages import Averages
 from .estimates.diagnostics import Estimate, estimate
 from .estimates.observer import Observer
@@ -68,9 +69,11 @@ class SamplingPlan:
     maximises: bool
     stops: Array  # the inverse temperature of each model's rows; see `annealing/stops.py`
     observer: Observer | None  # of a function whose mean is wanted
+    guide: Guide | None = None
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
+    _started: float = field(default=0.0, init=False)  # the last search for first states
 
     @property
     def network(self) -> Network:
@@ -128,7 +131,10 @@ class SamplingPlan:
             return self
         values = self.descendants.values[count - 1 :: count].contiguous()
         descendants = Descendants(self.descendants.descent, values, self.engine)
-        return replace(self, descendants=descendants, stops=self.stops[-1:], observer=None)
+        guide = self.guide and Guide(*(each[..., count - 1 :: count] for each in self.guide))
+        return replace(
+            self, descendants=descendants, stops=self.stops[-1:], observer=None, guide=guide
+        )
 
     def randomness(self, number: int) -> Randomness:
         """All that is random in a round derives from its number, so a restored run repeats."""
@@ -138,8 +144,18 @@ class SamplingPlan:
         """Stops a search for first states that cannot end in time."""
         if self.clock.interrupted:
             raise KeyboardInterrupt
-        if self.clock.seconds and self.clock.elapsed > 1.1 * self.clock.seconds + 0.5:
-            raise BudgetError("found no state that meets the model's constraints in the time given")
+        seconds = self.clock.seconds and 1.1 * self.clock.seconds + 0.5
+        if self.guide:  # its method has an answer to give instead, which needs no more time
+            seconds = 0.95 * (self.clock.seconds or DEFAULT_SECONDS + self._started)
+        if seconds and self.clock.elapsed > seconds:
+            raise NoStart("found no state that meets the model's constraints in the time given")
+
+    def valid_states(
+        self, chains: int, randomness: Randomness, most_solutions: int = MOST_SOLUTIONS
+    ) -> Tensor:
+        self._started = self.clock.elapsed
+        given = self.network, self.values, chains, randomness, self.poll
+        return valid_states(*given, most_solutions, self.guide)
 
     def chains(self, wanted: int | None = None) -> int:
         """For each model on this rank: the user's, or `wanted` halved until it fits."""

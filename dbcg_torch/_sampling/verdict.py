@@ -156,6 +156,9 @@ def _about_chains(
 def _about_the_run(plan: SamplingPlan, state: State, found: Estimate) -> Iterator[Doubt]:
     averages = state.averages
     assert averages is not None
+    if averages.guided is not None and averages.guided.any() and not averages.independent:
+        reason = "the chains started from a state of belief propagation's, which annealing missed"
+        yield Doubt(f"{reason}, so nothing weighs the modes", _LONGER, models=averages.guided)
     if state.annealing and averages.origin == "random" and not averages.independent:
         yield Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
     if averages.origin == "pilot" and not averages.independent:

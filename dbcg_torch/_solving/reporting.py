@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import index_on
+from .._errors import ConvergenceWarning, warn
 from .._results.best import BestState
 from .._results.expectation import Expectation
 from .._results.marking import marked
@@ -24,6 +25,8 @@ def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
     log_z_error = answer.log_z_standard_error
     if answer.exact and log_z is not None:
         log_z_error = torch.zeros_like(log_z)
+    if errors is None:  # the answer is exact, or nothing bounds its error but that of a coin
+        errors = marginals.new_full((), 0 if answer.exact else 0.5).expand_as(marginals)
     has_tables = problem.settings.factor_marginals and isinstance(problem.question, Marginals)
     evidence = problem.values.parts[0][:: len(inverse_temperatures(problem.settings)), :states]
     result = Result(
@@ -42,9 +45,7 @@ def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
         index=problem.index,
         temperatures=_temperatures(problem),
         _marginals=ByVariable(model, marginals),
-        _errors=marginals.new_zeros(()).expand_as(marginals)
-        if errors is None
-        else errors[..., :states],
+        _errors=errors[..., :states],
         _trusted=answer.trusted,
         _r_hat=None if answer.r_hat is None else answer.r_hat[..., :variables],
         _ess=None if answer.ess is None else answer.ess[..., :variables],
@@ -98,6 +99,10 @@ def as_best_state(answer: Answer, prepared: Prepared) -> BestState:
     observed = evidence.expand(*problem.batch_shape, -1).gather(-1, cells).sum(-1)
     log_score = model.log_score(states) + observed.to(model._score_dtype).to(model.device)
     upper_bound = log_score.detach()
+    if marked(upper_bound == -torch.inf, impossible, False).any():
+        warn(
+            "the best state found breaks a constraint, so its log_score is -inf", ConvergenceWarning
+        )
     if not answer.exact and answer.upper_bound is not None:
         upper_bound = answer.upper_bound.maximum(upper_bound)
     return BestState(

@@ -199,6 +199,9 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
         earlier=_if_any(averages.earlier, (models, network.constant)),
         earlier_errors=_if_any(averages.earlier_errors, (models, network.constant)),
         earlier_moments=_moments(averages.earlier_moments, plan, None),
+        guided=None
+        if averages.guided is None
+        else _numbers(averages.guided, (models,), torch.bool),
         lag=_if_any(averages.lag, (models,)),
         independent=bool(averages.independent),
         solved=bool(averages.solved),

@@ -1,5 +1,6 @@
 """Models from pgmpy, pyAgrum and dimod objects. None of these libraries is imported here."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ from ..._arrays import Array
 from ..._errors import InputError
 from ..._model.factors import Factor, FactorStack
 from ..._model.ising import SPIN_NAMES
-from ..._model.model import Model
+from ..._model.model import AnyFactor, Model
 from ..text.source import MAX_CELLS
+from .computed_nodes import as_wide_factor, is_computed
+
+_LARGEST_WRITTEN = 2**12  # cells of a table that pyAgrum computes; a larger one stays a formula
 
 
 def from_pgmpy(network: Any) -> Model:
@@ -65,7 +69,8 @@ def from_pyagrum(network: Any) -> Model:
     """Converts a pyAgrum model to a `Model`, with its names.
 
     Args:
-        network: A `BayesNet` or a `MarkovRandomField`.
+        network: A `BayesNet` or a `MarkovRandomField`. Noisy and aggregating nodes with many
+            parents become wide factors, whose tables are never written out.
 
     Example:
         >>> import pyagrum
@@ -82,11 +87,16 @@ def from_pyagrum(network: Any) -> Model:
     variables = [network.variable(node) for node in sorted(network.nodes())]
     states = {variable.name(): variable.labels() for variable in variables}
     index = {name: number for number, name in enumerate(states)}
-    factors = []
+    factors: list[AnyFactor] = []
     for table in tables:
         names = table.names[::-1]  # the order of the axes
         if outside := [name for name in names if name not in index]:
             raise InputError(f"{names[-1]!r} depends on {outside[0]!r}, which this {kind} lacks")
+        if is_computed(table) and table.domainSize() > _LARGEST_WRITTEN:
+            scope = [index[name] for name in names]
+            if wide := as_wide_factor(table, scope):
+                factors.append(wide)
+                continue
         if table.domainSize() > MAX_CELLS:
             raise InputError(f"the table of {names[-1]!r} would have over {MAX_CELLS:,} cells")
         # Aggregators and noisy-OR nodes compute their entries, which toarray() does not ask for.
@@ -133,6 +143,6 @@ def _log(values: Array) -> Array:
         return np.log(values)
 
 
-def _named_model(states: dict[Any, Any], factors: list[Factor]) -> Model:
+def _named_model(states: dict[Any, Any], factors: Sequence[AnyFactor]) -> Model:
     sizes = [len(labels) for labels in states.values()]
     return Model(sizes, factors, variables=list(states), states=list(states.values()))

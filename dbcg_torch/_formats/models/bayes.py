@@ -8,8 +8,9 @@ import numpy as np
 from ..._arrays import Array
 from ..._model.factors import Factor
 from ..._model.families import cycle_among
-from ..._model.model import Model
+from ..._model.model import AnyFactor, Model
 from ..._model.names import quoted
+from ..._model.wide.noisy import NoisyMax
 from ..text.source import MAX_CELLS, BadEntry, Source, log_entries
 
 _MAX_PARENTS = 10_000
@@ -31,6 +32,7 @@ class NetworkBuilder:
         self._tables: dict[str, tuple[list[str], Array]] = {}
         self._cells = 0
         self._warned: set[str] = set()
+        self._noisy: set[str] = set()
 
     def declare(self, at: int, name: str, states: list[str]) -> None:
         if name in self.states:
@@ -42,8 +44,7 @@ class NetworkBuilder:
             raise self._source.error(at, f"variable {name!r} has two states named {repeated!r}")
         self.states[name], self._declared_at[name] = states, at
 
-    def shape(self, at: int, child: str, parents: list[str]) -> tuple[int, int]:
-        """Checks a family before anything is allocated for it. Returns its rows and columns."""
+    def check_family(self, at: int, child: str, parents: list[str]) -> None:
         for name in (child, *parents):
             if name not in self.states:
                 raise self._source.error(at, f"variable {name!r} is not declared")
@@ -51,6 +52,10 @@ class NetworkBuilder:
             raise self._source.error(at, f"variable {child!r} has two tables")
         if len({child, *parents}) <= len(parents):
             raise self._source.error(at, f"the table of {child!r} repeats a variable")
+
+    def shape(self, at: int, child: str, parents: list[str]) -> tuple[int, int]:
+        """Checks a family before anything is allocated for it. Returns its rows and columns."""
+        self.check_family(at, child, parents)
         rows = math.prod(len(self.states[parent]) for parent in parents[:_MAX_PARENTS])
         self._cells += rows * len(self.states[child])
         if self._cells > MAX_CELLS or len(parents) > _MAX_PARENTS:
@@ -96,6 +101,13 @@ class NetworkBuilder:
             self.warn_once(at, "a row of {child} does not sum to 1; it is used as written", child)
         self._tables[child] = parents, logs
 
+    def add_noisy_max(self, at: int, child: str, parents: list[str], effects: Array) -> None:
+        """`effects` is as `NoisyMax.of` takes them, but with the highest level first."""
+        if effects.shape[1] < 2:
+            raise self._source.error(at, f"the noisy node {child!r} needs two states or more")
+        self._tables[child] = parents, effects
+        self._noisy.add(child)
+
     def warn_once(self, at: int, cause: str, child: str) -> None:
         if cause not in self._warned:
             self._warned.add(cause)
@@ -112,10 +124,14 @@ class NetworkBuilder:
             raise self._source.error(self._declared_at[cycle[0]], cause)
         index = {name: number for number, name in enumerate(self.states)}
         sizes = [len(states) for states in self.states.values()]
-        factors = []
+        factors: list[AnyFactor] = []
         for name in self.states:
             parents, logs = self._tables[name]
             scope = [index[member] for member in (*parents, name)]
+            if name in self._noisy:
+                levels = np.arange(sizes[scope[-1]])[::-1]
+                factors.append(NoisyMax.of(scope, [sizes[v] for v in scope], levels, logs[:, ::-1]))
+                continue
             table = Factor((), logs).log_values.reshape([sizes[variable] for variable in scope])
             factors.append(Factor(scope, table))
         model = Model(sizes, factors, variables=list(self.states), states=[*self.states.values()])

@@ -1,10 +1,12 @@
 """Noisy-MAX nodes, of which a noisy-OR is the case with two levels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, integers
 from .factor import WideFactor, picked
 
 
@@ -21,6 +23,16 @@ class NoisyMax(WideFactor, public=False):
     ) -> None:
         self._inputs, self._child, self._levels = parents[None], child, levels
         self._first_rows, self.log_values = boundaries(sizes)[:-1], log_values
+
+    @classmethod
+    def of(
+        cls, scope: Sequence[int], sizes: Sequence[int], levels: Array, effects: Array
+    ) -> "NoisyMax":
+        """The child is last in the scope. `effects` has each row's probability of each level."""
+        above = np.cumsum(effects[:, :0:-1], 1)[:, ::-1].copy()
+        above[np.cumsum(effects[:, :-1], 1) == 0] = 1  # whatever the rounding of the others
+        terms = log_at_most(torch.from_numpy(above))
+        return cls(integers(scope[:-1]), integers(sizes[:-1]), scope[-1], levels.copy(), terms)
 
     def __repr__(self) -> str:
         return f"NoisyMax(parents={self._inputs.size}, child={self._child})"

@@ -13,7 +13,7 @@ from ..._arrays import IMPOSSIBLE, Array
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
 from ..chains.population import log_mean_weight
-from ..chains.starts import MOST_SOLUTIONS, valid_states
+from ..chains.starts import MOST_SOLUTIONS
 from ..estimates.averages import Averages
 from ..estimates.diagnostics import pooled_log_z
 from ..frozen import unvisited_states
@@ -31,6 +31,7 @@ _READINGS, _FIRST_READINGS = 100, 24  # that a long run keeps
 # a pooled run is never marked converged, and needs an estimate alone.
 _JUDGING_STEPS, _ESTIMATING_STEPS = 18, 6
 _REPAIRS = 8  # exchanges in which clusters that break a constraint give way to those that do not
+_FAR_BETTER = 3.0  # nats
 _COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
 
 
@@ -140,8 +141,10 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         # No valid state was met, so the chains go on unweighted, as the paper's do.
         chains = state.groups * size
         solutions = MOST_SOLUTIONS if state.averages else _PILOT_SOLUTIONS
-        states = valid_states(plan.network, plan.values, chains, randomness, plan.poll, solutions)
+        states = plan.valid_states(chains, randomness, solutions)
         averages, unvisited = Averages([], size), unvisited_states(plan, states)
+        if plan.guide:
+            averages = averages._replace(guided=plan.guide.scores > IMPOSSIBLE)
     else:
         # A group with no valid chain has no weight, but its sweeps must stay defined.
         by_group = states.view(len(states), models, state.groups, size)
@@ -167,8 +170,21 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
                 earlier_moments=found.whole.moments,
                 earlier_log_z=pooled_log_z(last)[0],
             )
+        states, averages = _guided(plan, states, averages)
     run = run._replace(log_weights=log_weights)
     return replace(state, states=states, annealing=run, averages=averages, unvisited=unvisited)
+
+
+def _guided(plan: SamplingPlan, states: Tensor, averages: Averages) -> tuple[Tensor, Averages]:
+    """Moves a model's chains to its guide, if that one state outweighs all that they met."""
+    if plan.guide is None:
+        return states, averages
+    log_z, error = pooled_log_z(averages)
+    if not (better := plan.guide.scores > log_z + 3 * error + _FAR_BETTER).any():
+        return states, averages
+    by_model = states.view(len(states), plan.models, -1)
+    states = torch.where(better[:, None], plan.guide.states[..., None], by_model).flatten(1)
+    return states, averages._replace(guided=better)
 
 
 def briefly(

@@ -8,7 +8,7 @@ import numpy as np
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
-from ..chains.starts import uniform_states, valid_states
+from ..chains.starts import uniform_states
 from ..estimates.diagnostics import groups_agree
 from ..plan import SamplingPlan, group_count
 from ..state import Annealing, State
@@ -27,7 +27,7 @@ _FROZEN = 0.8  # an autocorrelation; groups that reached it may agree by having 
 
 def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
     """A first estimate, from single-site moves on a schedule that needs no measurement."""
-    valid_states(plan.network, plan.values, 1, randomness, plan.poll)  # shows impossible evidence
+    plan.valid_states(1, randomness)  # shows impossible evidence
 
     def choose() -> tuple[int, Bounds, Partitioning]:
         most = min(plan.chains(_PILOT_CHAINS), _PILOT_CHAINS // min(plan.models, 8))

@@ -21,7 +21,7 @@ from ..._planning.stages.sites import is_pairwise
 from ..._runtime.randomness import Randomness
 from ..annealing.partitionings import more_passes, wide_widths
 from ..chains.moves import Moves, is_sparse
-from ..chains.starts import uniform_states, valid_states
+from ..chains.starts import uniform_states
 from ..plan import SamplingPlan
 from ..tempering.loop import anneal
 from ..tempering.paths import TemperedModel
@@ -59,7 +59,7 @@ class _Entry:
 
 def search(plan: SamplingPlan) -> Found:
     clock, ranks, randomness = plan.clock, plan.ranks, plan.randomness(0)
-    best = Recombiner(plan, valid_states(plan.network, plan.values, 1, randomness, plan.poll))
+    best = Recombiner(plan, plan.valid_states(1, randomness))
     chains = plan.chains(_CHAINS)
     widest, *rivals = _moves_to_race(plan, chains)
     first = _entry(plan, widest, randomness)

@@ -1,12 +1,14 @@
 """First states of positive probability."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, Array, index_on
+from ..._errors import BudgetError
 from ..._model.network import Network
 from ..._planning.logic.constraints import Constraints
 from ..._planning.simplification.simplify import Contradiction
@@ -14,6 +16,17 @@ from ..._runtime.randomness import Randomness
 
 MOST_SOLUTIONS = 256
 _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
+
+
+class Guide(NamedTuple):
+    """One state of each model that another method found, which may be impossible."""
+
+    states: Tensor  # (variables, models)
+    scores: Tensor
+
+
+class NoStart(BudgetError):
+    """The search for a first state ran out of time."""
 
 
 def uniform_states(network: Network, chains: int, generator: torch.Generator) -> Tensor:
@@ -31,16 +44,21 @@ def valid_states(
     randomness: Randomness,
     poll: Callable[[], None],
     most_solutions: int = MOST_SOLUTIONS,
+    guide: Guide | None = None,
 ) -> Tensor:
     """Random states, (variables, models × chains); where there are zeros, random SAT solutions.
 
-    On a large model consecutive chains share a solution, but several differ.
+    On a large model consecutive chains share a solution, but several differ. A model whose
+    `guide` is possible starts there instead.
     """
     models = len(values)
     states = uniform_states(network, models * chains, randomness.generator)
     support = (values > IMPOSSIBLE).cpu().numpy()
     solved: dict[bytes, Array] = {}
     for model, pattern in enumerate(support):
+        if guide and guide.scores[model] > IMPOSSIBLE:
+            states[:, model * chains : (model + 1) * chains] = guide.states[:, model, None]
+            continue
         if pattern.all():
             continue
         key = pattern.tobytes()

@@ -38,6 +38,7 @@ class Averages(NamedTuple):
     solved: bool = False  # whether every sweep gave the exact answer
     lag: Tensor | None = None  # (models,): the part of log Z that is a correction
     earlier_moments: Moments | None = None
+    guided: Tensor | None = None  # (models,): those whose chains all started from one given state
 
     @property
     def sweeps(self) -> float:

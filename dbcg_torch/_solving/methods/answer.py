@@ -53,7 +53,8 @@ class Answer:
     draws: Tensor | ExactDraws | None = None  # (variables, chains, draws) of a single model
     recomputation: Recomputation | None = None
 
-    log_z_error_bound: float = 0.0  # the layer's, for the worst model
+    log_z_error_bound: float | None = 0.0  # the layer's, for the worst model, if one is known
+    has_settled: bool = True  # of belief propagation
     saved_chains: tuple[SavedChains, ...] = ()  # the layer's, for each piece
 
     def with_leaves(self, probabilities: Tensor) -> "Answer":
@@ -111,15 +112,21 @@ def joined(problem: Problem, pieces: Sequence[Answer]) -> Answer:
         tensors = [getattr(piece, name) for piece in pieces]
         return None if any(tensor is None for tensor in tensors) else torch.cat(tensors)
 
+    worst = max(
+        pieces,
+        key=lambda piece: (not piece.has_settled, piece.trusted is None, bool(piece.warning)),
+    )
+    bounds = [piece.log_z_error_bound for piece in pieces]
     return replace(
         pieces[0],
         problem=problem,
         exact=all(piece.exact for piece in pieces),
-        warning=next((piece.warning for piece in pieces if piece.warning), None),
+        warning=worst.warning,
+        method=worst.method,
         beliefs=tuple(map(torch.cat, zip(*(piece.beliefs for piece in pieces), strict=True))),
         rounds=tuple(replace(each, marginals=None) for each in pieces[0].rounds),
         draws=None,
-        log_z_error_bound=max(piece.log_z_error_bound for piece in pieces),
+        log_z_error_bound=None if None in bounds else max(filter(None, bounds), default=0.0),
         saved_chains=tuple(chains for piece in pieces for chains in piece.saved_chains),
         **{name: concatenated(name) for name in _BY_MODEL},  # type: ignore[arg-type]
     )

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     from .method import Method
 
-MethodName = Literal["auto", "exact", "annealed", "gibbs", "sbg", "sbcg", "dbcg"]
+MethodName = Literal["auto", "exact", "annealed", "bp", "gibbs", "sbg", "sbcg", "dbcg"]
 SamplerName = Literal["auto", "annealed", "gibbs", "sbg", "sbcg", "dbcg"]
-SearchName = Literal["auto", "exact", "annealed"]
+SearchName = Literal["auto", "exact", "annealed", "bp"]
 
 
 @functools.cache
@@ -17,13 +17,14 @@ def methods() -> dict[str, tuple["Method", ...]]:
     # Imported here, since the command line reads the names above without waiting for torch.
     from ..._sampling import scheme
     from .exact.method import ExactMethod
+    from .propagation import PropagationMethod
     from .sampling.method import SamplingMethod
 
-    annealed = SamplingMethod(scheme.ANNEALED)
     return {
-        "auto": (ExactMethod(has_fallback=True), annealed),
+        "auto": (ExactMethod(has_fallback=True), SamplingMethod(scheme.ANNEALED, guided=True)),
         "exact": (ExactMethod(has_fallback=False),),
-        "annealed": (annealed,),
+        "annealed": (SamplingMethod(scheme.ANNEALED),),
+        "bp": (PropagationMethod(),),
         "gibbs": (SamplingMethod(scheme.GIBBS),),
         "sbg": (SamplingMethod(scheme.SBG),),
         "sbcg": (SamplingMethod(scheme.SBCG),),

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, index_on, positions
-from ..._contraction.cells import reduce_runs
+from ..._arrays import IMPOSSIBLE
+from ..._contraction.cells import best_states
 from ..._display import byte_size
 from ..._errors import BudgetError, InputError
 from ..._model.tensors import as_floats
@@ -81,10 +81,9 @@ def _trial_states(problem: Problem) -> Tensor:
     count = next(n for n in itertools.count(3) if n not in (*rows.shape, len(sizes)))
     allowed = (problem.values.parts[0].cpu() > IMPOSSIBLE) & torch.from_numpy(problem.values.alive)
     allowed = allowed[:, :cells]
-    generator, most = torch.Generator().manual_seed(0), int(sizes.max())
-    luck = torch.randint(1, 2**20, (count, *allowed.shape), generator=generator, device="cpu")
-    keys = luck * allowed * most + index_on(allowed.device, positions(sizes))
-    states = reduce_runs(keys, sizes, "amax") % most
+    generator = torch.Generator().manual_seed(0)
+    luck = 1 + torch.rand(count, *allowed.shape, generator=generator, device="cpu")
+    states = best_states(luck * allowed, sizes)
     return states[:, rows.cpu() % len(allowed)].to(problem.model.device)
 
 

@@ -4,6 +4,7 @@ That a leaf stays at or below a level has a probability which is a product over 
 mean is a contraction with changed unary tables, and those of all leaves run side by side.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -62,8 +63,11 @@ class LeafPlan:
                 0
             )
             factors = leaves.by_state(model, free).exp_()
-            means = frontier.means(
-                factors, variables, lambda share, m=model: poll((m + share) / len(values))
-            )  # type: ignore[misc]
+            progress = functools.partial(_share_of_all, poll, model, len(values))
+            means = frontier.means(factors, variables, progress)
             at_most.append(means * constant.exp())
         return leaves.probabilities(torch.stack(at_most))
+
+
+def _share_of_all(poll: Callable[[float], None], model: int, models: int, share: float) -> None:
+    poll((model + share) / models)

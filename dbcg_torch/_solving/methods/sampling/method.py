@@ -8,12 +8,16 @@ import torch
 from ...._errors import BudgetError
 from ...._runtime.randomness import Randomness
 from ...._sampling.best_state.search import search
+from ...._sampling.chains.starts import Guide, NoStart
+from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...problems.problem import Problem
-from ...problems.questions import LayerCall, LogZ, Mean, MostProbable, Samples
+from ...problems.questions import LayerCall, LogZ, Marginals, Mean, MostProbable, Samples
 from ...problems.simplifying import pruned, without_dominated_states
 from ..answer import Answer
 from ..method import Ability, Solver
+from ..propagation import beliefs_answer
+from .guidance import Guidance, guidance
 from .persistent import persistent_solver
 from .planning import piece_size, sampling_plan
 from .resuming import simplified_for_run
@@ -23,6 +27,7 @@ from .run import Run
 @dataclass(frozen=True)
 class SamplingMethod:
     scheme: Scheme
+    guided: bool = False  # whether belief propagation helps
 
     @property
     def abilities(self) -> set[Ability]:
@@ -45,7 +50,13 @@ class SamplingMethod:
 
     def _run(self, generator: torch.Generator, piece: Problem) -> Answer:
         run = Run(piece, self.scheme)
-        run.finish()
+        helped = self._helped(piece, run.plan)
+        try:
+            run.finish()
+        except NoStart:
+            if helped is None or not isinstance(piece.question, Marginals):
+                raise
+            return beliefs_answer(piece, helped.found, "no chain could start, and ")
         if isinstance(piece.question, Samples):
             return run.samples(piece.question.count, generator)
         if not isinstance(piece.question, LogZ):
@@ -56,7 +67,9 @@ class SamplingMethod:
         return answer
 
     def _best_state(self, piece: Problem) -> Answer:
-        found = search(sampling_plan(piece, self.scheme))
+        plan = sampling_plan(piece, self.scheme)
+        self._helped(piece, plan)
+        found = search(plan)
         return Answer(
             problem=piece,
             method=self.scheme.name,
@@ -64,3 +77,9 @@ class SamplingMethod:
             states=piece.simplifier.joint_states(found.states).T,
             upper_bound=found.upper_bound,
         )
+
+    def _helped(self, piece: Problem, plan: SamplingPlan) -> Guidance | None:
+        """Gives the plan its guide."""
+        helped = piece.ranks.decide(lambda: guidance(piece, plan)) if self.guided else None
+        plan.guide = helped and Guide(*(each.to(plan.engine.device) for each in helped.guide))
+        return helped

@@ -1,0 +1,1 @@
+"""Loopy belief propagation, in torch on any device."""
