@@ -91,6 +91,17 @@ def expand_runs(values: Tensor, sizes: Array) -> Tensor:
     return values.gather(-1, index_on(values.device, owners(sizes)).expand(*values.shape[:-1], -1))
 
 
+def over_tables(stored: Tensor, network: Network) -> Tensor:
+    """Sums one number for each stored table, as often as tables share it."""
+    uses = np.unique(network.starts, return_counts=True)[1]
+    return (stored.double() * index_on(stored.device, uses)).sum(1)
+
+
+def sum_of_peaks(log_values: Tensor, network: Network) -> Tensor:
+    """Of every table, (models,). No state scores higher."""
+    return over_tables(reduce_runs(log_values, network.stored_sizes, "amax"), network)
+
+
 def best_states(values: Tensor, sizes: Array) -> Tensor:
     """The place of the largest entry in each run of the last axis; the first among equals."""
     is_peak = values == expand_runs(reduce_runs(values, sizes, "amax"), sizes)

@@ -25,6 +25,7 @@ _BY_ENDING = {
     ".mar": "uai",
     ".mpe": "uai",
     ".map": "uai",
+    ".mmap": "uai",
     ".pr": "pr",
 }
 

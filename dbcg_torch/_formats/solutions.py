@@ -1,4 +1,4 @@
-"""The UAI competition's results: MAR (marginals) and PR (log10 Z)."""
+"""The UAI competition's results: MAR (marginals), PR (log10 Z), MPE and MMAP (best states)."""
 
 import math
 from collections.abc import Sequence
@@ -83,3 +83,11 @@ def _from_json(source: Source, model: Model) -> Array:
             raise InputError(f"{source.name}: 'marginals' has no distribution for {name!r}")
         marginals += row
     return np.array(marginals)
+
+
+def write_state(states: list[int], variables: Sequence[int] | None) -> str:
+    """MPE for all variables, and MMAP for some."""
+    if variables is None:
+        return f"MPE\n{' '.join(map(str, [len(states), *states]))}\n"
+    pairs = (f"{variable} {state}" for variable, state in zip(variables, states, strict=True))
+    return f"MMAP\n{len(states)} {' '.join(pairs)}\n"

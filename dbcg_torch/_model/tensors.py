@@ -64,3 +64,11 @@ def warn_of_zeros(values: Tensor, what: str) -> None:
             f"{what} has an entry of exactly 0, whose gradient is taken as 0. That is wrong if "
             "the entry can grow; then keep it positive, as a softmax or clamp(min=1e-30) does"
         )
+
+
+def picked(values: Tensor, places: Tensor) -> Tensor:
+    """Entries along the last axis. The other axes of the two broadcast."""
+    batch = np.broadcast_shapes(values.shape[:-1], places.shape[:-1])
+    if values.dim() == 1:  # the gradient of an expanded tensor would be as large as the batch
+        return values[places]
+    return values.expand(*batch, -1).gather(-1, places.expand(*batch, -1))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._display import byte_size
-from .._errors import BudgetError, InputError
+from .._errors import BudgetError
 from .._model.evidence import Evidence
 from .._model.factors import Factor
 from .._model.model import Model
@@ -19,7 +19,7 @@ from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
 from .._solving.options import Options
-from .._solving.problems.preparing import batch_of, memory_for, prepare
+from .._solving.problems.preparing import batch_of, distinct_variables, memory_for, prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.problems.temperatures import inverse_temperatures
@@ -51,9 +51,7 @@ def joint(
     """
     settings = parse_with_callback(options)
     batch = batch_of(model, evidence)
-    scope = model._names.indices(variables)
-    if not scope or len(set(scope)) < len(scope):
-        raise InputError("joint needs one variable or more, and each only once")
+    scope = distinct_variables(model, variables, "joint")
     shape = [model.cardinalities[variable] for variable in scope]
     models = batch.numel() * len(inverse_temperatures(settings))
     needed = float(min(_BYTES_PER_CELL * models * math.prod(shape), 10**300))

@@ -1,17 +1,21 @@
 """What `most_probable` returns."""
 
+import functools
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.reports import as_csv, as_json, as_text, format_for
+from .._formats.solutions import write_state
 from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
@@ -28,8 +32,9 @@ class BestState(Stored, Mapping[Key, Any]):
 
     Attributes:
         model: The model that was asked.
-        states: The state indices, (*batch, variables).
-        log_score: The state's unnormalised log probability with the evidence, (*batch).
+        states: The state indices, (*batch, variables): of all, or of those asked for in that order.
+        log_score: The state's unnormalised log probability with the evidence, (*batch). Variables
+            that were not asked for are summed out.
         exact: Whether it is proved to be the best.
         upper_bound: No state scores higher, (*batch). It is cheap, and often loose.
         seconds: How long it took.
@@ -48,17 +53,30 @@ class BestState(Stored, Mapping[Key, Any]):
     upper_bound: Tensor
     seconds: float
     index: Any = None
+    _variables: tuple[int, ...] | None = None  # those of `states`, if not all
+    _error: Tensor | None = None
 
     def __getitem__(self, key: Key) -> Any:
-        variable = variable_of(self.model, key)
+        variable = variable_of(self.model, key, self._columns)
         names = np.array([*self.model._states_of(variable).labels, None], object)
-        return np.asarray(names[self.states[..., variable].cpu().numpy()], object).tolist()
+        states = self.states[..., self._columns[variable]].cpu().numpy()
+        return np.asarray(names[states], object).tolist()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.model.variables)
+        return map(self.model.variables.__getitem__, self._columns)
 
     def __len__(self) -> int:
-        return len(self.model.cardinalities)
+        return self.states.shape[-1]
+
+    @property
+    def log_score_standard_error(self) -> Tensor:
+        """(*batch): 0, unless the sum over the other variables had to be estimated."""
+        return torch.zeros_like(self.upper_bound) if self._error is None else self._error
+
+    @functools.cached_property
+    def _columns(self) -> dict[int, int]:
+        """Each variable's place in `states`."""
+        return {variable: n for n, variable in enumerate(self._variables or range(len(self)))}
 
     @property
     def impossible(self) -> Tensor:
@@ -74,30 +92,34 @@ class BestState(Stored, Mapping[Key, Any]):
 
         Args:
             path: The file.
-            format: "table", "json", "csv" or "uai" (MPE). By default, as the name ends.
+            format: "table", "json", "csv" or "uai" (MPE or MMAP). By default, as the name ends.
         """
         write_atomically(path, self._render(format or format_for(path)).encode())
 
     def __repr__(self) -> str:
-        rows = self._rows(0, range(min(len(self), 20)))
+        rows = self._rows(0, islice(self._columns, 20))
         rest = f"\nand {len(self) - 20} more variables" if len(self) > 20 else ""
         return f"{self._caption()}\n{text_table(('variable', 'state'), rows)}{rest}"
 
     def _repr_html_(self) -> str:
-        rows = self._rows(0, range(min(len(self), 30)))
+        rows = self._rows(0, islice(self._columns, 30))
         return html_table(self._caption(), ("variable", "state"), rows, len(self))
 
     def _plain(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
 
     def _restore(self, plain: dict[str, Any]) -> None:
         vars(self).update(plain)
 
     def _rows(self, row: int, variables: Iterable[int]) -> list[tuple[str, str | None]]:
         states, model = self.states.reshape(-1, len(self))[row].tolist(), self.model
-        return [
-            (model.variables[v], None if states[v] < 0 else model._states_of(v).labels[states[v]])
+        chosen = (
+            (v, states[self._columns[variable_of(model, model.variables[v], self._columns)]])
             for v in variables
+        )
+        return [
+            (model.variables[v], None if state < 0 else model._states_of(v).labels[state])
+            for v, state in chosen
         ]
 
     def _numbers(self, row: int) -> list[float]:
@@ -109,6 +131,7 @@ class BestState(Stored, Mapping[Key, Any]):
         score, bound = (number if math.isfinite(number) else None for number in self._numbers(row))
         return {
             "log_score": score,
+            "log_score_standard_error": float(self.log_score_standard_error.flatten()[row]),
             "exact": self.exact,
             "upper_bound": bound,
             "seconds": self.seconds,
@@ -125,13 +148,13 @@ class BestState(Stored, Mapping[Key, Any]):
         if score == -math.inf:
             return f"found NO possible state, {self.seconds:.3g} s"
         verdict = "proved best" if self.exact else f"best found (upper bound {bound:.9g})"
-        return f"{verdict}, log score = {score:.9g}, {self.seconds:.3g} s"
+        error = float(self.log_score_standard_error.flatten()[row])
+        estimated = f" (estimated, +/- {error:.2g})" * bool(error)
+        return f"{verdict}, log score = {score:.9g}{estimated}, {self.seconds:.3g} s"
 
     def _render(self, format: str, variables: list[int] | None = None) -> str:
         labels, header = Rows(self.log_score.shape, self.index).labels(), ["variable", "state"]
-        tables = [
-            self._rows(n, variables or range(len(self))) for n in range(self.log_score.numel())
-        ]
+        tables = [self._rows(n, variables or self._columns) for n in range(self.log_score.numel())]
         match format:
             case "table":
                 texts = (
@@ -147,7 +170,7 @@ class BestState(Stored, Mapping[Key, Any]):
             case "csv":
                 return as_csv(header, tables, labels)
             case "uai" if len(tables) == 1 and not variables and not self.impossible.any():
-                return f"MPE\n{' '.join(map(str, [len(self), *self.states.flatten().tolist()]))}\n"
+                return write_state(self.states.flatten().tolist(), self._variables)
             case "uai":
                 raise InputError("an MPE result has no names or rows, so it holds one whole state")
         raise InputError(f"format must be one of table, json, csv, uai, not {format!r}")

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -53,9 +53,7 @@ class ByVariable(Mapping[Key, Tensor]):
         return None if isinstance(self._variables, range) else list(self._variables)
 
     def __getitem__(self, key: Key) -> Tensor:
-        variable = variable_of(self._model, key)
-        if variable not in self._variables:
-            raise _Missing(f"variable {self._model.variables[variable]!r} was not selected")
+        variable = variable_of(self._model, key, self._variables)
         if not self._per_state:
             return self._flat[..., variable]
         first = int(self._model._structure.network.state_starts[variable])
@@ -81,11 +79,14 @@ class _Missing(InputError, KeyError):
     __str__ = InputError.__str__
 
 
-def variable_of(model: Model, key: Key) -> int:
+def variable_of(model: Model, key: Key, among: Container[int]) -> int:
     try:
-        return model._names.index(key)
+        variable = model._names.index(key)
     except InputError as error:
         raise _Missing(str(error)) from None
+    if variable not in among:
+        raise _Missing(f"variable {model.variables[variable]!r} was not selected")
+    return variable
 
 
 @dataclass(frozen=True, eq=False)

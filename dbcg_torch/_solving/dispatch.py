@@ -13,9 +13,14 @@ from .problems.questions import LogZ
 
 
 def solve(problem: Problem) -> Answer:
+    with problem.working():
+        return delivered(outcome_of(problem))
+
+
+def outcome_of(problem: Problem) -> Answer:
     """Tries the methods that the settings name in turn, each in the time that is left."""
     candidates = methods()[problem.settings.method]
-    with problem.working():
+    with problem.clock.running():
         for method in candidates:
             try:
                 solver = method.prepare(problem)
@@ -26,7 +31,7 @@ def solve(problem: Problem) -> Answer:
                 # Half a contraction gives no estimate, but a sampler's first moments do.
                 problem.clock.interrupted, outcome = True, Declined(problem, "it was interrupted")
             if isinstance(outcome, Answer):
-                return delivered(outcome)
+                return outcome
             problem, reason = outcome
     raise BudgetError(reason)
 

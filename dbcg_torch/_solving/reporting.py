@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._arrays import index_on
+from .._arrays import index_on, integers
 from .._errors import ConvergenceWarning, warn
+from .._model.tensors import picked
 from .._results.best import BestState
 from .._results.expectation import Expectation
 from .._results.marking import marked
@@ -89,20 +90,21 @@ def _temperatures(problem: Problem) -> Tensor | None:
     return None if given is None else given.detach().to(problem.model.device, copy=True)
 
 
-def as_best_state(answer: Answer, prepared: Prepared) -> BestState:
-    """The score keeps its gradient."""
+def as_best_state(
+    answer: Answer, prepared: Prepared, variables: tuple[int, ...] | None = None
+) -> BestState:
+    """Of all variables, and then the score keeps its gradient; or of these alone."""
     problem, model, impossible = answer.problem, prepared.decomposition.model, prepared.impossible
     assert answer.states is not None
-    states, evidence = answer.states[..., : len(model.cardinalities)], prepared.parts[0]
-    firsts = index_on(evidence.device, model._structure.network.state_starts[:-1])
-    cells = states.to(evidence.device) + firsts
-    observed = evidence.expand(*problem.batch_shape, -1).gather(-1, cells).sum(-1)
-    log_score = model.log_score(states) + observed.to(model._score_dtype).to(model.device)
+    states, error = answer.states[..., : len(model.cardinalities)], answer.log_z_standard_error
+    if variables is None:
+        log_score, error = _log_score(prepared, states), None
+    else:
+        assert answer.log_z is not None
+        states, log_score = states[..., index_on(states.device, integers(variables))], answer.log_z
     upper_bound = log_score.detach()
     if marked(upper_bound == -torch.inf, impossible, False).any():
-        warn(
-            "the best state found breaks a constraint, so its log_score is -inf", ConvergenceWarning
-        )
+        warn("the best state found breaks a constraint; its log_score is -inf", ConvergenceWarning)
     if not answer.exact and answer.upper_bound is not None:
         upper_bound = answer.upper_bound.maximum(upper_bound)
     return BestState(
@@ -113,4 +115,14 @@ def as_best_state(answer: Answer, prepared: Prepared) -> BestState:
         upper_bound=marked(upper_bound, impossible, -torch.inf),
         seconds=problem.clock.elapsed,
         index=problem.index,
+        _variables=variables,
+        _error=error,
     )
+
+
+def _log_score(prepared: Prepared, states: Tensor) -> Tensor:
+    """With the evidence."""
+    model, evidence = prepared.decomposition.model, prepared.parts[0]
+    firsts = index_on(evidence.device, model._structure.network.state_starts[:-1])
+    observed = picked(evidence, states.to(evidence.device) + firsts).sum(-1)
+    return model.log_score(states) + observed.to(model._score_dtype).to(model.device)

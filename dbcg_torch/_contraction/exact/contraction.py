@@ -30,6 +30,13 @@ class Exact:
         log_z, beliefs = self._core.beliefs(self._to_core.push(summed_out.values), poll)
         return _possible(log_z), summed_out.backward(self._to_core.pull(beliefs))
 
+    def log_z(self, values: Tensor, poll: Poll) -> Tensor:
+        """By the forward pass alone."""
+        if self.plan.fused:
+            return _possible(self._fused(values, with_beliefs=False)[0])
+        summed_out = Collapsed(self._collapser, values)
+        return _possible(self._core.log_z(self._to_core.push(summed_out.values), poll))
+
     def draw(
         self, values: Tensor, count: int, generator: torch.Generator, poll: Poll = lambda _: None
     ) -> tuple[Tensor, Tensor]:
@@ -54,13 +61,15 @@ class Exact:
         _possible(self._core.best(self._to_core.push(summed_out.values), states, poll))
         return summed_out.draw(states, None)
 
-    def _fused(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    def _fused(self, values: Tensor, with_beliefs: bool = True) -> tuple[Tensor, Tensor]:
         """The whole model is one block, with one chain for each model."""
         constant = self.plan.collapse_plan.source.constant
         log_z, beliefs = values[:, constant].clone(), torch.zeros_like(values)
         beliefs[:, constant] = 1
         states = values.new_empty(0, len(values), dtype=torch.int32)
-        self._program.run(Job(values, states, beliefs=beliefs, totals=log_z), [0])
+        self._program.run(
+            Job(values, states, beliefs=beliefs if with_beliefs else None, totals=log_z), [0]
+        )
         return log_z, beliefs
 
     @functools.cached_property

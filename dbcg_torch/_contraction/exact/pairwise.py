@@ -47,6 +47,13 @@ class Pairwise:
             log_z = total
         return log_z, beliefs
 
+    def log_z(self, values: Tensor, poll: Poll) -> Tensor:
+        parts = (
+            self._safely(values[:, cells], lambda forward: forward.log_z, slice_poll)
+            for _, cells, slice_poll in self._slices(poll)
+        )
+        return functools.reduce(torch.logaddexp, parts)
+
     def draw(
         self, values: Tensor, states: Tensor, generator: torch.Generator, poll: Poll
     ) -> Tensor:
@@ -134,7 +141,7 @@ class _Pass:
             product = arithmetic.product(_transposed(small), large, pair.batch_last)
             tables[result] = self._flat(product, result, pair, pair.left, pair.right)
         (root,) = tables.values()
-        self._log_z, self._one = arithmetic.log(root), arithmetic.one(root)
+        self.log_z, self._one = arithmetic.log(root), arithmetic.one(root)
 
     def beliefs(self) -> tuple[Tensor, Tensor]:
         """A table's marginal is the table times the contraction of all the others."""
@@ -152,7 +159,7 @@ class _Pass:
             others[pair.large] = self._flat(for_large, pair.large, pair, pair.summed, pair.right)
             del for_large
         parts = [self._arithmetic.normalised(t, others[i]) for i, t in enumerate(self._leaves)]
-        return self._log_z, torch.cat(parts, 1)
+        return self.log_z, torch.cat(parts, 1)
 
     def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
         """Draws each product's summed variables from the slices at what is already drawn."""
@@ -171,7 +178,7 @@ class _Pass:
                 joint = torch.cat(drawn, 1).long()
             for variable, stride in core.strides(pair.summed).items():
                 states[variable] = joint // stride % core.cardinalities[variable]
-        return self._log_z
+        return self.log_z
 
     def _conditionals(self, pair: Pair, operands: tuple[Table, Table], states: Tensor) -> Tensor:
         """Of the summed variables, (models, draws, cells)."""

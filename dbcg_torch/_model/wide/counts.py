@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE, Array, index_on
 from ..._errors import InputError
 from ..._runtime.transforms import as_array, eager, is_tracked, is_transformed
-from ..tensors import as_floats
-from .factor import WideFactor, picked
+from ..tensors import as_floats, picked
+from .factor import WideFactor
 
 _LONGEST_PERIOD = 1000  # with so many states no automaton fits the memory anyway
 

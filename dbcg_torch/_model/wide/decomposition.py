@@ -35,6 +35,7 @@ class Wishes(NamedTuple):
 
     largest_table: int = SMALL_TABLE  # that is written out whole
     drops_leaves: bool = True
+    asked: Sequence[int] = ()  # variables that stay even so
     merges: bool = True  # sums that behave alike, whose marginals are then lost
     long_parity_links: bool = False
     memory: float = math.inf
@@ -107,7 +108,9 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
         return Decomposition(model, model)
     model._check_wide()
     network, sizes = model._structure.network, model._structure.network.cardinalities
-    leaves = _leaves(model, possible[1]) if wishes.drops_leaves and possible is not None else {}
+    leaves = {}
+    if wishes.drops_leaves and possible is not None:
+        leaves = _leaves(model, np.append(owners(sizes)[possible[1]], integers(wishes.asked)))
     kept = {n: each for n, each in model._wide.items() if n not in leaves and len(each._inputs)}
     ranks, largest = _ranks(model, [*kept.values()], possible), _largest(model, kept, wishes)
     factors = [
@@ -165,10 +168,10 @@ def as_tables(model: Model, purpose: str) -> Model:
     return model._with_factors(factors)
 
 
-def _leaves(model: Model, observed: Array) -> dict[int, NoisyMax]:
+def _leaves(model: Model, needed: Array) -> dict[int, NoisyMax]:
     sizes = model._structure.network.cardinalities
     holders = np.bincount(model._scopes.values, minlength=len(sizes))
-    free = (holders == 1) & ~flags(len(sizes), owners(sizes)[observed])
+    free = (holders == 1) & ~flags(len(sizes), needed)
     return {n: f for n, f in model._wide.items() if isinstance(f, NoisyMax) and free[f._child]}
 
 

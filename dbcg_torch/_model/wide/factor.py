@@ -86,11 +86,3 @@ def check_scopes(factor: WideFactor, cardinalities: Array, what: str) -> None:
     ordered = np.sort(inputs)
     if (ordered[:, 1:] == ordered[:, :-1]).any():
         raise InputError(f"{what} repeats a variable")
-
-
-def picked(values: Tensor, places: Tensor) -> Tensor:
-    """Entries along the last axis. The other axes of the two broadcast."""
-    batch = np.broadcast_shapes(values.shape[:-1], places.shape[:-1])
-    if values.dim() == 1:  # the gradient of an expanded tensor would be as large as the batch
-        return values[places]
-    return values.expand(*batch, -1).gather(-1, places.expand(*batch, -1))

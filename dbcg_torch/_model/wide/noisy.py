@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, boundaries, index_on, integers
-from .factor import WideFactor, picked
+from ..tensors import picked
+from .factor import WideFactor
 
 
 class NoisyMax(WideFactor, public=False):

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct, index_on
-from ..._contraction.cells import Locator, expand_runs, positive_range, reduce_runs
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct
+from ..._contraction.cells import Locator, expand_runs, over_tables, positive_range, sum_of_peaks
 from ..._contraction.collapsed import Collapsed, Collapser
 from ..._contraction.engines.engine import Engine
 from ..._contraction.engines.job import Exchanger, Scorer
@@ -84,7 +84,7 @@ class Moves:
                 float((peaks - low).max()),
                 (values - expand_runs(peaks, sizes)).clamp_(min=LOG_ZERO),
             )
-            self.log_offset = self._over_tables(peaks)
+            self.log_offset = over_tables(peaks, self.network)
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())
         self._allows_products = not constrained and spread < _PRODUCT_RANGE
@@ -136,8 +136,7 @@ class Moves:
 
     def upper_bound(self) -> Tensor:
         """On the score, (models,): the sum of every table's largest value."""
-        peaks = reduce_runs(self._summed_out.values, self.network.stored_sizes, "amax")
-        return self._over_tables(peaks)
+        return sum_of_peaks(self._summed_out.values, self.network)
 
     @property
     def independent(self) -> bool:
@@ -233,11 +232,6 @@ class Moves:
     def complete(self, states: Tensor, randomness: Randomness) -> Tensor:
         """`states` with the collapsed variables drawn from their exact conditional."""
         return self._summed_out.draw(states, None if self._maximises else randomness.generator)
-
-    def _over_tables(self, stored: Tensor) -> Tensor:
-        """Sums one number for each stored table, as often as tables share it."""
-        uses = np.unique(self.network.starts, return_counts=True)[1]
-        return (stored.double() * index_on(stored.device, uses)).sum(1)
 
     def _scan(self, sweeper: Sweeper, randomness: Randomness) -> Sequence[int]:
         stages = range(len(sweeper.stages))

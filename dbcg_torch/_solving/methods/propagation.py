@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, index_on
-from ..._contraction.cells import best_states, positive_range, reduce_runs
+from ..._contraction.cells import best_states, positive_range, sum_of_peaks
 from ..._contraction.propagation.loop import Propagated, Propagation
 from ..._errors import InputError
 from ..._model.network import Network
@@ -104,13 +104,11 @@ def _answer(piece: Problem) -> Answer:
         return beliefs_answer(piece, propagate(piece, goes_on))
     found, network = propagate(piece, goes_on, maximise=True), piece.simplifier.network
     states = best_states(found.beliefs, network.cardinalities).T
-    peaks = reduce_runs(piece.simplified_values(), network.stored_sizes, "amax")
-    uses = torch.from_numpy(np.unique(network.starts, return_counts=True)[1]).to(peaks)
     return replace(
         _described(piece, found),
         warning=None,
         states=piece.simplifier.joint_states(states).T,
-        upper_bound=peaks @ uses,
+        upper_bound=sum_of_peaks(piece.simplified_values(), network),
     )
 
 

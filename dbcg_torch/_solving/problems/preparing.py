@@ -1,5 +1,6 @@
 """From the user's model and evidence to the tables that a problem is posed on."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from ..._errors import InputError
 from ..._model.evidence import Evidence, log_likelihoods
 from ..._model.frames import row_labels
 from ..._model.model import Model, broadcast
+from ..._model.names import Key
 from ..._model.tensors import float64_device
 from ..._model.wide.decomposition import (
     LARGEST_TABLE,
@@ -48,12 +50,14 @@ def prepare(
     settings: Settings,
     *,
     leaves: LeafRule = "dropped",
+    asked: Sequence[int] = (),
     factor_marginals: bool = False,
 ) -> Prepared:
+    """No variable that is `asked` about is dropped."""
     likelihoods = _likelihoods(model, evidence)
     decomposition = Decomposition(model, model)
     if model._wide:
-        wishes = _wishes(model, settings)._replace(merges=not factor_marginals)
+        wishes = _wishes(model, settings)._replace(merges=not factor_marginals, asked=asked)
         decomposition = _decomposed(model, likelihoods, settings, wishes, leaves)
     decomposition = decomposition.unshared() if factor_marginals else decomposition
     parts, impossible = possible_parts(
@@ -71,17 +75,28 @@ def batch_of(model: Model, evidence: Evidence) -> torch.Size:
     return broadcast(_likelihoods(model, evidence).shape[:-1], model.batch_shape, "the evidence")
 
 
+def distinct_variables(model: Model, keys: Iterable[Key], caller: str) -> tuple[int, ...]:
+    variables = tuple(_checked(model)._names.indices(keys))
+    if not variables or len(set(variables)) < len(variables):
+        raise InputError(f"{caller} needs one variable or more, and each only once")
+    return variables
+
+
 def memory_for(model: Model, settings: Settings) -> float:
     device = settings.device or float64_device(model.device)
     return settings.memory or default_memory(usable_device(device))
 
 
-def _likelihoods(model: Model, evidence: Evidence) -> Tensor:
+def _checked(model: Model) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; dbcg.load reads a file")
     refuse_tracing()
     model._check_unchanged()
-    likelihoods = log_likelihoods(model, evidence)
+    return model
+
+
+def _likelihoods(model: Model, evidence: Evidence) -> Tensor:
+    likelihoods = log_likelihoods(_checked(model), evidence)
     broadcast(likelihoods.shape[:-1], model.batch_shape, "the evidence")
     return likelihoods
 

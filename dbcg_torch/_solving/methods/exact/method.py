@@ -152,7 +152,10 @@ class _Contraction:
         self, piece: Problem, values: Tensor, wanted: tuple[bool, ...], poll: Poll
     ) -> Answer | Declined:
         first = 1 - (self._leaves.seconds / self._cost.seconds if self._leaves else 0)
-        log_z, beliefs = self._exact.beliefs(values, lambda share: poll(first * share))
+        if any(wanted):
+            log_z, beliefs = self._exact.beliefs(values, lambda share: poll(first * share))
+        else:
+            log_z, beliefs = self._exact.log_z(values, poll), values
         dtype, draws = piece.model._score_dtype, None
         if piece.models == 1:
             draws = ExactDraws.of(piece.decomposition, piece.values.parts, piece.seed)

@@ -1,0 +1,1 @@
+"""The best state of some variables, with the others summed out."""

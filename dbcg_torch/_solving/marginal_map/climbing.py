@@ -1,0 +1,166 @@
+"""Local search over the kept variables, in which every score is an exact sum over the others.
+
+One backward pass estimates what each single change would gain. The most promising are then summed
+as a batch, alone and together.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._arrays import Array, index_on, owners, ranges
+from ..._contraction.cells import Offsets, add_at
+from ..._model.network import Network, products
+from ..._planning.cell_maps import Views
+from ..._runtime.randomness import Randomness
+from ..dispatch import outcome_of
+from ..methods.answer import Answer
+from ..problems.problem import Problem
+from ..problems.questions import LogZ
+from .subproblems import Subproblems
+
+FORBIDDEN = -1e9  # stands for a zero, so that an impossible candidate only scores badly
+_LEAST_BATCH, _BATCH_CELLS, _BATCH_SECONDS = 8, 2**22, 0.1
+_GAIN = 1e-9
+
+
+class Conditioned:
+    """One model's network, with the `kept` variables fixed to each of some candidates."""
+
+    def __init__(self, problem: Problem, network: Network, values: Tensor, kept: Array) -> None:
+        self._problem, self._values, device = problem, values, values.device
+        scopes, is_kept = network.scopes, kept[network.scopes.values]
+        summed, fixed = scopes.where(~is_kept), scopes.where(is_kept)
+        sizes = products(summed, network.cardinalities)
+        views = Views.whole(network)._replace(scopes=summed, strides=network.strides[~is_kept])
+        self._cells, self._tables = (
+            index_on(device, views.cells(summed)),
+            index_on(device, owners(sizes)),
+        )
+        rows = np.stack([fixed.values, network.strides[is_kept]], 1)
+        self._offsets = Offsets(rows, fixed.bounds[:-1], fixed.bounds[1:], device)
+        starts = np.cumsum(sizes) - sizes
+        self._sub = Subproblems(
+            Network(network.cardinalities, summed, starts, int(sizes.sum())), device
+        )
+        # A change is one state of one variable. A term is a change in one table that it touches.
+        counts = network.cardinalities[fixed.values]
+        member, state = owners(counts), ranges(0 * counts, counts)
+        table = fixed.owners[member]
+        term, cell = owners(sizes[table]), ranges(starts[table], sizes[table])
+        changes = network.state_starts[rows[member, 0]] + state
+        self._terms, self._term_cells, self._changes = (
+            index_on(device, a) for a in (term, cell, changes)
+        )
+        self._term_variables, self._term_strides, self._term_states = (
+            index_on(device, each[term]) for each in (*rows[member].T, state)
+        )
+        self.states = int(network.state_starts[-1])
+        self.batch = max(_LEAST_BATCH, _BATCH_CELLS // len(self._cells))
+
+    def summed(
+        self, candidates: Tensor, method: str, share: float, beliefs: bool = False
+    ) -> Answer:
+        """`candidates` is (variables, count)."""
+        values = self._values[self._places(candidates)].clamp(min=FORBIDDEN)
+        question = LogZ(wanted=(False, beliefs), all_tables=beliefs, whole_scopes=True)
+        problem = self._sub.posed(self._problem, values, question, share, method=method)
+        if method == "exact":  # it is known to be quick, and every call takes the same plan
+            problem = replace(problem, settings=replace(problem.settings, time=None))
+        problem.clock.interrupted = False  # even then the answer needs its score
+        return outcome_of(problem)
+
+    def gains(self, state: Tensor, beliefs: Tensor) -> Tensor:
+        """Of each change, as if the tables' summed parts were independent."""
+        logs = torch.empty_like(beliefs).index_copy_(0, self._sub.cells, beliefs.log())
+        values, places = self._values.clamp(min=FORBIDDEN), self._places(state[:, None])[0]
+        shifts = (self._term_states - state[self._term_variables]) * self._term_strides
+        places = places[self._term_cells]
+        terms = logs[self._term_cells].clamp(min=-700) + values[places + shifts] - values[places]
+        peaks = terms.new_zeros(len(self._changes))
+        peaks.scatter_reduce_(0, self._terms, terms, "amax", include_self=False)
+        sums = add_at(torch.zeros_like(peaks), 0, self._terms, (terms - peaks[self._terms]).exp())
+        return add_at(terms.new_zeros(self.states), 0, self._changes, peaks + sums.log())
+
+    def _places(self, candidates: Tensor) -> Tensor:
+        offsets = self._offsets(candidates.float().contiguous())
+        return self._cells + offsets.T[:, self._tables]
+
+
+def climbed(
+    problem: Problem, network: Network, conditioned: Conditioned, kept: Array, state: Tensor
+) -> tuple[Tensor, float]:
+    """The best state that single changes and then random kicks reach, and its score."""
+    climber, clock = _Climber(problem, network, conditioned, kept), problem.clock
+    best = climber.to_a_peak(state)
+    rng, stale = Randomness.derived(state.device, problem.seed).rng, 0
+    while not climber.is_over and stale < kept.sum():
+        kicked, centre = best[0].clone(), rng.choice(np.flatnonzero(kept).tolist())
+        near = [centre, *(v for v in network.neighbours[centre].tolist() if kept[v])]
+        for variable in [centre, *rng.sample(near, min(len(near), rng.randint(1, 4)))]:
+            kicked[variable] = rng.randrange(network.cardinalities[variable])
+        found = climber.to_a_peak(kicked, held=centre)
+        best, stale = (found, 0) if found[1] > best[1] + _GAIN else (best, stale + 1)
+        clock.report()
+    return best
+
+
+class _Climber:
+    def __init__(
+        self, problem: Problem, network: Network, conditioned: Conditioned, kept: Array
+    ) -> None:
+        self._clock, self._conditioned = problem.clock, conditioned
+        self._variables = owners(network.cardinalities)
+        self._states = np.arange(len(self._variables)) - network.state_starts[self._variables]
+        self._kept, self._batch, self._seconds = kept[self._variables], _LEAST_BATCH, 0.0
+
+    @property
+    def is_over(self) -> bool:
+        """A batch of sums counts as one sweep."""
+        clock = self._clock
+        return clock.interrupted or clock.spent() + clock.share_of(2 * self._seconds, 0) >= 1
+
+    def to_a_peak(self, state: Tensor, held: int = -1) -> tuple[Tensor, float]:
+        """After a kick, the variable that is `held` stays, and only the first batch is tried."""
+        while True:
+            answer = self._conditioned.summed(state[:, None], "exact", 1.0, beliefs=True)
+            assert answer.log_z is not None
+            score, gains = float(answer.log_z), self._conditioned.gains(state, answer.beliefs[1][0])
+            order = np.argsort(-gains.cpu().numpy(), kind="stable")
+            is_change = self._states != state.cpu().numpy()[self._variables]
+            order = order[(self._kept & is_change & (self._variables != held))[order]]
+            better = self._improved(state, score, order if held < 0 else order[:_LEAST_BATCH])
+            if better is None:
+                return state, score
+            state = better
+
+    def _improved(self, state: Tensor, score: float, order: Array) -> Tensor | None:
+        while len(order) and not self.is_over:
+            changes, order = order[: self._batch], order[self._batch :]
+            scores = self._scores(self._changed(state, changes, together=False))
+            ranked = np.argsort(-scores, kind="stable")
+            if len(gaining := changes[ranked[scores[ranked] > score + _GAIN]]):
+                firsts = np.sort(np.unique(self._variables[gaining], return_index=True)[1])
+                candidates = self._changed(state, gaining[firsts], together=True)
+                is_only = len(firsts) == 1 or self.is_over
+                return candidates[:, 0 if is_only else int(self._scores(candidates).argmax())]
+        return None
+
+    def _changed(self, state: Tensor, changes: Array, together: bool) -> Tensor:
+        """A column for each change: alone, or with all before it."""
+        candidates = state.cpu().numpy()[:, None].repeat(len(changes), 1)
+        for column, change in enumerate(changes.tolist()):
+            columns = slice(column, None if together else column + 1)
+            candidates[self._variables[change], columns] = self._states[change]
+        return torch.from_numpy(candidates).to(state.device)
+
+    def _scores(self, candidates: Tensor) -> Array:
+        clock, started = self._clock, self._clock.elapsed
+        log_z = self._conditioned.summed(candidates, "exact", 1.0).log_z
+        assert log_z is not None
+        self._seconds, clock.swept = clock.elapsed - started, clock.swept + 1
+        if clock.seconds and self._seconds < _BATCH_SECONDS / 2 and len(log_z) == self._batch:
+            self._batch = min(2 * self._batch, self._conditioned.batch)
+        return log_z.cpu().numpy()
