@@ -96,3 +96,12 @@ FORMATS = {
     "xdsl": XDSL,
 }
 DRY = 0.25 * (0.5 * 0.9 + 0.4 * 0.8 + 0.1 * 0.7) + 0.75 * (0.5 * 0.5 + 0.5 * 0.4)
+
+NOISY_MAX = """<smile><nodes>
+<cpt id="A"><state id="x"/><state id="y"/><state id="z"/>
+<probabilities>.2 .3 .5</probabilities></cpt>
+<cpt id="B"><state id="on"/><state id="off"/><probabilities>.4 .6</probabilities></cpt>
+<noisymax id="C"><state id="high"/><state id="low"/><state id="none"/><parents>A B</parents>
+<strengths>2 0 1 0 1</strengths>
+<parameters>.5 .25 .25  .1 .2 .7  0 0 1  .3 .7 0  0 0 1  0 .1 .9</parameters></noisymax>
+</nodes></smile>"""

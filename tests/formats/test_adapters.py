@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 
 import dbcg_torch as dbcg
+from dbcg_torch._formats.models import adapters
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 
@@ -227,3 +229,41 @@ def test_a_dimod_models_log_score_is_minus_its_energy(vartype, names, seed):
 def test_from_dimod_refuses_other_objects():
     with pytest.raises(dbcg.InputError, match="BinaryQuadraticModel, not a dict"):
         dbcg.from_dimod({})
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("OR", "AND", "MAX", "MIN", "SUM", "COUNT", "EXISTS", "FORALL", "MEDIAN", "AMPLITUDE"),
+        *("NoisyOR", "NoisyORNet", "NoisyORCompound", "NoisyAND"),
+    ],
+)
+def test_pyagrums_computed_nodes_stay_formulas(kind, monkeypatch, seed):
+    gum, rng = pytest.importorskip("pyagrum"), np.random.default_rng(seed)
+    is_noisy, has_levels = kind.startswith("Noisy"), kind in ("MAX", "MIN", "SUM", "COUNT")
+
+    def network(parents):
+        built, child = gum.BayesNet(), gum.RangeVariable("c", "", 0, 3 if has_levels else 1)
+        extra = [0.1] if is_noisy else [1] * (kind in ("COUNT", "EXISTS", "FORALL"))
+        getattr(built, f"add{kind}")(child, *extra)
+        for number in range(parents):
+            size = 2 + (number % 4 == 0 and kind not in ("MEDIAN", "AMPLITUDE"))
+            name = built.add(gum.RangeVariable(f"p{number}", "", 0, size - 1))
+            built.cpt(name).fillWith(rng.dirichlet([3] * size).tolist())
+            arc = (name, 0, rng.uniform(0.2, 0.9)) if is_noisy else (name, 0)
+            (built.addWeightedArc if is_noisy else built.addArc)(*arc)
+        return built
+
+    small = network(9)
+    monkeypatch.setattr(adapters, "_LARGEST_WRITTEN", 2**20)
+    tables = dbcg.from_pyagrum(small)
+    monkeypatch.setattr(adapters, "_LARGEST_WRITTEN", 0)
+    model = dbcg.from_pyagrum(small)
+    assert model.factors[0].log_values.numel() < 200 < tables.factors[0].log_values.numel()
+    assert model.parents("c") == tables.parents("c")
+    found = (
+        dbcg.marginals(each, {"c": [0.1, 0.9, 0.5, 0.2][: each.cardinalities[0]]})
+        for each in (model, tables)
+    )
+    torch.testing.assert_close(*([*result.values(), result.log_z] for result in found))
+    assert dbcg.marginals(dbcg.from_pyagrum(network(40))).exact

@@ -5,12 +5,13 @@ import math
 import re
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import noisy_copy, random_model
-from samples import BIF, DRY, FORMATS, NET, OLD_XMLBIF, UAI, XDSL, XMLBIF
+from samples import BIF, DRY, FORMATS, NET, NOISY_MAX, OLD_XMLBIF, UAI, XDSL, XMLBIF
 
 import dbcg_torch as dbcg
 from dbcg_torch._formats.solutions import read_marginals
@@ -197,7 +198,7 @@ def many_parents(count):
         (NET.replace("| Rain Météo", "| Rain Sun"), "line 8: variable 'Sun' is not declared"),
         (XMLBIF.replace("<!ELEMENT", '<!ENTITY a "aa"> <!ELEMENT'), "line 2: XML entities"),
         (XMLBIF.replace("</NETWORK>", ""), "line 13: not valid XML"),
-        (XDSL.replace("cpt", "noisymax"), "line 3: 'Rain' is a node of kind 'noisymax'"),
+        (XDSL.replace("cpt", "equation"), "line 3: 'Rain' is a node of kind 'equation'"),
         (XDSL.replace("</nodes>", "</nodes><dynamic/>"), "line 9: dynamic networks"),
         (XDSL.replace("Rain Météo", "Rain Sun"), "line 7: variable 'Sun' is not declared"),
         (FORMATS["net class"] + " class Other { }", "only a file with one class"),
@@ -219,7 +220,13 @@ def test_a_broken_file_names_itself_the_line_and_the_cause(write, text, cause):
 @settings(max_examples=800)
 @given(
     st.sampled_from(
-        [*FORMATS.values(), '{"0": "1", "1": [0.5, 0.5]}', "2 1 0 1 1 1 0", "MAR 2 2 .5 .5 2 0 1"]
+        [
+            *FORMATS.values(),
+            NOISY_MAX,
+            '{"0": "1", "1": [0.5, 0.5]}',
+            "2 1 0 1 1 1 0",
+            "MAR 2 2 .5 .5 2 0 1",
+        ]
     ),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), st.sampled_from(PIECES)), max_size=3),
 )
@@ -239,3 +246,27 @@ def test_a_mangled_file_gives_a_model_or_a_clear_error(write, text, edits):
                 assert reader(path) is not None
             except dbcg.InputError as error:
                 assert str(path) in str(error) and "\n" not in str(error)
+
+
+def test_a_noisy_max_takes_the_strongest_effect(write):
+    model = dbcg.load(write(NOISY_MAX))
+    found = dbcg.marginals(model, [{"A": "z", "B": "off"}, {"A": "x", "B": "on"}, {"A": "y"}])["C"]
+    at_most_low = np.array([0.5, 0.9 * 0.7, 0.4 * 0.7 + 0.6])
+    none = np.array([0.25 * 0.9, 0, 0.6 * 0.9])
+    np.testing.assert_allclose(found.T, [1 - at_most_low, at_most_low - none, none], atol=1e-12)
+    assert model.parents("C") == ("A", "B")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("2 0 1 0 1", "2 0 0 0 1", "strengths"),
+        ("2 0 1 0 1", "2 0 1 0 1 0", "strengths"),
+        (".1 .9<", ".9<", "17 numbers where 18"),
+        (".3 .7 0", ".3 .3 0", "does not sum to 1"),
+        ("A B", "A D", "not declared"),
+    ],
+)
+def test_a_wrong_noisy_max_is_named(old, new, message, write):
+    with pytest.raises(dbcg.InputError, match=message):
+        dbcg.load(write(NOISY_MAX.replace(old, new)))

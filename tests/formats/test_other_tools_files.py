@@ -48,3 +48,11 @@ def test_uai_files_in_another_order_are_refused(formats, name, way):
 def test_a_net_file_is_the_model_of_its_uai_file(benchmarks, formats):
     paths = formats / "students_03_02.net", benchmarks / "paper/students_03_02-0015.uai"
     torch.testing.assert_close(*(list(dbcg.marginals(dbcg.load(p)).values()) for p in paths))
+
+
+def test_a_noisy_max_is_the_network_of_its_table(formats):
+    names = "CancerOR2.xdsl", "CancerOR2_CPT.xdsl"
+    states = torch.cartesian_prod(*[torch.arange(2)] * 5)
+    torch.testing.assert_close(*(dbcg.load(formats / "genie" / n).log_score(states) for n in names))
+    for name in ("CancerMAX.xdsl", "MAX_6.xdsl"):
+        assert dbcg.marginals(dbcg.load(formats / "genie" / name)).log_z.abs() < 1e-9

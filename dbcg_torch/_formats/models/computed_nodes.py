@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._arrays import Array
+from ..._arrays import Array, boundaries
 from ..._model.wide.counts import CountNode
 from ..._model.wide.factor import WideFactor
 from ..._model.wide.noisy import NoisyMax
@@ -76,10 +76,11 @@ def _maxima(rows: _Rows, scope: list[int]) -> Iterator[WideFactor]:
         base, parents = np.minimum(weakest, rows.sizes - 1), np.arange(len(rows.sizes))
         changed = (np.where(parents == p, s, base) for p in parents for s in range(rows.sizes[p]))
         at_most = np.stack([rows(states)[levels].cumsum() for states in (*changed, base)])
-        at_most[:-1] = np.divide(
-            at_most[:-1], at_most[-1], np.ones_like(at_most[:-1]), where=at_most[-1] > 0
-        )
-        if (at_most < 1 + 1e-9).all() and rows.levels > 1:
+        *_, leak = at_most
+        terms = np.divide(at_most[:-1], leak, np.ones_like(at_most[:-1]), where=leak > 0)
+        peaks = np.maximum.reduceat(terms, boundaries(rows.sizes)[:-1])  # the base's are 1
+        at_most = np.vstack([terms / peaks.repeat(rows.sizes, 0), leak * peaks.prod(0)])
+        if rows.levels > 1:
             effects = np.diff(at_most.clip(max=1), prepend=0).clip(min=0)
             yield NoisyMax.of(scope, [*rows.sizes, rows.levels], levels, effects)
 
