@@ -4,6 +4,7 @@ One backward pass estimates what each single change would gain. The most promisi
 as a batch, alone and together.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,8 @@ from .subproblems import Subproblems
 FORBIDDEN = -1e9  # stands for a zero, so that an impossible candidate only scores badly
 _LEAST_BATCH, _BATCH_CELLS, _BATCH_SECONDS = 8, 2**22, 0.1
 _GAIN = 1e-9
+_PATIENCE = 20  # kicks for each variable, after which the best state so far is taken
+_TRIED_CHANGES = 64  # the most promising, before a state counts as a peak
 
 
 class Conditioned:
@@ -90,19 +93,33 @@ class Conditioned:
 
 
 def climbed(
-    problem: Problem, network: Network, conditioned: Conditioned, kept: Array, state: Tensor
+    problem: Problem,
+    network: Network,
+    conditioned: Conditioned,
+    kept: Array,
+    state: Tensor,
+    draws: Iterator[Tensor],
 ) -> tuple[Tensor, float]:
-    """The best state that single changes and then random kicks reach, and its score."""
+    """The best state that single changes reach, and its score.
+
+    It climbs from `state`, from the best of each set of (variables, count) `draws`, and then from
+    random kicks of the best state so far.
+    """
     climber, clock = _Climber(problem, network, conditioned, kept), problem.clock
-    best = climber.to_a_peak(state)
+    best = climber.to_a_peak(state, _TRIED_CHANGES)
+    while not climber.is_over and (some := next(draws, None)) is not None:
+        peaks = (climber.to_a_peak(start, _TRIED_CHANGES) for start in climber.ranked(some)[:2])
+        best = max([best, *peaks], key=lambda peak: peak[1])
+    best = climber.to_a_peak(best[0], conditioned.states)
     rng, stale = Randomness.derived(state.device, problem.seed).rng, 0
-    while not climber.is_over and stale < kept.sum():
+    while not climber.is_over and stale < _PATIENCE * kept.sum():
         kicked, centre = best[0].clone(), rng.choice(np.flatnonzero(kept).tolist())
         near = [centre, *(v for v in network.neighbours[centre].tolist() if kept[v])]
-        for variable in [centre, *rng.sample(near, min(len(near), rng.randint(1, 4)))]:
+        for variable in [centre, *rng.sample(near, min(len(near), rng.randint(0, 3)))]:
             kicked[variable] = rng.randrange(network.cardinalities[variable])
-        found = climber.to_a_peak(kicked, held=centre)
-        best, stale = (found, 0) if found[1] > best[1] + _GAIN else (best, stale + 1)
+        found = climber.to_a_peak(kicked, _LEAST_BATCH, held=centre)
+        stale = 0 if found[1] > best[1] + _GAIN else stale + 1
+        best = found if found[1] >= best[1] else best
         clock.report()
     return best
 
@@ -122,8 +139,16 @@ class _Climber:
         clock = self._clock
         return clock.interrupted or clock.spent() + clock.share_of(2 * self._seconds, 0) >= 1
 
-    def to_a_peak(self, state: Tensor, held: int = -1) -> tuple[Tensor, float]:
-        """After a kick, the variable that is `held` stays, and only the first batch is tried."""
+    def ranked(self, states: Tensor) -> list[Tensor]:
+        """Best first. Those that a tenth of the time left does not reach are left out."""
+        clock, scores = self._clock, np.zeros(0)
+        deadline = clock.spent() + (1 - clock.spent()) / 10
+        while len(scores) < states.shape[1] and not (len(scores) and clock.past(deadline)):
+            scores = np.append(scores, self._scores(states[:, len(scores) :][:, : self._batch]))
+        return [states[:, number] for number in np.unique(-scores, return_index=True)[1].tolist()]
+
+    def to_a_peak(self, state: Tensor, tried: int, held: int = -1) -> tuple[Tensor, float]:
+        """So many changes are `tried` at each step. After a kick, one variable is `held`."""
         while True:
             answer = self._conditioned.summed(state[:, None], "exact", 1.0, beliefs=True)
             assert answer.log_z is not None
@@ -131,7 +156,7 @@ class _Climber:
             order = np.argsort(-gains.cpu().numpy(), kind="stable")
             is_change = self._states != state.cpu().numpy()[self._variables]
             order = order[(self._kept & is_change & (self._variables != held))[order]]
-            better = self._improved(state, score, order if held < 0 else order[:_LEAST_BATCH])
+            better = self._improved(state, score, order[:tried])
             if better is None:
                 return state, score
             state = better

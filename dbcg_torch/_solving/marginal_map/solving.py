@@ -4,13 +4,14 @@ If all the other variables were summed out, that state needs no climbing, and ma
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, index_on
+from ..._arrays import Array, Ragged, index_on
 from ..._contraction.cells import sum_of_peaks
 from ..._contraction.collapsed import Collapsed, Collapser
 from ..._errors import BudgetError
@@ -23,7 +24,7 @@ from ..._settings import DEFAULT_SECONDS
 from ..dispatch import outcome_of, watched
 from ..methods.answer import Answer
 from ..problems.problem import Problem
-from ..problems.questions import MostProbable
+from ..problems.questions import MostProbable, Samples
 from ..problems.simplifying import pruned
 from .climbing import FORBIDDEN, Conditioned, climbed
 from .subproblems import Subproblems
@@ -31,7 +32,8 @@ from .subproblems import Subproblems
 _CELLS_A_SECOND, _MOST_CELLS = 3e5, 2**24  # of the budget, that a complete sum may have
 _PARTIAL_STEP = 2**6  # cells; wider tables would slow the search that follows
 _SLOWEST_SUM = 0.15  # of the time left; with a slower one there is no time to climb
-_SEARCH_SHARE = 0.5  # of the time, if climbing follows
+_SEARCH_SHARE, _SAMPLING_SHARE = 0.3, 0.18  # of the time left, if climbing follows
+_POWERS, _DRAWS = (2, 3, 3, 4, 4), 64
 
 
 def best_of_some(problem: Problem, variables: Array) -> Answer:
@@ -66,7 +68,8 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
                 bound if found.upper_bound is None else found.upper_bound,
             )
         else:
-            climbs = problem.ranks.decide(lambda: _climbs(problem, values, kept, states))
+            rows = zip(values, left, states.unbind(1), strict=True)
+            climbs = problem.ranks.decide(lambda: _climbs(problem, plan.network, kept, rows))
             states, scores, errors = (each.to(device) for each in climbs)
     return Answer(
         problem=problem,
@@ -96,32 +99,48 @@ def _summed_first(problem: Problem, summed: Array) -> Array:
 
 
 def _climbs(
-    problem: Problem, values: Tensor, kept: Array, states: Tensor
+    problem: Problem, left: Network, kept: Array, rows: Iterable[tuple[Tensor, Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The states, their scores and the scores' errors. Each model gets its share of the time."""
+    """The states, their scores and the scores' errors. Each model gets its share of the time.
+
+    A row has a model's values, those that are `left` by the first sums, and its first state.
+    """
     network, clock, found = problem.simplifier.network, problem.clock, []
-    for row, state in enumerate(states.unbind(1)):
+    for row, (values, left_values, state) in enumerate(rows):
         seconds = clock.seconds and 0.97 * clock.left_seconds / (problem.models - row)
         alone = replace(problem.piece(row, 1, seconds), ranks=Ranks(False))
         with alone.clock.running():
-            found.append(_climb(alone, network, values[row], kept, state))
+            conditioned = Conditioned(alone, network, values, kept)
+            first = conditioned.summed(state[:, None], "auto", 0.1 if clock.interrupted else 0.9)
+            assert first.log_z is not None
+            score, error = float(first.log_z), first.log_z_standard_error
+            if first.exact and not alone.clock.past(_SLOWEST_SUM):
+                draws = _draws(alone, left, left_values, kept)
+                with watched(alone, "climbing"):
+                    state, score = climbed(alone, network, conditioned, kept, state, draws)
         clock.interrupted = alone.clock.interrupted
+        found.append((state, score if score > FORBIDDEN / 2 else -math.inf, float(error or 0)))
     best, scores, errors = zip(*found, strict=True)
     return torch.stack(best, 1), values.new_tensor(scores), values.new_tensor(errors)
 
 
-def _climb(
-    alone: Problem, network: Network, values: Tensor, kept: Array, state: Tensor
-) -> tuple[Tensor, float, float]:
-    conditioned = Conditioned(alone, network, values, kept)
-    first = conditioned.summed(state[:, None], "auto", 0.1 if alone.clock.interrupted else 0.9)
-    assert first.log_z is not None
-    score, error = float(first.log_z), first.log_z_standard_error
-    if first.exact and alone.clock.spent() < _SLOWEST_SUM:
-        with watched(alone, "climbing"):
-            state, score = climbed(alone, network, conditioned, kept, state)
-    return (
-        state,
-        score if score > FORBIDDEN / 2 else -math.inf,
-        0.0 if error is None else float(error),
-    )
+def _draws(alone: Problem, network: Network, values: Tensor, kept: Array) -> Iterator[Tensor]:
+    """Sets of (variables, draws) states, from ever higher powers of the kept variables' marginal.
+
+    Such a power is their marginal in a model where so many replicas of the others share them.
+    """
+    count, scopes, device = len(kept), network.scopes, values.device
+    for power in _POWERS:
+        shifts = (number * count * ~kept[scopes.values] for number in range(power))
+        copies = Ragged.joined([Ragged(scopes.values + shift, scopes.bounds) for shift in shifts])
+        sizes, starts = (np.tile(each, power) for each in (network.cardinalities, network.starts))
+        replicas = Subproblems(Network(sizes, copies, starts, network.size), device)
+        question = Samples(count=_DRAWS)
+        problem = replicas.posed(alone, values[None], question, _SAMPLING_SHARE, method="annealed")
+        try:
+            drawn = outcome_of(problem).states
+        except BudgetError:  # no chain could start
+            return
+        assert drawn is not None
+        states = drawn.new_zeros(len(sizes), _DRAWS)
+        yield states.index_copy_(0, index_on(device, replicas.variables), drawn[0].T[:-1])[:count]
