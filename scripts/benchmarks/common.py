@@ -123,7 +123,7 @@ def measure(path, options):
         row["error_over_bars"] = float(misses.norm() / errors.norm().clamp(min=1e-12))
     if case.log_z is not None and result.log_z is not None:
         row["log_z_miss"] = float(result.log_z) - case.log_z
-        row["log_z_standard_error"] = float(result.log_z_standard_error)
+        row["log_z_standard_error"] = float(result.log_z_standard_error or 0)
     return row
 
 

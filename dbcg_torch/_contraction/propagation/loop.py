@@ -34,14 +34,7 @@ class Propagation:
         self._wirings = [Wiring(bundle, device) for bundle in bundles(network, places)]
         on_paths = [number for number, wiring in enumerate(self._wirings) if wiring.place]
         self._schedule = [*range(len(self._wirings)), *on_paths[-2::-1]]
-        self.cells = sum(  # the work of a sweep for one model, roughly
-            wiring.cells.shape[0]
-            * wiring.states[0].shape[1]
-            / (8 if wiring.cells.shape[1] == 1 else 1)
-            + 4 * sum(states.numel() for states in wiring.states)
-            for wiring in map(self._wirings.__getitem__, self._schedule)
-        )
-        self.updates = len(self._schedule)
+        self.cells = sum(wiring.room for wiring in self._wirings)
 
     def run(
         self,

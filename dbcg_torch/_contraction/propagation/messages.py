@@ -24,6 +24,9 @@ class Wiring:
         self.shape, self.place = bundle.shape, bundle.place
         self.states = [index_on(device, states) for states in bundle.states]
         self.cells = index_on(device, np.arange(math.prod(self.shape))[:, None] + bundle.starts)
+        cells, is_shared = math.prod(self.shape), len(bundle.starts) == 1
+        each = 2 * sum(self.shape) + (2 * math.sqrt(cells) if is_shared else cells)
+        self.room = each * bundle.states[0].shape[1]  # the numbers that one model needs, roughly
         self.is_hidden = None
         if bundle.place:
             self.is_hidden = index_on(device, np.stack(bundle.is_hidden)[:, None]).bool()

@@ -26,7 +26,7 @@ from .method import Ability, Declined, Solver
 USUAL_SWEEPS = 200  # at most, unless a budget is given
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-7}
 _FLOAT32_RANGE = 30.0  # nats within one table over several variables
-_PIECE_CELLS, _CELL_BYTES = 2**24, 16  # of a sweep
+_PIECE_CELLS, _CELL_BYTES = 2**25, 16
 _TIE = 1e-3  # nats of noise, so that all variables lean to the same one of some equal best states
 
 
