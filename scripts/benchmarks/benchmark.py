@@ -52,9 +52,10 @@ def cell(rows):
 def summarise(method, rows):
     """What the boards do not show: cost, and whether the verdicts can be trusted."""
     done = [row for row in rows if "failure" not in row]
-    sampled = [row for row in done if row["method"] != "exact"]
+    sampled = [row for row in done if row["method"] not in ("exact", "bp")]
+    exact = [row for row in done if row["method"] == "exact"]
     trusted = [row for row in done if row["converged"] and row["error"] is not None]
-    facts = [f"{len(rows) - len(done)} of {len(rows)} failed", f"{len(done) - len(sampled)} exact"]
+    facts = [f"{len(rows) - len(done)} of {len(rows)} failed", f"{len(exact)} exact"]
 
     def add(label, values, how=max):
         if values := list(values):
@@ -86,11 +87,7 @@ def summarise(method, rows):
     )
     add(
         "sampled log Z off by {:.1f} errors",
-        (
-            abs(r["log_z_miss"]) / r["log_z_standard_error"]
-            for r in with_log_z
-            if r["method"] != "exact"
-        ),
+        (abs(r["log_z_miss"]) / r["log_z_standard_error"] for r in with_log_z if r in sampled),
     )
     print(f"{method}: {', '.join(facts)}")
 
