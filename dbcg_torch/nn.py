@@ -16,7 +16,7 @@ from ._settings import Settings
 from ._solving.autograd import differentiably
 from ._solving.dispatch import solve
 from ._solving.options import LayerOptions, parse
-from ._solving.problems.preparing import prepare
+from ._solving.preparing import prepare
 from ._solving.problems.problem import pose
 from ._solving.problems.questions import LayerCall, LogZ
 from ._storage.layer_state import LayerState, as_bytes, from_bytes

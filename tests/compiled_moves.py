@@ -12,7 +12,7 @@ from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._sampling.chains.moves import Moves
 from dbcg_torch._settings import Settings
-from dbcg_torch._solving.problems.preparing import prepare
+from dbcg_torch._solving.preparing import prepare
 from dbcg_torch._solving.problems.problem import pose
 from dbcg_torch._solving.problems.questions import Question
 from dbcg_torch._solving.problems.simplifying import pruned

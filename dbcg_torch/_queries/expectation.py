@@ -11,8 +11,8 @@ from .._results.expectation import Expectation
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.options import Options
+from .._solving.preparing import prepare
 from .._solving.problems.observable import with_function
-from .._solving.problems.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Question
 from .._solving.reporting import as_expectation

@@ -8,7 +8,7 @@ from .._model.model import Model
 from .._results.plan import Plan
 from .._solving.inspection import inspected
 from .._solving.options import MarginalsOptions, parse
-from .._solving.problems.preparing import prepare
+from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Question
 

@@ -19,7 +19,7 @@ from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
 from .._solving.options import Options
-from .._solving.problems.preparing import batch_of, distinct_variables, memory_for, prepare
+from .._solving.preparing import batch_of, distinct_variables, memory_for, prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.problems.temperatures import inverse_temperatures

@@ -17,7 +17,7 @@ from .._solving.dispatch import solve
 from .._solving.methods.answer import Answer
 from .._solving.methods.table import can
 from .._solving.options import Options
-from .._solving.problems.preparing import prepare
+from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import LogZ
 from .._solving.problems.temperatures import temperature_first

@@ -9,7 +9,7 @@ from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
 from .._solving.options import MarginalsOptions
-from .._solving.problems.preparing import prepare
+from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result

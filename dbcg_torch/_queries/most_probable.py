@@ -15,7 +15,7 @@ from .._solving.dispatch import solve
 from .._solving.marginal_map.solving import best_of_some
 from .._solving.methods.table import can, methods
 from .._solving.options import SearchOptions, parse, refuse_others
-from .._solving.problems.preparing import distinct_variables, prepare
+from .._solving.preparing import distinct_variables, prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import MostProbable
 from .._solving.reporting import as_best_state

@@ -13,7 +13,7 @@ from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.options import Options
-from .._solving.problems.preparing import prepare
+from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Samples
 from .._solving.problems.temperatures import temperature_first

@@ -19,7 +19,7 @@ from .._solving.methods.sampling.resuming import simplified_for_run
 from .._solving.methods.sampling.run import Run
 from .._solving.methods.table import methods
 from .._solving.options import SamplerOptions, parse
-from .._solving.problems.preparing import prepare
+from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result

@@ -11,7 +11,7 @@ from .._results.expectation import Expectation
 from .._results.marking import marked
 from .._results.result import ByVariable, Result
 from .methods.answer import Answer
-from .problems.preparing import Prepared
+from .problems.prepared import Prepared
 from .problems.problem import Problem
 from .problems.questions import Marginals, Mean
 from .problems.temperatures import inverse_temperatures

@@ -10,7 +10,7 @@ from builders import randn
 from oracle import assert_frequencies, assert_marginals, enumerate_model
 
 import dbcg_torch as dbcg
-from dbcg_torch._solving.problems import preparing
+from dbcg_torch._solving import preparing
 
 SIZES = [2, 3, 2, 2, 2, 3, 2, 2, 2, 2, 2]
 SUMS = torch.arange(13)

@@ -128,7 +128,7 @@ def test_a_wide_factor_sends_the_messages_of_its_table(kind, seed):
 
 
 def test_unobserved_noisy_nodes_get_their_marginals_too(monkeypatch):
-    monkeypatch.setattr("dbcg_torch._solving.problems.preparing._MOST_TRIED_INPUTS", 0)
+    monkeypatch.setattr("dbcg_torch._solving.preparing._MOST_TRIED_INPUTS", 0)
     causes = [dbcg.Node(name, [0, 1], [0.5, 0.5]) for name in "ab"]
     model = dbcg.bayesian_network([*causes, dbcg.NoisyOr("c", [0, 1], {"a": 0.4, "b": 0.8}, 0.5)])
     assert dbcg.marginals(model, method="bp")["c"][0] == pytest.approx(0.5 * 0.8 * 0.6)

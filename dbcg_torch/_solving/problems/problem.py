@@ -29,7 +29,7 @@ from ..._runtime.ranks import Ranks
 from ..._runtime.scratch import scratch_within
 from ..._settings import Settings
 from .conflicts import impossible_evidence
-from .preparing import Prepared
+from .prepared import Prepared
 from .questions import Marginals, Question
 from .temperatures import inverse_temperatures
 from .values import LogValues, flat_part

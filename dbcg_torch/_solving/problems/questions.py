@@ -11,7 +11,7 @@ from ..._model.model import Model
 from ..._runtime.transforms import is_tracked, is_transformed
 from ..._settings import DEFAULT_SECONDS
 from ..._storage.layer_state import LayerState
-from .preparing import Prepared
+from .prepared import Prepared
 
 
 @dataclass(frozen=True, kw_only=True)

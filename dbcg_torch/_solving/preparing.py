@@ -1,18 +1,18 @@
 """From the user's model and evidence to the tables that a problem is posed on."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ..._errors import InputError
-from ..._model.evidence import Evidence, log_likelihoods
-from ..._model.frames import row_labels
-from ..._model.model import Model, broadcast
-from ..._model.names import Key
-from ..._model.tensors import float64_device
-from ..._model.wide.decomposition import (
+from .._errors import InputError
+from .._model.evidence import Evidence, log_likelihoods
+from .._model.frames import row_labels
+from .._model.model import Model, broadcast
+from .._model.names import Key
+from .._model.tensors import float64_device
+from .._model.wide.decomposition import (
     LARGEST_TABLE,
     SMALL_TABLE,
     Decomposition,
@@ -21,27 +21,21 @@ from ..._model.wide.decomposition import (
     possible_states,
     written_out,
 )
-from ..._model.wide.noisy import NoisyMax
-from ..._planning.elimination import never
-from ..._planning.exact.reuse import outline
-from ..._runtime.cache import CACHE
-from ..._runtime.devices import default_memory, usable_device
-from ..._runtime.transforms import is_tracked, refuse_tracing
-from ..._settings import Settings
-from ..methods.table import can
-from .conflicts import possible_parts
-from .temperatures import at_each_temperature, tempered
+from .._model.wide.noisy import NoisyMax
+from .._planning.elimination import never
+from .._planning.exact.reuse import outline
+from .._runtime.cache import CACHE
+from .._runtime.devices import default_memory, usable_device
+from .._runtime.transforms import is_tracked, refuse_tracing
+from .._settings import Settings
+from .methods.table import can
+from .problems.conflicts import possible_parts
+from .problems.prepared import Prepared
+from .problems.temperatures import at_each_temperature, tempered
 
 LeafRule = Literal["dropped", "kept", "kept if narrow"]  # for noisy leaves without evidence
 
 _MOST_TRIED_INPUTS = 20_000  # of wide factors, for which a plan with all their leaves is tried
-
-
-class Prepared(NamedTuple):
-    decomposition: Decomposition
-    parts: list[Tensor]  # the log values of its tables, (*batch, cells), the evidence first
-    impossible: Tensor | None  # the rows of the answer to mark, if that is asked for
-    labels: Any  # what names the rows of the evidence, if anything does
 
 
 def prepare(
