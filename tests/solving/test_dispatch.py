@@ -74,14 +74,14 @@ def test_an_impossible_row_is_named_in_any_piece():
 
 @pytest.mark.parametrize("room", [0, 2])
 def test_out_of_memory_means_smaller_pieces_or_a_budget_error(room, monkeypatch):
-    beliefs, model = contraction.Exact.beliefs, complete_model(0, variables=5)
+    log_z, model = contraction.Exact.log_z, complete_model(0, variables=5)
 
     def cramped(self, values, *rest):
         if len(values) > room:
             raise torch.OutOfMemoryError
-        return beliefs(self, values, *rest)
+        return log_z(self, values, *rest)
 
-    monkeypatch.setattr(contraction.Exact, "beliefs", cramped)
+    monkeypatch.setattr(contraction.Exact, "log_z", cramped)
     rows = [{v: 1} for v in range(5)]
     if not room:
         with pytest.raises(dbcg.BudgetError, match="out of memory"):
