@@ -7,8 +7,8 @@ import os
 import re
 from collections.abc import Iterator
 
+from .._model.decomposition import as_tables
 from .._model.model import Model
-from .._model.wide.decomposition import as_tables
 from .evidence import Observations, read_evidence
 from .models.bif import read_bif
 from .models.hugin import read_hugin

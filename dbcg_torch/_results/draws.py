@@ -11,8 +11,8 @@ from .._contraction.engines.engine import Engine
 from .._contraction.exact.contraction import Exact
 from .._contraction.simplifier import Simplifier
 from .._errors import BudgetError
+from .._model.decomposition import Decomposition, Wishes, decompose, possible_states
 from .._model.model import Model
-from .._model.wide.decomposition import Decomposition, Wishes, decompose, possible_states
 from .._planning.exact.search import Allowance, plan_exact
 from .._planning.simplification.simplify import live_axes, live_states, simplify
 

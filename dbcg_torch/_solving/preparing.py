@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._model.evidence import Evidence, log_likelihoods
-from .._model.frames import row_labels
-from .._model.model import Model, broadcast
-from .._model.names import Key
-from .._model.tensors import float64_device
-from .._model.wide.decomposition import (
+from .._model.decomposition import (
     LARGEST_TABLE,
     SMALL_TABLE,
     Decomposition,
@@ -21,6 +16,11 @@ from .._model.wide.decomposition import (
     possible_states,
     written_out,
 )
+from .._model.evidence import Evidence, log_likelihoods
+from .._model.frames import row_labels
+from .._model.model import Model, broadcast
+from .._model.names import Key
+from .._model.tensors import float64_device
 from .._model.wide.noisy import NoisyMax
 from .._planning.elimination import never
 from .._planning.exact.reuse import outline

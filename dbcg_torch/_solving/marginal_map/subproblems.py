@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, distinct, index_on
+from ..._model.decomposition import Decomposition
 from ..._model.factors import FactorStack
 from ..._model.model import Model
 from ..._model.network import Network
-from ..._model.wide.decomposition import Decomposition
 from ..._planning.simplification.simplify import Contradiction
 from ..problems.problem import Problem
 from ..problems.questions import Question

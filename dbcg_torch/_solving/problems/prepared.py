@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..._model.wide.decomposition import Decomposition
+from ..._model.decomposition import Decomposition
 
 
 class Prepared(NamedTuple):

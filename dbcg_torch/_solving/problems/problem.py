@@ -16,10 +16,10 @@ from ..._contraction.simplifier import Simplifier
 from ..._display import byte_size
 from ..._errors import BudgetError, ImpossibleEvidenceError, InputError
 from ..._formats.text.atomic import check_writable
+from ..._model.decomposition import Decomposition
 from ..._model.model import Model
 from ..._model.network import Network
 from ..._model.tensors import float64_device
-from ..._model.wide.decomposition import Decomposition
 from ..._model.wide.leaves import Leaves
 from ..._planning.logic.proofs import Proof
 from ..._planning.simplification.simplify import Contradiction

@@ -11,19 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, Array, flags, index_on, integers, owners
-from ..._display import byte_size
-from ..._errors import BudgetError, InputError
-from ..._runtime.transforms import is_tracked
-from ..factors import Factor, FactorStack
-from ..model import Model
-from ..names import Names
-from ..tensors import float64_device
-from .chains import Chain
-from .counts import CountFactor
-from .factor import WideFactor
-from .leaves import Leaves
-from .noisy import NoisyMax
+from .._arrays import IMPOSSIBLE, Array, flags, index_on, integers, owners
+from .._display import byte_size
+from .._errors import BudgetError, InputError
+from .._runtime.transforms import is_tracked
+from .factors import Factor, FactorStack
+from .model import Model
+from .names import Names
+from .tensors import float64_device
+from .wide.chains import Chain
+from .wide.counts import CountFactor
+from .wide.factor import WideFactor
+from .wide.leaves import Leaves
+from .wide.noisy import NoisyMax
 
 SMALL_TABLE, LARGEST_TABLE = 2**8, 2**20  # cells
 _ALL_TABLES = 2**24  # cells, for the wide factors of a model together
