@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from ._results.best import BestState
     from ._results.expectation import Expectation
     from ._results.plan import Plan
-    from ._results.result import Result, Round
+    from ._results.result import Result
+    from ._results.round import Round
 
 __version__ = "0.1.0"
 __all__ = [
@@ -86,7 +87,8 @@ _HOMES = {
     "._queries.log_partition": ("log_partition",),
     "._queries.marginals": ("marginals",),
     "._queries.sample": ("sample",),
-    "._results.result": ("Result", "Round"),
+    "._results.result": ("Result",),
+    "._results.round": ("Round",),
     "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
     "._model.ising": ("ising",),

@@ -21,7 +21,7 @@ from .._model.model import Model
 from .._queries.inspect import inspect
 from .._queries.marginals import marginals
 from .._queries.most_probable import most_probable
-from .._results.result import ByVariable
+from .._results.by_variable import ByVariable
 from .._solving.methods.table import can
 
 Observed = Observations | list[Observations]

@@ -10,7 +10,8 @@ import torch
 from .._errors import InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
-from .._results.result import Result, Round
+from .._results.result import Result
+from .._results.round import Round
 from .._settings import Settings
 from .._solving.dispatch import delivered, watched
 from .._solving.methods.sampling.answers import public_rounds

@@ -20,7 +20,7 @@ from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
 from .._pickling.stored import Stored
-from .result import variable_of
+from .by_variable import variable_of
 from .rows import Rows
 
 

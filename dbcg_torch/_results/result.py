@@ -1,11 +1,9 @@
 """What an inference returns."""
 
-import functools
 import math
 import os
-from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,126 +19,17 @@ from .._model.model import Model
 from .._model.names import Key
 from .._pickling.stored import Stored
 from .._planning.partition.dependence import Dependence
-from .._settings import Format, Partition
+from .._settings import Format
+from .by_variable import ByVariable
 from .draws import ExactDraws
 from .marking import marked
+from .round import Round
 from .rows import Rows
 
 if TYPE_CHECKING:
     import pandas
 
 _ROUND_FIELDS = "sweeps", "seconds", "omega", "psi", "move", "chains", "reason"  # in JSON
-
-
-class ByVariable(Mapping[Key, Tensor]):
-    """Tensors looked up by a variable's name or index. Iterating gives the names."""
-
-    def __init__(
-        self,
-        model: Model,
-        flat: Tensor,
-        variables: Iterable[int] | None = None,
-        per_state: bool = True,
-    ) -> None:
-        self._model, self._flat, self._per_state = model, flat, per_state
-        chosen = range(len(model.cardinalities)) if variables is None else variables
-        self._variables: Collection[int] = (
-            chosen if isinstance(chosen, range) else dict.fromkeys(chosen)
-        )
-
-    @property
-    def _chosen(self) -> list[int] | None:
-        return None if isinstance(self._variables, range) else list(self._variables)
-
-    def __getitem__(self, key: Key) -> Tensor:
-        variable = variable_of(self._model, key, self._variables)
-        if not self._per_state:
-            return self._flat[..., variable]
-        first = int(self._model._structure.network.state_starts[variable])
-        return self._flat.narrow(-1, first, self._model.cardinalities[variable])
-
-    def __iter__(self) -> Iterator[str]:
-        return map(self._model.variables.__getitem__, self._variables)
-
-    def __len__(self) -> int:
-        return len(self._variables)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (list(self.items()),)
-
-    def __repr__(self) -> str:
-        shown = ", ".join(f"{name!r}: {self[name]}" for name in islice(self, 8))
-        return f"{{{shown}{', ...' * (len(self) > 8)}}}"
-
-
-class _Missing(InputError, KeyError):
-    """Also a KeyError, so that `in` and `get` work."""
-
-    __str__ = InputError.__str__
-
-
-def variable_of(model: Model, key: Key, among: Container[int]) -> int:
-    try:
-        variable = model._names.index(key)
-    except InputError as error:
-        raise _Missing(str(error)) from None
-    if variable not in among:
-        raise _Missing(f"variable {model.variables[variable]!r} was not selected")
-    return variable
-
-
-@dataclass(frozen=True, eq=False)
-class Round(Stored):
-    """One round of a sampler. Totals and estimates are those of the run up to its end.
-
-    Attributes:
-        omega: The paper's ω (Eq. 1): how much dependence the blocks hold.
-        psi: The paper's ψ (Eq. 2): how much dependence the collapse removes.
-        sweeps: The sweeps of each chain so far.
-        seconds: The time so far.
-        planning_seconds: The part of it that went to planning.
-        standard_error: The largest of any marginal, or None before the first estimate.
-        marginals: The estimate, as a mapping like a `Result`, or None.
-        move: What a sweep updated: "single sites", those and "clusters", or "blocks".
-        chains: How many ran for each model.
-        reason: Why the annealer chose that move and its selection; None for other samplers.
-
-    Example:
-        >>> model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2))])
-        >>> dbcg.marginals(model, method="gibbs", sweeps=30).rounds[1].sweeps
-        6
-    """
-
-    _partition: Callable[[], Partition] = field(repr=False)  # naming a large one takes long
-    omega: float
-    psi: float
-    sweeps: int
-    seconds: float
-    planning_seconds: float
-    standard_error: float | None
-    marginals: Mapping[Key, Tensor] | None = field(repr=False)
-    move: str | None = None
-    chains: int | None = None
-    reason: str | None = None
-
-    @functools.cached_property
-    def partition(self) -> Partition:
-        """The `Partition` that the round sampled with, by name."""
-        return self._partition()
-
-    def _plain(self) -> dict[str, Any]:
-        estimates = self.marginals
-        marginals = (
-            (estimates._model, estimates._flat, estimates._chosen)
-            if isinstance(estimates, ByVariable)
-            else None
-        )
-        public = {name: value for name, value in vars(self).items() if name != "_partition"}
-        return public | {"partition": tuple(self.partition), "marginals": marginals}
-
-    def _restore(self, plain: dict[str, Any]) -> None:
-        marginals = plain["marginals"] and ByVariable(*plain["marginals"])
-        vars(self).update(plain, partition=Partition(*plain["partition"]), marginals=marginals)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -7,9 +7,10 @@ from .._arrays import index_on, integers
 from .._errors import ConvergenceWarning, warn
 from .._model.tensors import picked
 from .._results.best import BestState
+from .._results.by_variable import ByVariable
 from .._results.expectation import Expectation
 from .._results.marking import marked
-from .._results.result import ByVariable, Result
+from .._results.result import Result
 from .methods.answer import Answer
 from .problems.prepared import Prepared
 from .problems.problem import Problem

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._arrays import index_on
 from ..._planning.partition.dependence import Dependence
 from ..._results.draws import ExactDraws
-from ..._results.result import Round
+from ..._results.round import Round
 from ..._storage.layer_state import SavedChains
 from ..problems.problem import Problem
 from ..problems.temperatures import temperature_first

@@ -13,7 +13,8 @@ from ...._contraction.cells import expand_runs, reduce_runs
 from ...._model.model import Model
 from ...._planning.partition.dependence import Dependence
 from ...._planning.partition.partitioner import Partitioning
-from ...._results.result import ByVariable, Round
+from ...._results.by_variable import ByVariable
+from ...._results.round import Round
 from ...._runtime.randomness import Randomness, resample
 from ...._sampling.estimates.diagnostics import Doubt, Estimate
 from ...._sampling.estimates.means import Means
