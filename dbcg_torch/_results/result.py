@@ -152,7 +152,7 @@ class Result(Stored, Mapping[Key, Tensor]):
         import pandas
 
         model, chosen = self.model, np.array([*self._marginals._variables], int)
-        network, models = model._structure.network, self._errors.shape[:-1].numel()
+        network, models = model._structure.network, self._rows.shape.numel()
         sizes = network.cardinalities[chosen]
         owners, cells = chosen.repeat(sizes), ranges(network.state_starts[chosen], sizes)
         rows = np.arange(models).repeat(len(cells))
@@ -252,7 +252,7 @@ class Result(Stored, Mapping[Key, Tensor]):
         return render(reports, self._rows.labels(), format)
 
     def _headline(self) -> str:
-        batch = self._errors.shape[:-1]
+        batch = self._rows.shape
         prefix = f"first of a batch of shape {tuple(batch)}: " if batch else ""
         doubted = int((~self.trusted).sum()) if batch else 0
         return prefix + self._report().headline() + f"; {doubted:,} in doubt" * bool(doubted)
@@ -270,7 +270,7 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     def _report(self, row: int = 0) -> Report:
         def plain(values: Tensor | None) -> Any:
-            rows = self._errors.shape[:-1].numel()
+            rows = self._rows.shape.numel()
             return None if values is None else values.detach().reshape(rows, -1)[row].tolist()
 
         last = self.rounds[-1] if self.rounds else None
