@@ -11,9 +11,9 @@ from .._arrays import Array, index_on, owners, positions
 from .._errors import InputError
 from .._runtime.transforms import first_flagged
 from .frames import frame_states, is_frame
-from .model import Model, broadcast
+from .model import Model
 from .names import quoted
-from .tensors import as_states, float64_device, log_of_probabilities, with_gaps
+from .tensors import as_states, broadcast, float64_device, log_of_probabilities, with_gaps
 
 # A pandas frame or series is accepted too.
 Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | None

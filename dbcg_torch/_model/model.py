@@ -10,26 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Ragged, index_on
+from .._arrays import Ragged, index_on
 from .._display import html_table
 from .._errors import InputError
 from .._pickling.stored import Stored
 from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
 from .families import cycle_among
+from .kinds import AnyFactor, plain_factor, restored_factor, scope_and_shape
 from .names import Key, Names
 from .structure import structure_of
-from .tensors import as_states, float64_device
-from .wide.counts import CountFactor, CountNode
+from .tensors import as_states, broadcast, float64_device
+from .values import check_values
 from .wide.factor import WideFactor, check_scopes
-from .wide.noisy import NoisyMax
 
 if TYPE_CHECKING:
     import pandas
 
-AnyFactor = Factor | FactorStack | WideFactor
-
-_WIDE_KINDS = {kind.__name__: kind for kind in (CountFactor, CountNode, NoisyMax)}
 _REBUILD = "build a new Model from the factors"
 
 
@@ -73,7 +70,7 @@ class Model(Stored):
         with torch.no_grad():
             parts = self._parts()
             if not any(map(is_transformed, parts)):  # those are checked when inference unwraps them
-                self._check_values(parts)
+                check_values(self._structure, parts, self._name)
         self._check_wide()
 
     @property
@@ -183,7 +180,7 @@ class Model(Stored):
         named = self._state_names
         return {
             "cardinalities": self.cardinalities,
-            "factors": [*map(_plain_factor, self.factors)],
+            "factors": [*map(plain_factor, self.factors)],
             "variables": self._names.given,
             "tables_of": self._tables_of,
             "states": [
@@ -194,7 +191,7 @@ class Model(Stored):
     def _restore(self, plain: dict[str, Any]) -> None:
         self.cardinalities, self._tables_of = plain["cardinalities"], plain.get("tables_of")
         self._set_names(plain["variables"], plain["states"])
-        self._set_factors(map(_restored_factor, plain["factors"]))
+        self._set_factors(map(restored_factor, plain["factors"]))
 
     def _set_names(self, variables: Sequence[str] | None, states: Sequence[Any] | None) -> None:
         count = len(self.cardinalities)
@@ -209,7 +206,7 @@ class Model(Stored):
     def _set_factors(self, factors: Iterable[AnyFactor]) -> None:
         self.factors = tuple(factors)
         self._structure, self._batches = structure_of(self.cardinalities, self.factors, self._name)
-        self._scopes_and_shapes = list(map(_scope_and_shape, self.factors))
+        self._scopes_and_shapes = list(map(scope_and_shape, self.factors))
         self.batch_shape, device = torch.Size(), self.device
         for batch, members in zip(self._batches, self._structure.members[1:], strict=True):
             self.batch_shape = broadcast(batch, self.batch_shape, f"factor {members[0]}")
@@ -348,7 +345,7 @@ class Model(Stored):
         for number, (factor, (scopes, shape)) in enumerate(
             zip(self.factors, self._scopes_and_shapes, strict=True)
         ):
-            present_scopes, present_shape = _scope_and_shape(factor)
+            present_scopes, present_shape = scope_and_shape(factor)
             if present_shape != shape or (
                 present_scopes is not scopes and not np.array_equal(present_scopes, scopes)
             ):
@@ -356,55 +353,3 @@ class Model(Stored):
                     f"factor {number} was given another scope, shape or type of table after the "
                     "model was built; " + _REBUILD
                 )
-
-    def _check_values(self, parts: Sequence[Tensor]) -> None:
-        """Runs before each inference too, since an optimiser may have changed the tensors."""
-        structure = self._structure
-        for part, first, starts in zip(
-            parts, structure.part_starts[1:], structure.stored, strict=False
-        ):
-            low, high = map(float, part.aminmax())
-            if low > IMPOSSIBLE and high <= 1e20:
-                continue
-            cells = part.detach().reshape(-1, part.shape[-1]).cpu().numpy()
-            peaks = np.maximum.reduceat(cells, starts, axis=1)
-            for wrong, cause in (
-                (np.isnan(peaks), "holds NaN (the log of a negative entry?)"),
-                (peaks > 1e20, "holds an infinite entry, or a log value above 1e20"),
-                (peaks < IMPOSSIBLE, "is all zeros"),
-            ):
-                if wrong.any():
-                    table = (structure.network.starts == first + starts[wrong.any(0)][0]).argmax()
-                    raise InputError(f"{structure.describe(int(table), self._name)} {cause}")
-
-
-def _scope_and_shape(factor: AnyFactor) -> tuple[Any, torch.Size | None]:
-    table = factor.log_values
-    shape = table.shape if isinstance(table, Tensor) else None
-    if isinstance(factor, WideFactor):
-        return factor._inputs, shape
-    return factor.scope if isinstance(factor, Factor) else factor.scopes, shape
-
-
-def _plain_factor(factor: AnyFactor) -> dict[str, Any]:
-    kind = {"kind": type(factor).__name__} if isinstance(factor, WideFactor) else {}
-    return factor._plain() | kind
-
-
-def _restored_factor(plain: dict[str, Any]) -> AnyFactor:
-    if "kind" not in plain:
-        return (Factor if "scope" in plain else FactorStack)(**plain)
-    factor = object.__new__(_WIDE_KINDS[plain["kind"]])
-    factor._restore({name: value for name, value in plain.items() if name != "kind"})
-    return factor
-
-
-def broadcast(shape: Sequence[int], batch: Sequence[int], what: str) -> torch.Size:
-    if 0 in shape:
-        raise InputError(f"the batch axes {tuple(shape)} of {what} are empty")
-    try:
-        return torch.Size(np.broadcast_shapes(tuple(shape), tuple(batch)))
-    except ValueError:
-        raise InputError(
-            f"the batch axes {tuple(shape)} of {what} do not broadcast with {tuple(batch)}"
-        ) from None

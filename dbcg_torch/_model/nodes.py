@@ -16,9 +16,10 @@ from .._pickling.stored import Stored
 from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor
 from .families import cycle_among
-from .model import AnyFactor, Model, broadcast
+from .kinds import AnyFactor
+from .model import Model
 from .names import Names, quoted
-from .tensors import as_floats, log_of_probabilities, warn_of_zeros
+from .tensors import as_floats, broadcast, log_of_probabilities, warn_of_zeros
 from .wide.noisy import NoisyMax, log_at_most
 
 Family = list[tuple[str, list[Any]]]  # the name and states of each parent, and then of the node

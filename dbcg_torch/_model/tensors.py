@@ -1,5 +1,6 @@
 """Users' arrays, lists and tensors as plain tensors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -72,3 +73,14 @@ def picked(values: Tensor, places: Tensor) -> Tensor:
     if values.dim() == 1:  # the gradient of an expanded tensor would be as large as the batch
         return values[places]
     return values.expand(*batch, -1).gather(-1, places.expand(*batch, -1))
+
+
+def broadcast(shape: Sequence[int], batch: Sequence[int], what: str) -> torch.Size:
+    if 0 in shape:
+        raise InputError(f"the batch axes {tuple(shape)} of {what} are empty")
+    try:
+        return torch.Size(np.broadcast_shapes(tuple(shape), tuple(batch)))
+    except ValueError:
+        raise InputError(
+            f"the batch axes {tuple(shape)} of {what} do not broadcast with {tuple(batch)}"
+        ) from None

@@ -18,9 +18,9 @@ from .._model.decomposition import (
 )
 from .._model.evidence import Evidence, log_likelihoods
 from .._model.frames import row_labels
-from .._model.model import Model, broadcast
+from .._model.model import Model
 from .._model.names import Key
-from .._model.tensors import float64_device
+from .._model.tensors import broadcast, float64_device
 from .._model.wide.noisy import NoisyMax
 from .._planning.elimination import never
 from .._planning.exact.reuse import outline

@@ -8,7 +8,8 @@ import numpy as np
 from ..._arrays import Array
 from ..._model.factors import Factor
 from ..._model.families import cycle_among
-from ..._model.model import AnyFactor, Model
+from ..._model.kinds import AnyFactor
+from ..._model.model import Model
 from ..._model.names import quoted
 from ..._model.wide.noisy import NoisyMax
 from ..text.source import MAX_CELLS, BadEntry, Source, log_entries

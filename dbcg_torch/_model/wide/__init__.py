@@ -1,1 +1,1 @@
-"""Factors too wide for a table, and their decomposition into chains of small ones."""
+"""Factors too wide for a table, and the chains of small tables that stand for each."""

@@ -20,6 +20,7 @@ from ..._model.decomposition import Decomposition
 from ..._model.model import Model
 from ..._model.network import Network
 from ..._model.tensors import float64_device
+from ..._model.values import check_values
 from ..._model.wide.leaves import Leaves
 from ..._planning.logic.proofs import Proof
 from ..._planning.simplification.simplify import Contradiction
@@ -163,7 +164,7 @@ def pose(
     with clock.running():
         batch = torch.Size(np.broadcast_shapes(*(part.shape[:-1] for part in parts)))
         flat = [flat_part(part.detach(), batch) for part in parts]
-        model._check_values(flat[1:])
+        check_values(model._structure, flat[1:], model._name)
         values, ranks = (
             LogValues(model._structure, flat, batch.numel()),
             Ranks(settings.distributed),

@@ -1,0 +1,30 @@
+"""What a table may hold."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE
+from .._errors import InputError
+from .structure import Structure
+
+
+def check_values(structure: Structure, parts: Sequence[Tensor], name: Callable[[int], str]) -> None:
+    """Runs before each inference too, since an optimiser may have changed the tensors."""
+    for part, first, starts in zip(
+        parts, structure.part_starts[1:], structure.stored, strict=False
+    ):
+        low, high = map(float, part.aminmax())
+        if low > IMPOSSIBLE and high <= 1e20:
+            continue
+        cells = part.detach().reshape(-1, part.shape[-1]).cpu().numpy()
+        peaks = np.maximum.reduceat(cells, starts, axis=1)
+        for wrong, cause in (
+            (np.isnan(peaks), "holds NaN (the log of a negative entry?)"),
+            (peaks > 1e20, "holds an infinite entry, or a log value above 1e20"),
+            (peaks < IMPOSSIBLE, "is all zeros"),
+        ):
+            if wrong.any():
+                table = (structure.network.starts == first + starts[wrong.any(0)][0]).argmax()
+                raise InputError(f"{structure.describe(int(table), name)} {cause}")
