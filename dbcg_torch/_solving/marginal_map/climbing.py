@@ -33,7 +33,7 @@ class Conditioned:
     """One model's network, with the `kept` variables fixed to each of some candidates."""
 
     def __init__(self, problem: Problem, network: Network, values: Tensor, kept: Array) -> None:
-        self._problem, self._values, device = problem, values, values.device
+        self._problem, self._values, device = problem, values.clamp(min=FORBIDDEN), values.device
         scopes, is_kept = network.scopes, kept[network.scopes.values]
         summed, fixed = scopes.where(~is_kept), scopes.where(is_kept)
         sizes = products(summed, network.cardinalities)
@@ -67,7 +67,7 @@ class Conditioned:
         self, candidates: Tensor, method: str, share: float, beliefs: bool = False
     ) -> Answer:
         """`candidates` is (variables, count)."""
-        values = self._values[self._places(candidates)].clamp(min=FORBIDDEN)
+        values = self._values[self._places(candidates)]
         question = LogZ(wanted=(False, beliefs), all_tables=beliefs, whole_scopes=True)
         problem = self._sub.posed(self._problem, values, question, share, method=method)
         if method == "exact":  # it is known to be quick, and every call takes the same plan
@@ -78,7 +78,7 @@ class Conditioned:
     def gains(self, state: Tensor, beliefs: Tensor) -> Tensor:
         """Of each change, as if the tables' summed parts were independent."""
         logs = torch.empty_like(beliefs).index_copy_(0, self._sub.cells, beliefs.log())
-        values, places = self._values.clamp(min=FORBIDDEN), self._places(state[:, None])[0]
+        values, places = self._values, self._places(state[:, None])[0]
         shifts = (self._term_states - state[self._term_variables]) * self._term_strides
         places = places[self._term_cells]
         terms = logs[self._term_cells].clamp(min=-700) + values[places + shifts] - values[places]
