@@ -9,7 +9,6 @@ from .methods.answer import Answer, joined
 from .methods.method import Declined, Solver
 from .methods.table import methods
 from .problems.problem import Problem
-from .problems.questions import LogZ
 
 
 def solve(problem: Problem) -> Answer:
@@ -39,9 +38,7 @@ def outcome_of(problem: Problem) -> Answer:
 def delivered(answer: Answer) -> Answer:
     """In the shape of the user's batch, and with a warning if it is doubtful."""
     answer = answer.batched()
-    # A bare log Z from belief propagation is a training step's, whose user knows what it is.
-    is_expected = answer.log_z_error_bound is None and isinstance(answer.problem.question, LogZ)
-    if answer.warning and answer.problem.ranks.rank == 0 and not is_expected:
+    if answer.warning and answer.warns and answer.problem.ranks.rank == 0:
         warn(answer.warning, ConvergenceWarning)
     return answer
 

@@ -31,6 +31,7 @@ class Answer:
     method: str
     exact: bool
     warning: str | None = None  # why it is not to be trusted
+    warns: bool = True  # whether that is raised, or only kept
 
     trusted: Tensor | None = None  # by model, if it was sampled
     log_z: Tensor | None = None

@@ -17,7 +17,7 @@ from ..._planning.factor_graph import is_forest
 from ..._planning.simplification.simplify import Contradiction, live_states
 from ..._runtime.cache import CACHE
 from ..problems.problem import Problem
-from ..problems.questions import Beliefs, LayerCall, MostProbable
+from ..problems.questions import Beliefs, LayerCall, LogZ, MostProbable
 from ..problems.simplifying import pruned, unpruned
 from .answer import Answer, beliefs_by_part
 from .exact.method import ExactMethod
@@ -124,6 +124,7 @@ def _described(piece: Problem, found: Propagated, because: str = "") -> Answer:
         method="bp",
         exact=False,
         warning=f"not converged: {because}belief propagation has no error bars; {outcome}",
+        warns=not isinstance(piece.question, LogZ),  # or every training step would
         has_settled=change <= _tolerance(piece),
         sweeps=found.sweeps,
         log_z_error_bound=None,
