@@ -66,6 +66,14 @@ def test_persistent_chains_recover_couplings(seed):
     assert float(re.search(r"square error ([\d.]+)", output)[1]) < 0.025
 
 
+def test_a_parity_check_code_mends_nearly_every_wrong_bit(seed):
+    output = script("scripts/examples/decode_ldpc.py", "--noise=0.7", f"--seed={seed}")
+    received, decoded = map(float, re.findall(r"\d\.\d+", output))
+    # A bit flips with probability Φ(-1 / 0.7), and the mean of 100,800 varies by 0.0008. This noise
+    # is far below the code's threshold of 0.88, so under one frame in a thousand is lost.
+    assert received == pytest.approx(0.0766, abs=0.005) and decoded < 0.004
+
+
 def test_the_benchmark_script_prints_a_board(tmp_path):
     dbcg.save(noisy_copy(), tmp_path / "copy.uai")
     (tmp_path / "copy.uai.MAR").write_text("MAR 2 2 1 0 2 0.62 0.38")
