@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import re
+import time
 from pathlib import Path
 
 import torch
@@ -48,11 +49,13 @@ def default_memory(device: torch.device) -> float:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = float(torch.cuda.mem_get_info(device)[0] + cached)
     else:
-        free = _free_host_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        free = _free_host_memory(int(time.monotonic())) / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     return float(2 ** int(math.log2(max(free / 2, 2**26))))
 
 
-def _free_host_memory() -> float:
+@functools.lru_cache(1)
+def _free_host_memory(second: int) -> float:
+    """Read once a second, since it would take a tenth of a small query's time."""
     free = _UNKNOWN_MEMORY
     with contextlib.suppress(AttributeError, OSError, ValueError):
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
