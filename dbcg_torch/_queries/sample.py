@@ -1,18 +1,17 @@
 """Joint samples."""
 
-import numbers
 from typing import Unpack
 
 from torch import Tensor
 
 from .._display import byte_size
-from .._errors import BudgetError, InputError
+from .._errors import BudgetError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
-from .._solving.options import Options
+from .._solving.options import Options, whole_number
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Samples
@@ -41,8 +40,7 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
         >>> dbcg.sample(copies, 3, {0: 1}, seed=0).tolist()
         [[1, 1], [1, 1], [1, 1]]
     """
-    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
-        raise InputError(f"the number of samples must be a whole number of 1 or more, not {n!r}")
+    n = whole_number("the number of samples", n)
     settings = parse_with_callback(options)
     prepared = prepare(model, evidence, settings)
     problem = pose(prepared, Samples(count=n), settings)

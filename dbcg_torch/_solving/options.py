@@ -193,3 +193,5 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("sweeps", "chains", "round_sweeps"), _whole(1)),
     **dict.fromkeys(("alpha", "beta", "gamma"), _whole(0)),
 }
+
+whole_number = _whole(1)
