@@ -43,6 +43,10 @@ class Exact:
         """Independent joint states, (variables, models × count), and log Z."""
         shape = len(self.plan.tree.core.cardinalities), len(values), count
         states = torch.zeros(shape, dtype=torch.int32, device=values.device)
+        if len(values) * count <= self.plan.fused_draws:  # each draw is a chain of the kernel
+            totals = values[:, self.plan.collapse_plan.source.constant].repeat_interleave(count)
+            self._program.run(Job(values, states.flatten(1), generator, totals=totals), [0])
+            return states.flatten(1), _possible(totals[::count])
         summed_out = Collapsed(self._collapser, values)
         log_z = self._core.draw(self._to_core.push(summed_out.values), states, generator, poll)
         log_z = _possible(log_z)

@@ -42,6 +42,7 @@ class ExactPlan:
     core_map: CellMap
     tree: Tree
     fused: bool  # whether the kernel is to run the small steps
+    fused_draws: int  # of all models, up to which the kernel makes them too
     piece: int  # the models to contract at a time
 
 
@@ -168,7 +169,9 @@ class _Split:
             _COMFORTABLE_BYTES / each, min(4 * issuing / working, 5 * _COMFORTABLE_BYTES / each)
         )
         piece = max(1, int(min(wanted, (allowance.memory - small.fixed_bytes) / each)))
-        plan = ExactPlan(self._collapse_plan, self._core_map, tree, small.fused, piece)
+        plan = ExactPlan(
+            self._collapse_plan, self._core_map, tree, small.fused, small.fused_draws, piece
+        )
         size = small.fixed_bytes + each * min(piece, models)
         preparing = small.planning_seconds + rates.claiming(min(size, allowance.memory))
         return ExactCost(

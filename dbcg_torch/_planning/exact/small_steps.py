@@ -19,6 +19,7 @@ class SmallStepCost(NamedTuple):
     model_bytes: float
     products: bool  # whether steps of the right shape run as matrix products
     fused: bool  # whether the kernel runs it, which it can if no variable is left
+    fused_draws: int = 0  # up to which it is then quicker to contract anew for each draw
 
 
 def loads(steps: Steps) -> Array:
@@ -49,7 +50,8 @@ def small_step_cost(steps: Steps, rates: Costs, models: int, fusable: bool) -> S
             fixed = (40 + costs.LANE_BYTES_PER_CELL * min(rates.threads, -(-models // 4))) * stored
             fixed += 64 * rates.threads * float(load.max(initial=0))
             each = costs.LEVEL_BYTES_PER_CELL * network.size
-            options.append(
-                SmallStepCost(seconds, rates.fused(0, 0), planning / 3, fixed, each, products, True)
-            )
+            on_torch = options[-1].seconds + options[-1].planning_seconds
+            draws = int(on_torch / ((stored + terms / 20) * rates.kernel_cell))
+            cost = seconds, rates.fused(0, 0), planning / 3, fixed, each
+            options.append(SmallStepCost(*cost, products, True, draws))
     return min(options, key=lambda cost: cost.seconds + cost.planning_seconds / 10)
