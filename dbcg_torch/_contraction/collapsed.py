@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._arrays import index_on, owners, ranges
 from .._planning.stages.stage import CollapsePlan
+from .beam import Beam
 from .cells import Mapper, add_columns
 from .levels import Levels, Pass
 
@@ -57,7 +58,7 @@ class Collapsed:
             matrices.add_beliefs(total)
         return total
 
-    def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, states: Tensor, generator: torch.Generator | Beam | None) -> Tensor:
         """`states`, (variables, chains), with the summed variables drawn given the others."""
         if self._pass is None:
             return states.clone()

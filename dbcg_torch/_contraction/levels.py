@@ -15,6 +15,7 @@ from torch.nn.functional import embedding_bag
 
 from .._arrays import Array, boundaries, index_on, owners, positions, ranges
 from .._planning.stages.stage import Stage
+from .beam import Beam
 from .cells import add_at
 from .matrices import Matrices, MatrixShape
 
@@ -129,14 +130,14 @@ class Pass:
             else:
                 add_at(level.view(beliefs), 0, level.listening_runs, shares)
 
-    def draw(self, states: Tensor, generator: torch.Generator | None) -> None:
-        """Draws into float32 `states`, (variables, chains); without a generator, takes the best."""
+    def draw(self, states: Tensor, generator: torch.Generator | Beam | None) -> None:
+        """Draws into float32 `states`, (variables, chains); or else takes the best, or k best."""
         chains = states.shape[1]
         for level, kept in zip(self._levels[::-1], self._kept[::-1], strict=True):
             if level.shape >= 0:
                 given = states.index_select(0, level.given).long()
                 weights = self.matrices[level.shape].logits(level.matrices, kept, given).detach()
-                weights = weights if generator is None else weights.softmax(1)
+                weights = weights.softmax(1) if isinstance(generator, torch.Generator) else weights
             else:
                 _, size, columns = kept.weights.shape
                 weights = kept.weights.detach()[..., None].expand(-1, -1, -1, chains // columns)
@@ -145,7 +146,11 @@ class Pass:
                     bags = bags.view(len(bags), 1, columns, -1)
                     weights = weights.gather(0, bags.expand(-1, size, -1, -1))
                 weights = weights.reshape(-1, size, chains)
-            states.index_copy_(0, level.variables, choose(weights, generator).float())
+            if isinstance(generator, Beam):
+                chosen = generator.choose(weights, states)
+            else:
+                chosen = choose(weights, generator)
+            states.index_copy_(0, level.variables, chosen.float())
 
 
 def choose(weights: Tensor, generator: torch.Generator | None) -> Tensor:

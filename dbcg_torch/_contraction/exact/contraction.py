@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE
 from ..._planning.exact.search import ExactPlan
 from ..._planning.simplification.simplify import Contradiction
+from ..beam import Beam
 from ..cells import Mapper
 from ..collapsed import Collapsed, Collapser
 from ..engines.engine import Engine
@@ -62,8 +63,18 @@ class Exact:
             _possible(scores)
             return states
         summed_out = Collapsed(self._collapser, values, maximise=True)
-        _possible(self._core.best(self._to_core.push(summed_out.values), states, poll))
+        core_values = self._to_core.push(summed_out.values)
+        _possible(self._core.best(core_values, states[..., None], poll)[:, 0])
         return summed_out.draw(states, None)
+
+    def top(self, values: Tensor, count: int, poll: Poll) -> tuple[Tensor, Tensor]:
+        """The best joint states in order, (variables, models, count), and which of them exist."""
+        shape = len(self.plan.tree.core.cardinalities), len(values), count
+        states = torch.zeros(shape, dtype=torch.int32, device=values.device)
+        summed_out = Collapsed(self._collapser, values, maximise=True)
+        scores = self._core.best(self._to_core.push(summed_out.values), states, poll)
+        beam = Beam(_possible(scores[:, 0])[:, None] - scores)
+        return summed_out.draw(states.flatten(1), beam).view(shape), beam.regrets < -IMPOSSIBLE
 
     def _fused(self, values: Tensor, with_beliefs: bool = True) -> tuple[Tensor, Tensor]:
         """The whole model is one block, with one chain for each model."""

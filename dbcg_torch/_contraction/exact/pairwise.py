@@ -14,6 +14,7 @@ from ..._planning.cell_maps import Views
 from ..._planning.costs import Costs
 from ..._planning.exact.tree import Pair, Scope, Tree
 from ..._runtime.randomness import draw_indices
+from ..beam import Beam
 from ..levels import choose
 from .arithmetic import Linear, Logarithmic, OutOfRange, Table, Tropical
 from .reorder import reorder
@@ -73,22 +74,25 @@ class Pairwise:
         return log_z
 
     def best(self, values: Tensor, states: Tensor, poll: Poll) -> Tensor:
-        """Writes the tree's best states into `states`, (variables, models). Returns the scores."""
-        best, arithmetic = values.new_full(values.shape[:1], -math.inf), Tropical()
+        """Writes the tree's k best states into (variables, models, k), and returns their scores.
+
+        Those are the best that the rest of the model can make of them, and -inf for no state.
+        """
+        width, arithmetic = states.shape[2], Tropical()
+        best = values.new_full(states.shape[1:], -math.inf)
         for assignment, cells, slice_poll in self._slices(poll):
-            candidate = states[..., None].clone()
+            found, beam = states.clone(), Beam.of_one(values, width)
             for variable, state in assignment:
-                candidate[variable] = state
-            leaves = arithmetic.leaves(values[:, cells], self._sizes)
-            scores = _Pass(
+                found[variable] = state
+            peaks = _Pass(
                 self._tree,
                 self._shares,
                 arithmetic,
-                leaves,
+                arithmetic.leaves(values[:, cells], self._sizes),
                 lambda done, p=slice_poll: p(min(done / _FORWARD, 1)),  # type: ignore[misc]
-            ).draw(candidate, None)
-            states.copy_(candidate[..., 0].where(scores > best, states))
-            best = best.maximum(scores)
+            ).draw(found, beam)
+            best, places = torch.cat([best, peaks[:, None] - beam.regrets], 1).topk(width)
+            states.copy_(torch.cat([states, found], 2).gather(2, places.expand_as(states)))
         return best
 
     def _slices(self, poll: Poll) -> Iterator[tuple[list[tuple[int, int]], Tensor, Poll]]:
@@ -161,14 +165,17 @@ class _Pass:
         parts = [self._arithmetic.normalised(t, others[i]) for i, t in enumerate(self._leaves)]
         return self.log_z, torch.cat(parts, 1)
 
-    def draw(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(self, states: Tensor, generator: torch.Generator | Beam) -> Tensor:
         """Draws each product's summed variables from the slices at what is already drawn."""
         core = self._tree.core
         for pair, operands in zip(self._tree.pairs[::-1], self._operands[::-1], strict=True):
             self._poll(1)
             if not pair.summed:
                 continue
-            if generator and not (pair.batch or pair.left or pair.right):  # often the widest sum
+            if isinstance(generator, Beam):
+                logits = self._conditionals(pair, operands, states).flatten(0, 1).T
+                joint = generator.choose(logits[None], states).view(states.shape[1:])
+            elif not (pair.batch or pair.left or pair.right):  # often the widest sum
                 weights = self._conditionals(pair, operands, states[..., :1])[:, 0]
                 joint = draw_indices(weights, states.shape[2], generator)
             else:
