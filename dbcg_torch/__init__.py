@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from ._queries.most_probable import most_probable
     from ._queries.sample import sample
     from ._queries.sampler import Sampler
+    from ._queries.top_states import top_states
     from ._results.best import BestState
     from ._results.expectation import Expectation
     from ._results.plan import Plan
@@ -76,6 +77,7 @@ __all__ = [
     "plot",
     "sample",
     "save",
+    "top_states",
 ]
 
 # Imported on first use, so that `dbcg --help` does not wait for torch.
@@ -99,6 +101,7 @@ _HOMES = {
     "._queries.most_probable": ("most_probable",),
     "._queries.expectation": ("expectation",),
     "._results.expectation": ("Expectation",),
+    "._queries.top_states": ("top_states",),
     "._results.best": ("BestState",),
 }
 

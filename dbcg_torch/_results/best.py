@@ -26,7 +26,7 @@ from .rows import Rows
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BestState(Stored, Mapping[Key, Any]):
-    """What `most_probable` returns: it maps each variable to the name of its state.
+    """What `most_probable` and `top_states` find: it maps each variable to its state's name.
 
     For a batch, each variable has nested lists of names.
 
@@ -35,7 +35,7 @@ class BestState(Stored, Mapping[Key, Any]):
         states: The state indices, (*batch, variables): of all, or of those asked for in that order.
         log_score: The state's unnormalised log probability with the evidence, (*batch). Variables
             that were not asked for are summed out.
-        exact: Whether it is proved to be the best.
+        exact: Whether it is proved to be the best, or in `top_states` the next best.
         upper_bound: No state scores higher, (*batch). It is cheap, and often loose.
         seconds: How long it took.
         index: That of the frame of evidence, or None.

@@ -46,12 +46,17 @@ def prepare(
     leaves: LeafRule = "dropped",
     asked: Sequence[int] = (),
     factor_marginals: bool = False,
+    prefers_tables: bool = False,
 ) -> Prepared:
-    """No variable that is `asked` about is dropped."""
+    """No variable that is `asked` about is dropped. A query `prefers_tables` if it cannot sum out
+    the hidden variables of noisy nodes.
+    """
     likelihoods = _likelihoods(model, evidence)
     decomposition = Decomposition(model, model)
     if model._wide:
         wishes = _wishes(model, settings)._replace(merges=not factor_marginals, asked=asked)
+        if prefers_tables and any(isinstance(each, NoisyMax) for each in model._wide.values()):
+            wishes = wishes._replace(largest_table=LARGEST_TABLE)
         decomposition = _decomposed(model, likelihoods, settings, wishes, leaves)
     decomposition = decomposition.unshared() if factor_marginals else decomposition
     parts, impossible = possible_parts(

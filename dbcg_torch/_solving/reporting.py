@@ -121,6 +121,39 @@ def as_best_state(
     )
 
 
+def as_top_states(answer: Answer, prepared: Prepared) -> list[BestState]:
+    problem, model = answer.problem, prepared.decomposition.model
+    assert answer.states is not None
+    states = answer.states[..., : len(model.cardinalities)].movedim(-2, 0)
+    missing, is_determined = states[..., 0] < 0, prepared.decomposition.is_determined
+    missing = missing if prepared.impossible is None else missing | prepared.impossible
+    scores = _log_score(prepared, states.clamp(min=0))
+    if not is_determined:  # they were ranked with their hidden variables, and may repeat
+        same = (states[:, None] == states).all(-1).movedim((0, 1), (-2, -1)).tril(-1)
+        missing = missing | same.any(-1).movedim(-1, 0)
+        order = scores.masked_fill(missing, -torch.inf).argsort(dim=0, descending=True, stable=True)
+        states, scores, missing = (
+            each.take_along_dim(order[(..., *[None] * (each.dim() - order.dim()))], 0)
+            for each in (states, scores, missing)
+        )
+    states, scores = marked(states, missing, -1), marked(scores, missing, -torch.inf)
+    exact = answer.exact and is_determined
+    bound = answer.upper_bound if is_determined else torch.full_like(scores[0].detach(), torch.inf)
+    count = max(1, int((~missing).reshape(len(missing), -1).any(1).sum()))
+    return [
+        BestState(
+            model=model,
+            states=states[rank],
+            log_score=scores[rank],
+            exact=exact,
+            upper_bound=scores[rank].detach() if exact or bound is None else bound,
+            seconds=problem.clock.elapsed,
+            index=problem.index,
+        )
+        for rank in range(count)
+    ]
+
+
 def _log_score(prepared: Prepared, states: Tensor) -> Tensor:
     """With the evidence."""
     model, evidence = prepared.decomposition.model, prepared.parts[0]

@@ -26,6 +26,7 @@ from ..plan import SamplingPlan
 from ..tempering.loop import anneal
 from ..tempering.paths import TemperedModel
 from ..tempering.selection import ByClusters, ByWeight, Reading
+from .pool import Pool
 from .recombining import Recombiner
 
 _CHAINS = 128
@@ -57,7 +58,8 @@ class _Entry:
     score: float = -math.inf  # that its last run reached, summed over the models
 
 
-def search(plan: SamplingPlan) -> Found:
+def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
+    """A `pool` is given the states in which each run ends."""
     clock, ranks, randomness = plan.clock, plan.ranks, plan.randomness(0)
     best = Recombiner(plan, plan.valid_states(1, randomness))
     chains = plan.chains(_CHAINS)
@@ -79,7 +81,10 @@ def search(plan: SamplingPlan) -> Found:
             break
         randomness = plan.randomness(number)
         states = _run(plan, entry, chains, share, randomness)
-        entry.score = float(best.take(entry.moves.complete(states, randomness), randomness).sum())
+        states = entry.moves.complete(states, randomness)
+        entry.score = float(best.take(states, randomness).sum())
+        if pool:
+            pool.add(states, plan.scores(states))
         best.share(randomness)
     return Found(best.states, upper_bound.maximum(best.scores), _reaches(best.scores, upper_bound))
 

@@ -9,6 +9,7 @@ from .answer import Answer
 Ability = Literal[
     "log Z",
     "best state",
+    "top states",
     "partition",  # to follow one that is given
     "hidden variables",  # to sum out or move a wide factor's together
     "parity",  # to pass a parity table in time linear in its variables

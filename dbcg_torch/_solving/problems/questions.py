@@ -87,6 +87,13 @@ class MostProbable(Question):
     interruptible = True
 
 
+@dataclass(frozen=True, kw_only=True)
+class TopStates(MostProbable):
+    """The answer's states are (models, count, variables), with -1 where there are no more."""
+
+    count: int
+
+
 def _learns_joint_tables(model: Model) -> bool:
     return any(
         len(entry.shape) != 1

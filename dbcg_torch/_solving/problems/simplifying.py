@@ -13,7 +13,7 @@ from ..._planning.simplification.dominance import undominated
 from ..._planning.simplification.simplify import Simplified, live_axes, simplify
 from ..._runtime.cache import CACHE
 from .problem import Problem, Simplification
-from .questions import LayerCall
+from .questions import LayerCall, TopStates
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver
 _LEAST_VARIABLES, _MOST_ZEROS = 100, 100_000
@@ -86,6 +86,8 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
 def without_dominated_states(problem: Problem) -> Problem:
     """Removes the states of one model that cannot be in its optimum, if that may repay its cost."""
     network, values, clock = problem.network, problem.values, problem.clock
+    if isinstance(problem.question, TopStates):  # the runners-up may need them
+        return problem
     if is_hard_won(problem) or problem.models > 1 or _is_quick(problem) or not values.is_small:
         return problem
     alive = problem.ranks.decide(

@@ -17,7 +17,7 @@ from ...._planning.simplification.simplify import Contradiction
 from ...._results.draws import ExactDraws
 from ...._runtime.randomness import Randomness
 from ...problems.problem import Problem
-from ...problems.questions import Beliefs, LayerCall, Mean, MostProbable, Samples
+from ...problems.questions import Beliefs, LayerCall, Mean, MostProbable, Samples, TopStates
 from ...problems.simplifying import without_dominated_states
 from ...problems.states import users_states
 from ..answer import Answer, Recomputation, beliefs_by_part, joined
@@ -41,7 +41,7 @@ class ExactMethod:
 
     @property
     def abilities(self) -> set[Ability]:
-        return {"log Z", "best state", "hidden variables"}
+        return {"log Z", "best state", "top states", "hidden variables"}
 
     def prepare(self, problem: Problem) -> Solver | Declined:
         path = problem.settings.checkpoint
@@ -142,6 +142,10 @@ class _Contraction:
         match piece.question:
             case Beliefs(wanted=wanted):
                 return self._beliefs(piece, values, wanted, poll)
+            case TopStates(count=count):
+                states, exist = exact.top(values, count, poll)
+                states = simplifier.joint_states(states).masked_fill(~exist, -1)
+                return answer(states=states.permute(1, 2, 0))
             case Samples(count=count):
                 drawn, _ = exact.draw(values, count, self._generator, poll)
                 drawn = drawn.view(len(drawn), piece.models, count)

@@ -7,12 +7,14 @@ import torch
 
 from ...._errors import BudgetError
 from ...._runtime.randomness import Randomness
+from ...._sampling.best_state.pool import Pool
+from ...._sampling.best_state.runners_up import add_runners_up
 from ...._sampling.best_state.search import search
 from ...._sampling.chains.starts import Guide, NoStart
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...problems.problem import Problem
-from ...problems.questions import LayerCall, LogZ, Marginals, Mean, MostProbable, Samples
+from ...problems.questions import LayerCall, LogZ, Marginals, Mean, MostProbable, Samples, TopStates
 from ...problems.simplifying import pruned, without_dominated_states
 from ..answer import Answer
 from ..method import Ability, Solver
@@ -23,6 +25,8 @@ from .planning import piece_size, sampling_plan
 from .resuming import simplified_for_run
 from .run import Run
 
+_SEARCH_SHARE = 0.8  # of the time, if runners-up are wanted too
+
 
 @dataclass(frozen=True)
 class SamplingMethod:
@@ -32,7 +36,7 @@ class SamplingMethod:
     @property
     def abilities(self) -> set[Ability]:
         if self.scheme.anneals:
-            return {"log Z", "best state", "hidden variables"}
+            return {"log Z", "best state", "top states", "hidden variables"}
         return {"partition"} if self.scheme.blocks else set()
 
     def prepare(self, problem: Problem) -> Solver:
@@ -40,7 +44,9 @@ class SamplingMethod:
             return persistent_solver(problem, self.scheme, problem.question)
         if isinstance(problem.question, MostProbable):
             problem = pruned(without_dominated_states(problem))
-            return Solver(problem, piece_size(problem), self._best_state, self.scheme.name)
+            is_top = isinstance(problem.question, TopStates)
+            answer = self._top_states if is_top else self._best_state
+            return Solver(problem, piece_size(problem), answer, self.scheme.name)
         problem = simplified_for_run(problem, self.scheme)
         # A checkpoint holds one run, and a function takes the whole batch.
         is_whole = problem.settings.checkpoint is not None or isinstance(problem.question, Mean)
@@ -75,6 +81,25 @@ class SamplingMethod:
             method=self.scheme.name,
             exact=found.proved,
             states=piece.simplifier.joint_states(found.states).T,
+            upper_bound=found.upper_bound,
+        )
+
+    def _top_states(self, piece: Problem) -> Answer:
+        assert isinstance(piece.question, TopStates)
+        plan, clock, seconds = sampling_plan(piece, self.scheme), piece.clock, piece.clock.seconds
+        self._helped(piece, plan)
+        pool = Pool(len(plan.network.cardinalities), plan.values, piece.question.count)
+        clock.seconds = seconds and seconds - (1 - _SEARCH_SHARE) * clock.left_seconds
+        found, clock.seconds = search(plan, pool), seconds
+        pool.add(found.states, plan.scores(found.states))
+        add_runners_up(plan, pool)
+        states, scores = piece.ranks.decide(lambda: (pool.states.cpu(), pool.scores.cpu()))
+        states = piece.simplifier.joint_states(states.to(plan.engine.device))
+        return Answer(
+            problem=piece,
+            method=self.scheme.name,
+            exact=False,
+            states=states.masked_fill(scores.isinf().to(states.device), -1).permute(1, 2, 0),
             upper_bound=found.upper_bound,
         )
 

@@ -1,0 +1,57 @@
+"""The k most probable joint states."""
+
+import math
+from typing import Unpack
+
+from .._display import byte_size
+from .._errors import BudgetError, InputError
+from .._model.evidence import Evidence
+from .._model.model import Model
+from .._results.best import BestState
+from .._runtime.transforms import eager
+from .._solving.dispatch import solve
+from .._solving.methods.table import can
+from .._solving.options import SearchOptions, parse, refuse_others, whole_number
+from .._solving.preparing import prepare
+from .._solving.problems.problem import pose
+from .._solving.problems.questions import TopStates
+from .._solving.reporting import as_top_states
+
+_BYTES_PER_STATE = 64  # the answer, and the copies made on the way
+
+
+@eager
+def top_states(
+    model: Model, k: int, evidence: Evidence = None, **options: Unpack[SearchOptions]
+) -> list[BestState]:
+    """The k joint states of highest probability: proved where that is affordable, as for
+    `most_probable`, and otherwise the best that a search met.
+
+    Args:
+        model: The model, or a batch of them.
+        k: How many to find.
+        evidence: As for `marginals`.
+        **options: Those of `most_probable`, but for the method "bp".
+
+    Returns:
+        Up to k distinct `BestState`s, best first. None has probability 0. A row of a batch that has
+        fewer states than another is marked `impossible` in the later ones.
+
+    Example:
+        >>> model = dbcg.Model([2, 2], [dbcg.Factor((0, 1), [[0.0, 3.0], [-torch.inf, 2.0]])])
+        >>> [best.states.tolist() for best in dbcg.top_states(model, 5)]
+        [[0, 1], [1, 1], [0, 0]]
+    """
+    settings, k = parse(options), whole_number("k", k)
+    refuse_others(settings, SearchOptions, "top_states")
+    if not can(settings.method, "top states"):
+        raise InputError(
+            f"top_states takes method 'auto', 'exact' or 'annealed', not {settings.method!r}"
+        )
+    prepared = prepare(model, evidence, settings, leaves="kept", prefers_tables=True)
+    count = min(k, math.prod(model.cardinalities[:64]) if len(model.cardinalities) <= 64 else k)
+    problem = pose(prepared, TopStates(count=count), settings)
+    needed = _BYTES_PER_STATE * count * problem.models * int(problem.network.state_starts[-1])
+    if needed > problem.memory:
+        raise BudgetError(f"{k:,} states need {byte_size(needed)}, more than the memory budget")
+    return as_top_states(solve(problem), prepared)
