@@ -88,13 +88,16 @@ def marginals(reference: str | None, **arguments: Any) -> None:
 @dbcg.command()
 @_with(*_PROBLEM, *_ANSWER)
 @click.option("--scan", type=_choice(Scan))
-def most_probable(**arguments: Any) -> None:
-    """Find the most probable joint state of MODEL."""
+@click.option(
+    "--over", metavar="NAMES", multiple=True, help="Sum out all others; or a .query file."
+)
+def most_probable(over: tuple[str, ...], **arguments: Any) -> None:
+    """Find the most probable joint state of MODEL, or of some of its variables."""
     inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
     parse(arguments)
     from .commands import Inputs, Outputs, run_most_probable
 
-    run_most_probable(Inputs(**inputs), Outputs(**outputs), arguments)
+    run_most_probable(Inputs(**inputs), Outputs(**outputs), over, arguments)
 
 
 @dbcg.command()

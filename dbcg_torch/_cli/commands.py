@@ -14,7 +14,7 @@ from .._examples import mean_hellinger
 from .._formats.evidence import Observations
 from .._formats.files import load, load_evidence
 from .._formats.reports import format_for
-from .._formats.solutions import read_marginals
+from .._formats.solutions import read_marginals, read_query
 from .._formats.text.atomic import check_writable, write_atomically
 from .._formats.text.source import read_source
 from .._model.model import Model
@@ -94,13 +94,20 @@ def run_marginals(
     outputs.write(shown._render(outputs.chosen_format, extra))
 
 
-def run_most_probable(inputs: Inputs, outputs: Outputs, options: dict[str, Any]) -> None:
+def run_most_probable(
+    inputs: Inputs, outputs: Outputs, over: Sequence[str], options: dict[str, Any]
+) -> None:
     if outputs.chosen_format == "pr":
         raise InputError("the most probable state has no log Z, which PR needs")
-    outputs.check(inputs.model, inputs.evidence)
+    outputs.check(inputs.model, inputs.evidence, *over)
     loaded, observed = _read_problem(inputs)
     queried = outputs.variables(loaded, observed)
-    best = most_probable(loaded, observed, progress=sys.stderr.isatty(), **options)
+    kept = [loaded.variables[v] for text in over for v in _over(loaded, text, inputs.encoding)]
+    if outside := [v for v in queried if over and loaded.variables[v] not in kept]:
+        raise InputError(f"--query names {loaded.variables[outside[0]]!r}, which --over sums out")
+    best = most_probable(
+        loaded, observed, kept if over else None, progress=sys.stderr.isatty(), **options
+    )
     if _is_leader():
         outputs.write(best._render(outputs.chosen_format, queried))
 
@@ -148,6 +155,11 @@ def _split_observation(model: Model, text: str) -> tuple[str, str]:
     name, state = (valid or known or splits)[0]
     model._states_of(model._names.index(name)).index(state)
     return name, state
+
+
+def _over(model: Model, text: str, encoding: str | None) -> list[int]:
+    is_file = text.lower().removesuffix(".gz").endswith(".query") and text not in model.variables
+    return read_query(read_source(text, encoding), model) if is_file else _split_query(model, text)
 
 
 def _split_query(model: Model, text: str) -> list[int]:

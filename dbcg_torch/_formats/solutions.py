@@ -1,4 +1,7 @@
-"""The UAI competition's results: MAR (marginals), PR (log10 Z), MPE and MMAP (best states)."""
+"""The UAI competition's results: MAR (marginals), PR (log10 Z), MPE and MMAP (best states).
+
+Also its query files, which list the variables of an MMAP task.
+"""
 
 import math
 from collections.abc import Sequence
@@ -45,6 +48,21 @@ def read_log_z(source: Source) -> float:
         return float(word) * math.log(10)
     except ValueError:
         raise words.error(f"expected log10 Z, but found {shown(word)}") from None
+
+
+def read_query(source: Source, model: Model) -> list[int]:
+    """A count, and then so many variables."""
+    words, variables = Words(source), {}
+    for _ in range(count := words.count("the number of variables")):
+        variable = words.count(f"a variable's index ({count} were announced)")
+        if variable >= len(model.variables):
+            raise words.error(f"variable {variable} is outside 0 to {len(model.variables) - 1}")
+        if variable in variables:
+            raise words.error(f"variable {variable} is listed twice")
+        variables[variable] = True
+    if words.left:
+        raise words.error(f"more follows the {count} variables that were announced", words.at)
+    return list(variables)
 
 
 def write_marginals(marginals: Sequence[Sequence[float]]) -> str:

@@ -153,3 +153,18 @@ def test_the_command_writes_every_format(command, tmp_path):
     assert found["log_score"] == pytest.approx(np.log(0.24))
     assert outputs["csv"] == "variable,state\n0,1\n1,1\n" and outputs["uai"] == "MPE\n2 1 1\n"
     assert outputs["table"].startswith("proved best")
+
+
+def test_over_takes_names_or_a_query_file_and_writes_mmap(command, write):
+    model, query = write(BIF), write("1\n2\n", "wet.uai.query")
+    expected = dbcg.most_probable(dbcg.load(model), variables=["Wet"])
+    for over in ("Wet", query):
+        _, output, _ = command("most-probable", model, "--over", over, "--format", "uai")
+        assert output == f"MMAP\n1 2 {int(expected.states)}\n"
+
+
+def test_query_limits_what_is_shown_of_the_variables_in_over(command, write):
+    arguments = "most-probable", write(BIF), "--query", "Rain", "--format", "json", "--over"
+    assert [*json.loads(command(*arguments, "Wet,Rain")[1])["states"]] == ["Rain"]
+    status, _, messages = command(*arguments, "Wet")
+    assert status == 1 and "which --over sums out" in messages

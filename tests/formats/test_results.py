@@ -3,10 +3,12 @@
 import math
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from oracle import noisy_copy
 
 import dbcg_torch as dbcg
-from dbcg_torch._formats.solutions import read_log_z, read_marginals
+from dbcg_torch._formats.solutions import read_log_z, read_marginals, read_query
 from dbcg_torch._formats.text.source import Source
 
 
@@ -47,3 +49,24 @@ def test_a_failed_write_leaves_the_old_file(write, monkeypatch):
     with pytest.raises(dbcg.InputError, match="No space"):
         dbcg.save(noisy_copy(), path)
     assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]
+
+
+@given(st.lists(st.integers(0, 29), unique=True), st.sampled_from([" ", "\t", "\r\n", " # a\n"]))
+def test_a_query_file_lists_variables_in_order(variables, gap):
+    text = gap.join(map(str, [len(variables), *variables])) + gap
+    assert read_query(Source("q", text), dbcg.Model([2] * 30, [])) == variables
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "number of"),
+        ("2 0", "2 were"),
+        ("1 2", "outside"),
+        ("2 1 1", "twice"),
+        ("1 0 1", "more"),
+    ],
+)
+def test_a_wrong_query_file_is_refused(text, cause):
+    with pytest.raises(dbcg.InputError, match=cause):
+        read_query(Source("q", text), noisy_copy())
