@@ -1,4 +1,4 @@
-"""Inference as a layer."""
+"""Inference as layers."""
 
 from dataclasses import fields, replace
 from typing import Any, Unpack
@@ -20,8 +20,9 @@ from ._solving.preparing import prepare
 from ._solving.problems.problem import pose
 from ._solving.problems.questions import LayerCall, LogZ
 from ._storage.layer_state import LayerState, as_bytes, from_bytes
+from ._tagging.crf import CRF
 
-__all__ = ["LogPartition"]
+__all__ = ["CRF", "LogPartition"]
 
 _SWEEPS = 10
 

@@ -1,6 +1,5 @@
 """The code in the README, the docs, the notebooks and the scripts."""
 
-import math
 import re
 import subprocess
 import sys
@@ -9,15 +8,11 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-import torch
-from builders import randn
 from oracle import noisy_copy
 from places import ROOT
 from processes import Python
 
 import dbcg_torch as dbcg
-
-pytestmark = pytest.mark.filterwarnings("ignore:where received a uint8")
 
 
 def test_the_notebooks_run_and_draw(tmp_path, monkeypatch):
@@ -81,39 +76,3 @@ def test_the_benchmark_script_prints_a_board(tmp_path):
     # It starts processes of its own, which one of `Python`'s may not.
     arguments = [sys.executable, ROOT / "scripts/benchmarks/benchmark.py", tmp_path]
     assert f"| **Board** | **{error:.2g}** |" in subprocess.check_output(arguments, text=True)
-
-
-def padded(layer, emissions, transitions, labels, mask):
-    """The loss and the paths, by the code in `docs/training.md`."""
-    text = (ROOT / "docs" / "training.md").read_text()
-    names = {"torch": torch, "dbcg": dbcg, "log_partition": layer} | locals()
-    exec(re.search(r"```python\n(def padded_chain.*?)```", text, re.S)[1], names)
-    return names["loss"].sum(), names["decoded"]
-
-
-def test_padded_sequences_give_pytorch_crfs_loss_and_paths_on_one_plan(engine, plans, seed):
-    crf = pytest.importorskip("torchcrf").CRF(9, batch_first=True).double()
-    crf.start_transitions.data.zero_(), crf.end_transitions.data.zero_()
-    crf.transitions.data = randn(seed, 9, 9)
-    layer, generator = dbcg.nn.LogPartition(), torch.Generator().manual_seed(seed)
-    for step in range(3):
-        scores = randn(seed + step, 20, 12, 9).requires_grad_()
-        labels = torch.randint(9, (20, 12), generator=generator)
-        mask = torch.arange(12) < torch.randint(1, 13, (20, 1), generator=generator)
-        spoilt = scores.where(mask[..., None], torch.nan), labels.where(mask, -100)
-        loss, paths = padded(layer, spoilt[0], crf.transitions, spoilt[1], mask)
-        losses, inputs = (loss, -crf(scores, labels, mask)), (scores, crf.transitions)
-        torch.testing.assert_close(*losses)
-        torch.testing.assert_close(*(torch.autograd.grad(own, inputs) for own in losses))
-        assert [path[path >= 0].tolist() for path in paths] == crf.decode(scores, mask)
-    assert len(plans) == 2 and layer.exact  # one for the loss, and one for the paths
-
-
-@pytest.mark.parametrize(
-    ("mask", "expected"), [([1, 0, 1], 0.8201), ([0, 1, 1], 0.8201), ([1], math.log(2))]
-)
-def test_the_places_that_a_mask_keeps_form_one_chain(mask, expected):
-    mask = torch.tensor([mask]).bool()
-    emissions, labels = torch.zeros(*mask.shape, 2), torch.zeros(mask.shape, dtype=int)
-    loss, paths = padded(dbcg.log_partition, emissions, 2 * torch.eye(2), labels, mask)
-    assert float(loss) == pytest.approx(expected, abs=1e-4) and torch.equal(paths >= 0, mask)

@@ -1,0 +1,1 @@
+"""A linear-chain CRF, as a thin module over `Model` and the queries."""

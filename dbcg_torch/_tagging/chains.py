@@ -1,0 +1,91 @@
+"""Masked sequences as a batch of chains of one length, which share a plan."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._errors import InputError
+from .._model.factors import FactorStack
+from .._model.model import Model
+from .._model.tensors import float64_device
+
+FORBIDDEN = -1e20  # unlike a zero it is only a value, so one plan serves every mask
+_LEAST_STEP, _STEPS_IN_A_DOUBLING = 16, 8  # of the lengths that are planned for
+
+
+class Chains(NamedTuple):
+    """Each sequence's kept places come first. The rest take one more tag, which means padding."""
+
+    scores: Tensor  # (batch, places, tags + 1)
+    transitions: Tensor  # (tags + 1, tags + 1)
+    sources: Tensor  # (batch, places): in the flattened input, or just past its end for padding
+    length: int  # of the input
+
+    @classmethod
+    def of(
+        cls, emissions: Tensor, mask: Tensor, starts: Tensor, ends: Tensor, transitions: Tensor
+    ) -> "Chains":
+        """The batch's axis is first, and all scores have one dtype."""
+        batch, length, tags = emissions.shape
+        kept, order = mask.sort(dim=1, descending=True, stable=True)
+        count, rows = _planned_length(length), torch.arange(batch, device=mask.device)
+        sources = (order + length * rows[:, None]).where(kept, batch * length)
+        sources = pad(sources, (0, count - length), value=batch * length)
+        padding = pad(emissions.new_zeros(1, 1), (tags, 0), value=FORBIDDEN)
+        scores = torch.cat([pad(emissions.flatten(0, 1), (0, 1), value=FORBIDDEN), padding])
+        scores = scores.index_select(0, sources.flatten())
+        firsts, lasts = count * rows, count * rows + (kept.sum(1) - 1).clamp(min=0)
+        for places, extra in ((firsts, starts), (lasts, ends)):
+            scores.index_add_(0, places, pad(extra, (0, 1)).expand(batch, -1))
+        if not scores.detach().max() < torch.inf:
+            source = int(sources.flatten()[(~(scores < torch.inf)).nonzero()[0, 0]])
+            raise InputError(
+                f"a score is NaN or +inf at place {source % length} of sequence "
+                f"{source // length}, which the mask keeps"
+            )
+        scores = scores.clamp(min=FORBIDDEN).view(batch, count, -1)
+        return cls(scores, pad(transitions.clamp(min=FORBIDDEN), (0, 1, 0, 1)), sources, length)
+
+    @property
+    def lengths(self) -> Tensor:
+        return (self.sources < len(self.sources) * self.length).sum(1)
+
+    def model(self) -> Model:
+        _, count, tags = self.scores.shape
+        places = np.arange(count)
+        pairs = FactorStack(np.stack([places[:-1], places[1:]], 1), self.transitions)
+        return Model([tags] * count, [FactorStack(places, self.scores), pairs])
+
+    def limited_to(self, allowed: Tensor) -> "Chains":
+        """`allowed` has a flag for each of the scores."""
+        return self._replace(scores=self.scores.where(allowed, FORBIDDEN))
+
+    def score(self, tags: Tensor) -> Tensor:
+        """Of one path each, (batch, places). Summed as log Z is, which it must not exceed."""
+        moves = tags[:, :-1] * len(self.transitions) + tags[:, 1:]
+        terms = self.scores.gather(2, tags[..., None])[..., 0], self.transitions.take(moves)
+        exact = torch.float64 if float64_device(tags.device) == tags.device else None
+        return torch.cat(terms, 1).sum(1, dtype=exact).to(self.scores.dtype)
+
+    def gathered(self, values: Tensor, fill: float) -> Tensor:
+        """From the input's (batch, length, ...) to the chains' places."""
+        padding = values.new_full((1, *values.shape[2:]), fill)
+        return torch.cat([values.flatten(0, 1), padding])[self.sources]
+
+    def scattered(self, values: Tensor) -> Tensor:
+        """From the chains' (batch, places, tags + 1) to the input's places and tags."""
+        found = values.new_zeros(len(values) * self.length + 1, values.shape[2])
+        found = found.index_add(0, self.sources.flatten(), values.flatten(0, 1))
+        return found[:-1, :-1].unflatten(0, (len(values), self.length))
+
+    def paths(self, states: Tensor) -> list[list[int]]:
+        return [row[:n] for row, n in zip(states.tolist(), self.lengths.tolist(), strict=True)]
+
+
+def _planned_length(length: int) -> int:
+    """Rounded up, since planning a chain costs as much as several passes over a batch of them."""
+    step = max(_LEAST_STEP, 2 ** (length.bit_length() - 1) // _STEPS_IN_A_DOUBLING)
+    return -(-length // step) * step

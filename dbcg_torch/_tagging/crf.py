@@ -1,0 +1,239 @@
+"""The module that users see."""
+
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._errors import ImpossibleEvidenceError, InputError
+from .._queries.log_partition import log_partition
+from .._queries.marginals import marginals
+from .._queries.most_probable import most_probable
+from .._queries.top_states import top_states
+from .._runtime.transforms import eager
+from .._solving.options import whole_number
+from .chains import FORBIDDEN, Chains
+
+Reduction = Literal["none", "sum", "mean", "token_mean"]
+
+_EXACT: Any = {"method": "exact", "distributed": False}  # each rank has its own batch
+_NO_PATH = "has no path that is allowed"
+
+
+class CRF(torch.nn.Module):
+    """A conditional random field over a sequence of tags, which can replace pytorch-crf's.
+
+    Emissions are (length, batch, tags), and tags and masks (length, batch), unless `batch_first`.
+    The places that a mask keeps form one chain, even across holes. The others may hold anything.
+
+    Args:
+        num_tags: The number of tags.
+        batch_first: Whether the batch's axis comes before the length's.
+        forbidden_transitions: Pairs (from, to) of tags, or a boolean matrix of them.
+        forbidden_starts, forbidden_ends: Tags that no sequence may start or end with, or a flag for
+            each tag. None of the three is part of `state_dict()`.
+
+    Attributes:
+        transitions, start_transitions, end_transitions: The learned scores.
+
+    Example:
+        >>> crf = dbcg.nn.CRF(3, batch_first=True, forbidden_transitions=[(0, 2)])
+        >>> emissions = torch.tensor([[[9.0, 0, 0], [0, 0, 0], [0, 4, 5]]])
+        >>> mask = torch.tensor([[True, False, True]])
+        >>> loss = -crf(emissions, torch.tensor([[0, -100, 1]]), mask)
+        >>> crf.decode(emissions, mask)
+        [[0, 1]]
+    """
+
+    __module__ = "dbcg_torch.nn"
+
+    _forbidden_transitions: Tensor
+    _forbidden_starts: Tensor
+    _forbidden_ends: Tensor
+
+    def __init__(
+        self,
+        num_tags: int,
+        batch_first: bool = False,
+        *,
+        forbidden_transitions: Any = (),
+        forbidden_starts: Any = (),
+        forbidden_ends: Any = (),
+    ) -> None:
+        super().__init__()
+        self.num_tags: int = whole_number("num_tags", num_tags)
+        self.batch_first: bool = batch_first
+        self.start_transitions: Tensor = torch.nn.Parameter(torch.empty(num_tags))
+        self.end_transitions: Tensor = torch.nn.Parameter(torch.empty(num_tags))
+        self.transitions: Tensor = torch.nn.Parameter(torch.empty(num_tags, num_tags))
+        for name, given, scores in (
+            ("forbidden_transitions", forbidden_transitions, self.transitions),
+            ("forbidden_starts", forbidden_starts, self.start_transitions),
+            ("forbidden_ends", forbidden_ends, self.end_transitions),
+        ):
+            self.register_buffer(f"_{name}", _flags(name, given, scores), persistent=False)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draws each score from between -0.1 and 0.1."""
+        for scores in self.parameters():
+            torch.nn.init.uniform_(scores, -0.1, 0.1)
+
+    def extra_repr(self) -> str:
+        """What `repr` shows."""
+        return f"num_tags={self.num_tags}"
+
+    @eager
+    def forward(
+        self,
+        emissions: Tensor,
+        tags: Tensor,
+        mask: Tensor | None = None,
+        reduction: Reduction = "sum",
+    ) -> Tensor:
+        """The log likelihood of the tags, in float32 at least. A loss is its negative.
+
+        Args:
+            emissions: The score of each tag at each place.
+            tags: A tag for each place, or -1 where it is unknown. Or flags shaped like the
+                emissions, for the tags that each place may have.
+            mask: Which places count; by default all.
+            reduction: "none", "sum", "mean" over the sequences, or "token_mean" over their places.
+        """
+        if reduction not in get_args(Reduction):
+            raise InputError(f"reduction must be none, sum, mean or token_mean, not {reduction!r}")
+        chains = self._chains(emissions, mask)
+        scores = self._score_of(tags, emissions.shape, chains)
+        _check_possible(scores, "has tags that are forbidden, or that the emissions rule out")
+        likelihoods = scores - log_partition(chains.model(), **_EXACT)
+        if reduction == "token_mean":
+            return likelihoods.sum() / chains.lengths.sum().clamp(min=1)
+        if reduction == "none":
+            return likelihoods
+        return likelihoods.sum() if reduction == "sum" else likelihoods.mean()
+
+    @eager
+    @torch.no_grad()
+    def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:
+        """The best tags of each sequence, for the places that its mask keeps.
+
+        Args:
+            emissions, mask: As for `forward`.
+        """
+        chains = self._chains(emissions, mask)
+        best = most_probable(chains.model(), **_EXACT)
+        _check_possible(best.log_score, _NO_PATH)
+        return chains.paths(best.states)
+
+    @eager
+    @torch.no_grad()
+    def top_paths(
+        self, emissions: Tensor, k: int, mask: Tensor | None = None
+    ) -> list[list[tuple[list[int], float]]]:
+        """For each sequence, its best paths in order, each with its log probability.
+
+        Args:
+            emissions, mask: As for `forward`.
+            k: How many paths, at most. A short sequence may have fewer.
+        """
+        chains = self._chains(emissions, mask)
+        model = chains.model()
+        log_z = log_partition(model, **_EXACT)
+        _check_possible(log_z, _NO_PATH)
+        ranks = [
+            zip(chains.paths(best.states), (best.log_score - log_z).tolist(), strict=True)
+            for best in top_states(model, k, **_EXACT)
+        ]
+        return [
+            [(path, score) for path, score in sequence if score > FORBIDDEN / 2]
+            for sequence in zip(*ranks, strict=True)
+        ]
+
+    @eager
+    def marginals(self, emissions: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Each tag's probability, shaped like the emissions and differentiable; 0 where masked.
+
+        Args:
+            emissions, mask: As for `forward`.
+        """
+        chains = self._chains(emissions, mask)
+        result = marginals(chains.model(), **_EXACT)
+        assert result.log_z is not None
+        _check_possible(result.log_z, _NO_PATH)
+        return self._swapped(chains.scattered(result._marginals._flat.view_as(chains.scores)))
+
+    def _swapped(self, values: Tensor) -> Tensor:
+        """Between the user's order of the first two axes and (batch, length)."""
+        return values if self.batch_first else values.transpose(0, 1)
+
+    def _chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
+        if emissions.dim() != 3 or emissions.shape[2] != self.num_tags or not emissions.numel():
+            axes = "batch, length" if self.batch_first else "length, batch"
+            raise InputError(
+                f"emissions must have shape ({axes}, {self.num_tags}), not {tuple(emissions.shape)}"
+            )
+        mask = emissions.new_ones(emissions.shape[:2]) if mask is None else mask
+        _check_shape("the mask", mask, emissions.shape[:2])
+        is_double = torch.float64 in (emissions.dtype, self.transitions.dtype)
+        dtype = torch.float64 if is_double else torch.float32
+        return Chains.of(
+            self._swapped(emissions).to(dtype),
+            self._swapped(mask) != 0,
+            self.start_transitions.to(dtype).masked_fill(self._forbidden_starts, FORBIDDEN),
+            self.end_transitions.to(dtype).masked_fill(self._forbidden_ends, FORBIDDEN),
+            self.transitions.to(dtype).masked_fill(self._forbidden_transitions, FORBIDDEN),
+        )
+
+    def _score_of(self, tags: Tensor, shape: torch.Size, chains: Chains) -> Tensor:
+        """The log of the summed weight of the paths that agree with the tags."""
+        if tags.dtype == torch.bool and tags.dim() == 3:
+            _check_shape("flags for the tags", tags, shape)
+            allowed = pad(chains.gathered(self._swapped(tags), False), (0, 1), value=True)
+            return log_partition(chains.limited_to(allowed).model(), **_EXACT)
+        _check_shape("the tags", tags, shape[:2])
+        if tags.is_floating_point():
+            raise InputError(f"tags must be integers, not {tags.dtype}")
+        tags = self._swapped(tags).long()
+        low, high = map(int, chains.gathered(tags, 0).aminmax())
+        if low < -1 or high >= self.num_tags:
+            raise InputError(
+                f"tags must be 0 to {self.num_tags - 1}, or -1 if unknown, where the mask keeps "
+                f"them, not {low if low < -1 else high}"
+            )
+        tags = chains.gathered(tags, self.num_tags)
+        if low >= 0:
+            return chains.score(tags)
+        every = torch.arange(self.num_tags + 1, device=tags.device)
+        allowed = (tags[..., None] == every) | (tags[..., None] < 0)
+        return log_partition(chains.limited_to(allowed).model(), **_EXACT)
+
+
+def _flags(name: str, given: Any, scores: Tensor) -> Tensor:
+    """One for each of the scores, from such flags or from a list of the entries to flag."""
+    flags, shape = torch.zeros_like(scores, dtype=torch.bool), tuple(scores.shape)
+    kind, entry = ("tags", ()) if len(shape) == 1 else ("pairs of tags", (2,))
+    wrong = InputError(f"{name} must list {kind} from 0 to {shape[0] - 1}, or be {shape} flags")
+    try:
+        listed = torch.as_tensor(given if hasattr(given, "shape") else [*given], device="cpu")
+    except (TypeError, ValueError):
+        raise wrong from None
+    if not listed.numel():
+        return flags
+    if listed.dtype == torch.bool and listed.shape == shape:
+        return flags.copy_(listed)
+    is_list = listed.shape[1:] == entry and not listed.is_floating_point()
+    if not is_list or listed.dtype == torch.bool or listed.min() < 0 or listed.max() >= shape[0]:
+        raise wrong
+    flags[*listed.long().view(-1, len(shape)).T] = True
+    return flags
+
+
+def _check_shape(what: str, values: Tensor, shape: torch.Size) -> None:
+    if values.shape != shape:
+        raise InputError(f"{what} must have shape {tuple(shape)}, not {tuple(values.shape)}")
+
+
+def _check_possible(scores: Tensor, cause: str) -> None:
+    if (wrong := scores.detach() < FORBIDDEN / 2).any():
+        raise ImpossibleEvidenceError(f"sequence {int(wrong.nonzero()[0])} of the batch {cause}")
