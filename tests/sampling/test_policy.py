@@ -124,3 +124,8 @@ def test_blocks_win_on_a_cold_glass_and_an_easy_model_needs_no_race(seed):
     assert dbcg.marginals(spin_glass(12, 8.0), **options).rounds[-1].move == "blocks"
     easy = dbcg.marginals(complete_model(0, strength=0.05), **options | {"alpha": 0})
     assert "stays 'single sites'" in easy.rounds[-1].reason
+
+
+def test_a_race_that_spent_the_budget_leaves_the_least_run():
+    run = next_run(last_run(error=None), BLOCKS, BUDGET._replace(left=0.0))
+    assert run.chains == 16 and 0 < run.share < 1e-6

@@ -26,6 +26,7 @@ _NOISY_WEIGHTS, _NOISY_IN_LONG_STEPS = 0.25, 1.0
 _AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
+_NO_TIME = 1e-9  # the share of a run after a race that spent the whole budget
 
 
 class Trial(NamedTuple):
@@ -174,7 +175,7 @@ def _affordable(
 ) -> tuple[float, int, int]:
     """The run's share, as many chains as leave about `count` steps, and the sweeps in each."""
     share, most = (
-        next_share(last, budget) or budget.left / 2,
+        next_share(last, budget) or max(budget.left / 2, _NO_TIME),
         _rounded(budget.most_chains, math.floor),
     )
     if budget.sweeps:
