@@ -1,13 +1,13 @@
 """Every form of evidence becomes one thing: a log likelihood for each state of each variable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, index_on, owners, positions
+from .._arrays import Array, flags, index_on, integers, owners, positions
 from .._errors import InputError
 from .._runtime.transforms import first_flagged
 from .frames import frame_states, is_frame
@@ -20,8 +20,8 @@ Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | No
 
 _TRUE, _FALSE = {"1", "true", "t", "yes", "y", "on"}, {"0", "false", "f", "no", "n", "off"}
 _WAYS = (
-    "write an integer tensor for a batch of states, or floats for likelihoods; "
-    "1.0 for some states and 0.0 for the rest says 'one of these'"
+    "write an integer tensor for a batch of states, floats for likelihoods, "
+    "or a set for 'one of these'"
 )
 
 
@@ -60,6 +60,10 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
                 raise InputError(f"{what} is given twice")
             tensors[variable] = _from_tensor(model, variable, value, what)
             batch = broadcast(tensors[variable].shape[:-1], batch, what)
+        elif isinstance(value, Set):
+            hard[starts[variable] : starts[variable + 1]][
+                _outside(model, variable, value)
+            ] = -np.inf
         else:
             likelihoods, state = (
                 hard[starts[variable] : starts[variable + 1]],
@@ -74,8 +78,18 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
     return total.expand(*batch, -1).index_add(-1, index_on(device, cells), parts)
 
 
+def _outside(model: Model, variable: int, states: Set[Any]) -> Array:
+    """Flags the states that a set leaves out."""
+    if not states:
+        raise InputError(f"the evidence on variable {model.variables[variable]!r} is an empty set")
+    inside = [*map(model._states_of(variable).index, states)]
+    return ~flags(model.cardinalities[variable], integers(inside))
+
+
 def _from_tensor(model: Model, variable: int, value: Any, what: str) -> Tensor:
     """Floats are likelihoods, (*batch, states); integers are states, (*batch), or -1 for none."""
+    if isinstance(value, list | tuple) and any(isinstance(each, str) for each in value):
+        raise InputError(f"{what} is a list of names: {_WAYS}")
     cardinality, (numbers, gaps) = model.cardinalities[variable], with_gaps(value, what)
     numbers = numbers.to(float64_device(numbers.device))
     gaps = None if gaps is None else gaps.to(numbers.device)

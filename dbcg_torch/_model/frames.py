@@ -46,7 +46,11 @@ def frame_states(model: Model, frame: Any) -> Tensor:
         raise InputError("the frame of evidence has no rows")
     states, seen = np.full((len(frame), len(model.cardinalities)), -1), set()
     for column, values in frame.items():
-        codes, distinct = values.factorize()
+        try:
+            codes, distinct = values.factorize()
+        except TypeError:  # they cannot be hashed
+            cause = "holds sets or lists; pass those in a list of mappings, one for each row"
+            raise InputError(f"column {column!r} {cause}") from None
         row = int((codes >= 0).argmax())
         try:
             variable = model._names.spelt(column)

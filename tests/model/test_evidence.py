@@ -125,3 +125,13 @@ def test_all_forms_of_evidence_agree():
         assert dbcg.marginals(noisy_copy(), evidence)[0][:, 1].tolist() == pytest.approx(
             [24 / 38, 0.3]
         )
+
+
+def test_a_set_means_one_of_its_states():
+    model = dbcg.bayesian_network([dbcg.Node("Age", ["young", "mid", "old"], [0.5, 0.3, 0.2])])
+    result = dbcg.marginals(model, [{"Age": {"mid", "old"}}, {"Age": frozenset([0])}])
+    np.testing.assert_allclose(result["Age"], [[0, 0.6, 0.4], [1, 0, 0]])
+    np.testing.assert_allclose(result.log_z.exp(), [0.5, 0.5])
+    for wrong, cause in ((set(), "empty set"), ({"new"}, "no state"), (["mid"], "or a set for")):
+        with pytest.raises(dbcg.InputError, match=cause):
+            dbcg.marginals(model, {"Age": wrong})

@@ -53,3 +53,8 @@ def test_samples_become_a_frame_and_come_back_as_evidence():
     frame = model.to_frame(draws)
     assert frame["A"].tolist() == [("1", "0")[state] for state in draws[:, 1]]
     assert torch.equal(dbcg.most_probable(model, frame).states, draws)
+
+
+def test_a_set_in_a_frame_is_refused_with_the_way_to_give_it():
+    with pytest.raises(dbcg.InputError, match="list of mappings"):
+        dbcg.marginals(clinic(), pd.DataFrame({"Test": [{"neg", "pos"}, "pos"]}))
