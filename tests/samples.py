@@ -84,6 +84,46 @@ XDSL = """<?xml version="1.0"?>
 </nodes><extensions><genie><node id="Wet"><name>Lawn</name></node></genie></extensions></smile>
 """
 
+DNE = r"""// ~->[DNET-1]->~
+bnet lawn {
+comment = "made up; {really} \
+    and \"long\"";
+visual V1 { nodefont = font {shape= "Arial"; size= 14;}; NodeSet Node {Color = 0xc0c0c0;}; };
+define node Chance { kind = NATURE; discrete = TRUE; };
+node Title { kind = CONSTANT; discrete = FALSE; evidence = #0; };
+node Rain (Chance) { states = (none, ">=7.5"); parents = (); probs = (0.25, 0.75); };
+node Météo { states = ("very dry", 12+, Asy/Patch); probs = (0.5, 0.4, 0.1); numcases = 1; };
+node Wet {
+    states = (no, yes); inputs = (, sky); parents = (Rain, Météo);
+    probs = // no  yes
+        (((0.9, 0.1), (0.8, 0.2), (0.7, 0.3)),  // none
+         ((0.5, 0.5), (0.4, 0.6), (0.4, 0.6))); // more ;
+    visual V1 { link 1 { path = ((472, 91), (435, 120)); }; };
+    };
+ElimOrder = (Rain, Météo, Wet);
+};
+"""
+
+FG = """# a lawn
+3
+1
+0
+2
+2
+0 0.25
+1 0.75
+
+1
+4
+3
+3 2 0.1 0 0.5 1 0.4
+3
+9 4 0
+2 3 2
+12
+0 0.9 1 0.1 2 0.8 3 0.2 4 0.7 5 0.3 6 0.5 7 0.5 8 0.4 9 0.6 10 0.4 11 0.6
+"""
+
 FORMATS = {
     "uai": UAI,
     "bif": BIF,
@@ -94,6 +134,8 @@ FORMATS = {
     "old xmlbif": OLD_XMLBIF,
     "one dash": XMLBIF.replace("<!-- rain -->", "<!- rain ->").replace("<NETW", "<!-- a -><NETW"),
     "xdsl": XDSL,
+    "dne": DNE,
+    "fg": FG,
 }
 DRY = 0.25 * (0.5 * 0.9 + 0.4 * 0.8 + 0.1 * 0.7) + 0.75 * (0.5 * 0.5 + 0.5 * 0.4)
 

@@ -77,7 +77,7 @@ def dbcg() -> None:
 @click.option("--checkpoint", metavar="FILE", help="Save after every round; resume if it exists.")
 @click.option("--reference", metavar="FILE.MAR", help="Report the error against these marginals.")
 def marginals(reference: str | None, **arguments: Any) -> None:
-    """Compute the marginals of MODEL (UAI, BIF, XMLBIF, NET or XDSL)."""
+    """Compute the marginals of MODEL (UAI, BIF, XMLBIF, NET, XDSL, DNE or FG)."""
     inputs, outputs = _take(arguments, _INPUTS), _take(arguments, _OUTPUTS)
     parse(arguments)
     from .commands import Inputs, Outputs, run_marginals

@@ -12,6 +12,8 @@ from .._model.model import Model
 from .evidence import Observations, read_evidence
 from .models.bif import read_bif
 from .models.hugin import read_hugin
+from .models.libdai import read_libdai
+from .models.netica import read_netica
 from .models.uai import read_uai, write_uai
 from .models.writers import DIALECTS, write_network
 from .models.xdsl import read_xdsl
@@ -25,7 +27,9 @@ _FIRST_WORD = re.compile(r"(?:\s|[#%].*|//.*|/\*(?s:.*?)\*/|[cC](?![^\s]).*)*+(<
 
 
 def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) -> Model:
-    """Reads a `Model` from a UAI, BIF, XMLBIF, NET or XDSL file, recognised by its content.
+    """Reads a `Model` from a file, whose format is recognised by its content.
+
+    The formats are UAI, BIF, XMLBIF, Hugin's NET, GeNIe's XDSL, Netica's DNE and libDAI's FG.
 
     Args:
         path: The file, plain or gzipped.
@@ -49,11 +53,17 @@ def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) ->
                 return read_bif(source)
             case "net" | "node" | "discrete" | "potential" | "class":
                 return read_hugin(source, keep_rows)
+            case "bnet":
+                return read_netica(source)
+            case word if word.isdecimal():
+                return read_libdai(source)
             case "<":
                 root = parse_xml(source)
                 return (read_xdsl if root.tag == "SMILE" else read_xmlbif)(source, root)
     found = f"starts with {shown(first[1])}" if first[1] else "is empty"
-    raise source.error(first.start(1), f"not a UAI, BIF, XMLBIF, NET or XDSL model: it {found}")
+    raise source.error(
+        first.start(1), f"not a UAI, BIF, XMLBIF, NET, XDSL, DNE or FG model: it {found}"
+    )
 
 
 def load_evidence(

@@ -54,7 +54,7 @@ PIECES = [
 def test_a_file_reads_the_same_however_it_was_saved(write, kind, saved_as):
     model = dbcg.load(write(SAVED_AS[saved_as](FORMATS[kind]), "misleading.UAI"))
     assert float(dbcg.marginals(model)[2][0]) == pytest.approx(DRY)
-    if kind != "uai":
+    if kind not in ("uai", "fg"):
         assert model.variables == ("Rain", "Météo", "Wet")
         assert model.states("Météo") == ("very dry", "12+", "Asy/Patch")
 

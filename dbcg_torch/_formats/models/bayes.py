@@ -1,4 +1,4 @@
-"""What BIF, XMLBIF and Hugin NET share: named variables, each with one conditional table."""
+"""What the formats of Bayesian networks share: named variables, each with a conditional table."""
 
 import math
 from collections import Counter

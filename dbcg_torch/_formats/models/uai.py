@@ -12,10 +12,8 @@ from ..._errors import InputError
 from ..._model.factors import Factor
 from ..._model.model import Model
 from ..._model.structure import MAX_STATES
-from ..text.source import MAX_CELLS, BadEntry, Source, log_entries, read_logs
+from ..text.source import MAX_CELLS, MAX_SCOPE, BadEntry, Source, log_entries, read_logs
 from ..text.words import Words
-
-_MAX_SCOPE = 10_000
 
 
 def read_uai(source: Source, logarithms: bool) -> Model:
@@ -84,8 +82,8 @@ def read_uai(source: Source, logarithms: bool) -> Model:
 
 def _scope(words: Words, number: int, sizes: list[int]) -> list[int]:
     length = words.count(f"the scope size of factor {number}")
-    if length > _MAX_SCOPE:
-        raise words.error(f"factor {number} has {length:,} variables; the limit is {_MAX_SCOPE:,}")
+    if length > MAX_SCOPE:
+        raise words.error(f"factor {number} has {length:,} variables; the limit is {MAX_SCOPE:,}")
     scope = words.counts(length, f"a variable of factor {number}")
     if max(scope, default=0) >= len(sizes):
         raise words.error(

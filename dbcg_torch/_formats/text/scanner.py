@@ -5,7 +5,7 @@ import re
 from ..._errors import InputError
 from .source import Source, shown
 
-_STRING = r'"(?:[^"\\]|\\.)*+"'
+_STRING = r'"(?:[^"\\]|\\[\s\S])*+"'
 
 
 class Scanner:

@@ -19,7 +19,7 @@ from ..._errors import InputError
 Path = str | os.PathLike[str]
 
 MAX_BYTES = 128_000_000
-MAX_CELLS = 2**25
+MAX_CELLS, MAX_SCOPE = 2**25, 10_000
 _FREELY_UNPACKED = 16_000_000  # beyond this a gzip file may grow by `_MAX_GROWTH` at most
 _MAX_GROWTH = 100
 _MARKS = (
