@@ -19,12 +19,11 @@ from .families import cycle_among
 from .kinds import AnyFactor
 from .model import Model
 from .names import Names, quoted
-from .tensors import as_floats, broadcast, log_of_probabilities, warn_of_zeros
+from .tensors import as_floats, broadcast, log_of_probabilities, rounding, warn_of_zeros
 from .wide.noisy import NoisyMax, log_at_most
 
 Family = list[tuple[str, list[Any]]]  # the name and states of each parent, and then of the node
 
-_ROUNDING = 2e-4  # of a row typed to four places
 _ORDER = "it looks transposed: the parents' axes come first, in order, and the node's own is last"
 
 
@@ -107,23 +106,30 @@ def bayesian_network(nodes: Iterable[Node | NoisyOr]) -> Model:
     if not nodes or not all(isinstance(node, Node | NoisyOr) for node in nodes):
         raise InputError("a Bayesian network needs a list of one dbcg.Node or more")
     names = Names("node", len(nodes), [node.name for node in nodes], "the network")
-    states = [_states(node) for node in nodes]
+    states = [states_of(node) for node in nodes]
     scopes = [(*_parents(node, names), number) for number, node in enumerate(nodes)]
     if cycle := cycle_among({scope[-1]: scope[:-1] for scope in scopes}):
         raise InputError(f"the parents form a cycle: {quoted([names.labels[v] for v in cycle])}")
+    families = [[(names.labels[v], states[v]) for v in scope] for scope in scopes]
+    factors = factors_of(nodes, scopes, families)
+    model = Model(map(len, states), factors, variables=names.given, states=states)  # type: ignore[arg-type]
+    model._tables_of = tuple(range(len(nodes)))
+    return model
+
+
+def factors_of(
+    nodes: Sequence[Node | NoisyOr], scopes: Sequence[tuple[int, ...]], families: Sequence[Family]
+) -> list[AnyFactor]:
+    """Checked, and on the device of the first table that is a tensor."""
     tensors = (each for node in nodes for each in _numbers(node) if isinstance(each, Tensor))
     device = next((tensor.device for tensor in tensors), None)
-    factors: list[AnyFactor] = []
-    batch = torch.Size()
-    for node, scope in zip(nodes, scopes, strict=True):
-        family = [(names.labels[v], states[v]) for v in scope]
+    factors, batch = [], torch.Size()
+    for node, scope, family in zip(nodes, scopes, families, strict=True):
         make = _table if isinstance(node, Node) else _noisy_or
         factor, axes = make(node, scope, family, device)  # type: ignore[arg-type]
         batch = broadcast(axes, batch, f"the table of node {node.name!r}") if axes else batch
         factors.append(factor)
-    model = Model(map(len, states), factors, variables=names.given, states=states)  # type: ignore[arg-type]
-    model._tables_of = tuple(range(len(nodes)))
-    return model
+    return factors
 
 
 def _numbers(node: Node | NoisyOr) -> list[Any]:
@@ -184,7 +190,7 @@ def _stacked(given: list[Any], what: str, device: torch.device | None) -> Tensor
     return torch.stack([tensor.expand(batch) for tensor in moved], -1)
 
 
-def _states(node: Node | NoisyOr) -> list[Any]:
+def states_of(node: Node | NoisyOr) -> list[Any]:
     if isinstance(node.states, str) or not isinstance(node.states, Iterable):
         raise InputError(f"node {node.name!r} needs a list of state names")
     if not (states := list(node.states)):
@@ -192,13 +198,17 @@ def _states(node: Node | NoisyOr) -> list[Any]:
     return states
 
 
-def _parents(node: Node | NoisyOr, names: Names) -> list[int]:
+def parent_names(node: Node | NoisyOr) -> list[Any]:
     if isinstance(node, NoisyOr) and not isinstance(node.causes, Mapping):
         raise InputError(f"the causes of node {node.name!r} must map parents to probabilities")
     listed: Iterable[str] | None = node.causes if isinstance(node, NoisyOr) else node.parents
-    listed = [listed] if isinstance(listed, str) else listed
+    return [listed] if isinstance(listed, str) else list(() if listed is None else listed)
+
+
+def _parents(node: Node | NoisyOr, names: Names) -> list[int]:
+    listed = parent_names(node)
     try:
-        parents = [names.spelt(parent) for parent in (() if listed is None else listed)]
+        parents = [names.spelt(parent) for parent in listed]
     except InputError as error:
         raise InputError(f"node {node.name!r} has an unknown parent: {error}") from None
     if len(set(parents)) < len(parents):
@@ -215,7 +225,7 @@ def _check_shape(what: str, table: Tensor, shape: tuple[int, ...]) -> None:
 
 
 def _check_rows(what: str, table: Tensor, family: Family) -> None:
-    allowed = max(_ROUNDING, 4 * torch.finfo(table.dtype).eps)
+    allowed = rounding(table)
     values = table.cpu().double().numpy()
     if not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"{what} has a negative, infinite or NaN entry; it takes probabilities")

@@ -50,6 +50,11 @@ def as_states(values: Any, count: int, what: str) -> Tensor:
     return tensor.long() if gaps is None else tensor.long().masked_fill(gaps, -1)
 
 
+def rounding(probabilities: Tensor) -> float:
+    """How far from 1 their sum may be: they may have been typed to four places."""
+    return max(2e-4, 4 * torch.finfo(probabilities.dtype).eps)
+
+
 def log_of_probabilities(values: Tensor, what: str) -> Tensor:
     warn_of_zeros(values, what)
     positive = values > 0
