@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ._model.ising import ising
     from ._model.model import Model
     from ._model.nodes import Node, NoisyOr, bayesian_network
+    from ._model.steps import evidence_over_time
+    from ._model.unrolling import unroll
     from ._model.wide.counts import CountFactor
     from ._queries.expectation import expectation
     from ._queries.inspect import inspect
@@ -61,6 +63,7 @@ __all__ = [
     "Round",
     "Sampler",
     "bayesian_network",
+    "evidence_over_time",
     "expectation",
     "from_dimod",
     "from_pgmpy",
@@ -78,6 +81,7 @@ __all__ = [
     "sample",
     "save",
     "top_states",
+    "unroll",
 ]
 
 # Imported on first use, so that `dbcg --help` does not wait for torch.
@@ -101,6 +105,8 @@ _HOMES = {
     "._queries.most_probable": ("most_probable",),
     "._queries.expectation": ("expectation",),
     "._results.expectation": ("Expectation",),
+    "._model.unrolling": ("unroll",),
+    "._model.steps": ("evidence_over_time",),
     "._queries.top_states": ("top_states",),
     "._results.best": ("BestState",),
 }

@@ -18,6 +18,16 @@ TEST = [[0.9, 0.1], [0.2, 0.8]]
 ILL_IF_POSITIVE = 0.008 / (0.008 + 0.099)
 
 
+NO_YES = ["no", "yes"]
+RAIN = Node("Rain", NO_YES, [[0.7, 0.3], [0.3, 0.7]], parents=["Rain[-1]"])
+COAT = Node("Coat", NO_YES, [[0.8, 0.2], [0.1, 0.9]], parents=["Rain"])
+FIRST_RAIN = Node("Rain", NO_YES, [0.5, 0.5])
+
+
+def weather(steps):
+    return dbcg.unroll([RAIN, COAT], [FIRST_RAIN], steps)
+
+
 def clinic(table=TEST, states=("neg", "pos")):
     return dbcg.bayesian_network([Node("Test", states, table, parents=["Ill"]), ILL])
 

@@ -235,7 +235,8 @@ class Model(Stored):
         if self._tables_of is None:
             raise InputError("this model is not a Bayesian network, so it has no parents")
         factor = self.factors[self._tables_of[variable]]
-        assert not isinstance(factor, FactorStack)
+        if isinstance(factor, FactorStack):  # a node over time, whose copies come last and rise
+            return factor.scopes[np.searchsorted(factor.scopes[:, -1], variable)].tolist()
         return factor.scope if isinstance(factor, Factor) else factor._scopes[0].tolist()
 
     @property

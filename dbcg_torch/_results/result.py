@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, ranges
+from .._arrays import Array, index_on, ranges
 from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.reports import Report, format_for, render, table_rows
 from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
+from .._model.steps import steps_of
 from .._pickling.stored import Stored
 from .._planning.partition.dependence import Dependence
 from .._settings import Format
@@ -144,6 +145,20 @@ class Result(Stored, Mapping[Key, Tensor]):
         marginals = ByVariable(self.model, self._marginals._flat, chosen, per_state=True)
         return replace(self, _marginals=marginals)
 
+    def over_time(self, node: str) -> Tensor:
+        """A node's marginals at each step of a model from `unroll`, (*batch, steps, states).
+
+        Args:
+            node: Its name, without a step.
+
+        Example:
+            >>> model = dbcg.unroll([dbcg.Node("Coin", ["heads", "tails"], [0.5, 0.5])], [], 2)
+            >>> dbcg.marginals(model, {"Coin[1]": "tails"}).over_time("Coin").tolist()
+            [[0.5, 0.5], [0.0, 1.0]]
+        """
+        flat = self._marginals._flat
+        return flat[..., index_on(flat.device, self._cells_over_time(node))]
+
     def to_frame(self) -> "pandas.DataFrame":
         """One row for each state, after the columns `temperature` and `batch` where they apply.
 
@@ -232,6 +247,13 @@ class Result(Stored, Mapping[Key, Tensor]):
     @property
     def _rows(self) -> Rows:
         return Rows(self._errors.shape[:-1], self.index, self.temperatures)
+
+    def _cells_over_time(self, node: str) -> Array:
+        """(steps, states)"""
+        variables, network = steps_of(self.model, node), self.model._structure.network
+        return network.state_starts[variables, None] + np.arange(
+            network.cardinalities[variables[0]]
+        )
 
     def _marked(self, impossible: Tensor) -> "Result":
         tables, log_z, error = self.factor_marginals, self.log_z, self.log_z_standard_error

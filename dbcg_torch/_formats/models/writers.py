@@ -54,7 +54,9 @@ def _family(model: Model, name: str) -> Family:
     assert model._tables_of is not None
     factor = model.factors[model._tables_of[variable]]
     table = factor.log_values.detach().cpu().double().exp().numpy()
-    table = np.moveaxis(table, model._family_of(variable).index(variable), -1)
+    scope = model._family_of(variable)
+    table = table.reshape(table.shape[-len(scope) :])  # a stack has an axis for its shared table
+    table = np.moveaxis(table, scope.index(variable), -1)
     if not np.abs(table.sum(-1) - 1).max() <= 0.01:
         raise InputError(
             f"a row of {name!r} does not sum to 1, so this is no Bayesian network; save it as .uai"

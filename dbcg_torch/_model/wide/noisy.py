@@ -1,5 +1,6 @@
 """Noisy-MAX nodes, of which a noisy-OR is the case with two levels."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,6 +38,13 @@ class NoisyMax(WideFactor, public=False):
 
     def __repr__(self) -> str:
         return f"NoisyMax(parents={self._inputs.size}, child={self._child})"
+
+    def _moved(self, offset: int) -> "NoisyMax":
+        """The same node over later variables."""
+        assert self._child is not None
+        moved = copy.copy(self)
+        moved._inputs, moved._child = self._inputs + offset, self._child + offset
+        return moved
 
     @property
     def _batch_shape(self) -> torch.Size:

@@ -1,0 +1,81 @@
+"""The copies of a node over time, found by their names: "Rain[0]", "Rain[1]" and so on."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import Array, integers
+from .._errors import InputError
+from .frames import frame_states, is_frame
+from .model import Model
+from .names import Names
+
+
+def name_at(node: str, step: int) -> str:
+    return f"{node}[{step}]"
+
+
+def steps_of(model: Model, node: Any) -> Array:
+    """Its variable at each step."""
+    nodes, known = _nodes(model), model._names._indices
+    node = nodes.labels[nodes.spelt(node)]
+    names = (name_at(node, step) for step in itertools.count())
+    variables = integers([known[name] for name in itertools.takewhile(known.__contains__, names)])
+    sizes = model._structure.network.cardinalities[variables]
+    if (sizes != sizes[0]).any():
+        raise InputError(f"the steps of {node!r} differ in their numbers of states")
+    return variables
+
+
+def evidence_over_time(model: Model, frames: Any) -> Tensor:
+    """Turns a pandas frame with a row for each step into evidence for a network over time.
+
+    Args:
+        model: From `unroll`.
+        frames: A frame whose columns are nodes and whose first row is step 0. Gaps are unobserved,
+            as are the steps after its last row. A list of frames gives a batch.
+
+    Returns:
+        State indices, (variables,) or (frames, variables), with -1 where nothing is observed.
+
+    Example:
+        >>> import pandas
+        >>> model = dbcg.unroll([dbcg.Node("Coin", ["heads", "tails"], [0.5, 0.5])], [], 4)
+        >>> dbcg.evidence_over_time(model, pandas.DataFrame({"Coin": ["tails", None, "heads"]}))
+        tensor([ 1, -1,  0, -1])
+    """
+    listed = [frames] if is_frame(frames) else frames
+    if not (isinstance(listed, Sequence) and listed and all(map(is_frame, listed))):
+        raise InputError("evidence over time is a pandas frame, or a list of one or more")
+    nodes = _nodes(model).labels
+    variables = [steps_of(model, node) for node in nodes]
+    states: list[Any] = [model._states_of(each[0]).given for each in variables]
+    sizes, steps = (model.cardinalities[each[0]] for each in variables), min(map(len, variables))
+    step = Model(sizes, [], variables=nodes, states=states)
+    places = np.stack([each[:steps] for each in variables], 1)
+    evidence = np.full((len(listed), len(model.cardinalities)), -1)
+    for number, frame in enumerate(listed):
+        try:
+            if len(frame) > steps:
+                raise InputError(
+                    f"the frame has {len(frame):,} rows, and the model {steps:,} steps"
+                )
+            seen = frame_states(step, frame if frame.ndim == 2 else frame.to_frame())
+        except InputError as error:
+            raise InputError(f"frame {number}: " * (listed is frames) + str(error)) from None
+        evidence[number, places[: len(frame)]] = seen.numpy()
+    return torch.from_numpy(evidence if listed is frames else evidence[0])
+
+
+def _nodes(model: Model) -> Names:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not a {type(model).__name__}")
+    ending = name_at("", 0)
+    nodes = [name.removesuffix(ending) for name in model.variables if name.endswith(ending)]
+    if not nodes:
+        raise InputError("this model is no network over time: no variable is named like 'Rain[0]'")
+    return Names("node", len(nodes), nodes, "the network over time")
