@@ -3,7 +3,7 @@
 import copy
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._pickling.stored import Stored
 from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
 from .families import cycle_among
+from .interventions import forced_table, with_tables
 from .kinds import AnyFactor, plain_factor, restored_factor, scope_and_shape
 from .names import Key, Names
 from .structure import structure_of
@@ -51,6 +52,7 @@ class Model(Stored):
     """
 
     _tables_of: tuple[int, ...] | None = None  # in a Bayesian network, each variable's factor
+    _set: frozenset[int] = frozenset()  # the variables that `do` has set
 
     @eager
     def __init__(
@@ -97,6 +99,46 @@ class Model(Stored):
         """The names of a variable's parents in a Bayesian network, in the order of its table."""
         child = self._names.index(variable)
         return tuple(self.variables[v] for v in self._family_of(child) if v != child)
+
+    @eager
+    def do(self, interventions: Mapping[Any, Any]) -> "Model":
+        """The Bayesian network with some variables set from outside, and cut from their parents.
+
+        Unlike evidence, this says nothing about those variables' causes. The model itself is left
+        as it is, and shares its other tables with the new one.
+
+        Args:
+            interventions: For each variable, its state. An integer tensor gives a batch of states,
+                and floats of shape (*batch, states) the probabilities of setting it to each.
+
+        Example:
+            >>> rain = dbcg.Node("Rain", ["no", "yes"], [0.7, 0.3])
+            >>> wet = dbcg.Node("Wet", ["no", "yes"], [[0.9, 0.1], [0.2, 0.8]], parents=["Rain"])
+            >>> dbcg.marginals(dbcg.bayesian_network([rain, wet]).do({"Wet": "yes"}))["Rain"]
+            tensor([0.7000, 0.3000], dtype=torch.float64)
+        """
+        if self._tables_of is None:
+            raise InputError(
+                "do needs a Bayesian network, but this model's variables have no parents; "
+                "build it with bayesian_network or unroll, or load a directed one"
+            )
+        if not isinstance(interventions, Mapping):
+            raise InputError("do takes a mapping from variables to the states that they are set to")
+        self._check_unchanged()
+        tables = {}
+        for key, value in interventions.items():
+            variable = self._names.index(key)
+            what = f"the intervention on {self.variables[variable]!r}"
+            if variable in tables:
+                raise InputError(f"{what} is given twice")
+            table = forced_table(self._states_of(variable), value, what).to(self.device, self.dtype)
+            tables[variable] = table.expand(
+                *broadcast(table.shape[:-1], self.batch_shape, what), -1
+            )
+        factors, tables_of = with_tables(self.factors, self._tables_of, tables)
+        model = self._with_factors(factors)
+        model._tables_of, model._set = tables_of, self._set.union(tables)
+        return model
 
     def to_frame(self, states: Tensor) -> "pandas.DataFrame":
         """Joint states, such as samples, as a pandas frame with a row of state names for each.
@@ -183,6 +225,7 @@ class Model(Stored):
             "factors": [*map(plain_factor, self.factors)],
             "variables": self._names.given,
             "tables_of": self._tables_of,
+            "set": sorted(self._set),
             "states": [
                 named[v].given if v in named else None for v in range(len(self.cardinalities))
             ],
@@ -190,6 +233,7 @@ class Model(Stored):
 
     def _restore(self, plain: dict[str, Any]) -> None:
         self.cardinalities, self._tables_of = plain["cardinalities"], plain.get("tables_of")
+        self._set = frozenset(plain.get("set", ()))
         self._set_names(plain["variables"], plain["states"])
         self._set_factors(map(restored_factor, plain["factors"]))
 
