@@ -37,6 +37,15 @@ def shortened(name: str, most: int) -> str:
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}"
 
 
+def legend_label(name: str) -> str:
+    """A legend would read $ as mathematics, and drop a label that starts with an underscore."""
+    return shortened(name, 24).replace("$", r"\$").lstrip("_")
+
+
+def trust_note(result: Result) -> str:
+    return "" if result.exact else "Sampled." if result.converged else "NOT converged."
+
+
 def row_note(result: Result, row: int) -> str:
     count = result.impossible.numel()
     if not 0 <= row < count:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._results.expectation import Expectation
 from .._results.result import Result
-from .canvas import COLOURS, canvas, note, shortened
+from .canvas import COLOURS, canvas, legend_label, note
 
 Estimate = Expectation | Result
 
@@ -47,8 +47,7 @@ def curve(
     curves = list(islice(every, len(COLOURS) + 1))
     figure, ax = canvas(ax, (6, 3.8))
     for line, colour in zip(curves, COLOURS, strict=False):
-        label = shortened(line.label, 24).replace("$", r"\$").lstrip("_")
-        ax.plot(line.temperatures, line.means, color=colour, lw=1.2, label=label)
+        ax.plot(line.temperatures, line.means, color=colour, lw=1.2, label=legend_label(line.label))
         errors = np.where(np.isfinite(line.errors), 2 * line.errors, 0)
         ax.errorbar(line.temperatures, line.means, errors, fmt="none", color=colour, lw=1)
         for points, marker, size in ((line.trusted, "o", 3), (~line.trusted, "x", 7)):

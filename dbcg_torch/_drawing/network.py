@@ -17,18 +17,21 @@ from .._errors import InputError
 from .._model.model import Model
 from .._model.names import Key
 from .._results.result import Result
-from .canvas import COLOURS, canvas, note, row_note, row_of, shortened
+from .canvas import COLOURS, canvas, note, row_note, row_of, shortened, trust_note
 from .layers import Point, layered
 
 _MOST_VARIABLES, _MOST_EDGES, _NEIGHBOURHOOD = 60, 150, 25
 _MOST_STATES, _LETTERS = 5, 16
 _LINE, _LETTER, _FONT = 0.15, 0.068, 7.5  # inches, inches and points
+# The colours of a box's bars and of its edge.
+_FREE, _OBSERVED, _SET = (COLOURS[5], "0.35"), (COLOURS[1], COLOURS[4]), (COLOURS[2], COLOURS[2])
 
 
 class _Box(NamedTuple):
     title: list[str]
     bars: list[tuple[str, float]]
     observed: bool
+    is_set: bool  # by an intervention
 
     @property
     def size(self) -> Point:
@@ -72,9 +75,10 @@ def network(
             else "those asked for"
         )
         facts.append(f"Showing {len(graph)} of {count:,} variables, around {around}.")
+    facts.append("Interventions are green." * any(box.is_set for box in boxes.values()))
     if result is not None:
         facts.append("Evidence is orange." * any(box.observed for box in boxes.values()))
-        facts.append("" if result.exact else "Sampled." if result.converged else "NOT converged.")
+        facts.append(trust_note(result))
 
     centres, edges = layered(graph, {variable: box.size for variable, box in boxes.items()})
     corners = [
@@ -143,9 +147,10 @@ def _graph(model: Model, shown: list[int]) -> networkx.DiGraph:
 
 
 def _box(model: Model, result: Result | None, variable: int, row: int) -> _Box:
-    title = textwrap.wrap(shortened(model.variables[variable], 2 * _LETTERS), _LETTERS + 2) or [""]
+    name, is_set = shortened(model.variables[variable], 2 * _LETTERS), variable in model._set
+    title = textwrap.wrap(f"do({name})" if is_set else name, _LETTERS + 2) or [""]
     if result is None:
-        return _Box(title, [], False)
+        return _Box(title, [], False, is_set)
     cells = slice(*model._structure.network.state_starts[variable : variable + 2])
     shares, labels = row_of(result._marginals._flat, row)[cells], model._states_of(variable).labels
     observed = result._evidence is not None and bool(row_of(result._evidence, row)[cells].any())
@@ -155,15 +160,15 @@ def _box(model: Model, result: Result | None, variable: int, row: int) -> _Box:
     bars = [(shortened(labels[state], _LETTERS - 4), shares[state]) for state in listed]
     if len(listed) < len(shares):
         bars.append((f"({len(shares) - len(listed)} others)", np.delete(shares, listed).sum()))
-    return _Box(title, bars, observed)
+    return _Box(title, bars, observed, is_set)
 
 
 def _draw_box(ax: Axes, box: _Box, centre: Point, font: float) -> None:
-    (width, height), colour = box.size, COLOURS[1 if box.observed else 5]
+    (width, height), is_marked = box.size, box.observed or box.is_set
+    colour, edge = _SET if box.is_set else _OBSERVED if box.observed else _FREE
     left, top = centre[0] - width / 2, centre[1] - height / 2
     style: dict[str, Any] = {"size": font, "va": "center", "parse_math": False}
-    edge = COLOURS[4] if box.observed else "0.35"
-    ax.add_patch(Rectangle((left, top), width, height, fc="white", ec=edge, lw=0.8 + box.observed))
+    ax.add_patch(Rectangle((left, top), width, height, fc="white", ec=edge, lw=0.8 + is_marked))
     lines = top + 0.025 + _LINE * (0.5 + np.arange(len(box.title) + len(box.bars)))
     for y, text in zip(lines, box.title, strict=False):
         ax.text(centre[0], y, text, ha="center", weight="bold", **style)

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import pytest
 import torch
+from builders import weather
 from places import ROOT
 
 import dbcg_torch as dbcg
@@ -75,3 +76,23 @@ def test_a_curve_says_what_it_leaves_out_or_lacks():
         dbcg.plot.curve(dbcg.marginals(model))
     with pytest.raises(dbcg.InputError, match="needs an Expectation"):
         dbcg.plot.curve(model)
+
+
+@pytest.mark.parametrize("method", ["exact", "annealed"])
+def test_a_node_is_drawn_over_time_with_its_evidence(method):
+    rows = [{}, {"Rain[2]": "yes", "Coat[4]": "no"}]
+    result = dbcg.marginals(weather(6), rows, method=method, sweeps=50, seed=0)
+    ax = dbcg.plot.over_time(result, "Rain", row=1).axes[0]
+    _, yes, seen = ax.lines
+    assert yes.get_ydata().tolist() == result.over_time("Rain")[1, :, 1].tolist()
+    assert seen.get_xdata().tolist() == [2] and len(ax.collections) == 2 * (not result.exact)
+    plt.close("all")
+
+
+def test_an_intervention_shows_and_loses_its_arrows():
+    before, after = (
+        dbcg.plot.network(model).axes[0] for model in (weather(2), weather(2).do({"Rain[1]": 1}))
+    )
+    assert "do(Rain[1])" in [text.get_text() for text in after.texts]
+    assert len(after.patches) == len(before.patches) - 1 and "green" in after.get_title("left")
+    plt.close("all")
