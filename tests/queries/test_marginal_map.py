@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from builders import clinic
+from builders import clinic, randn
 from oracle import complete_model, enumerate_model, from_tables, random_model
 
 import dbcg_torch as dbcg
@@ -89,3 +89,15 @@ def test_it_is_saved_and_pickled_with_its_variables_alone(tmp_path):
     assert json.loads((tmp_path / "best.json").read_text())["states"] == {"Ill": "no"}
     assert dict(pickle.loads(pickle.dumps(best))) == {"Ill": "no"}
     assert torch.equal(best.states, torch.tensor([0]))
+
+
+@pytest.mark.parametrize("clash", [False, True])
+def test_large_penalties_are_avoided_where_they_can_be(clash, too_wide_to_sum, seed):
+    """Colouring a wheel: three colours do for a rim of six, but not with a chord across it."""
+    edges = [(v, (v + 1) % 6) for v in range(6)] + [(v, 6) for v in range(6)] + [(0, 2)] * clash
+    factors = [dbcg.Factor(edge, -30 * np.eye(3)) for edge in edges]
+    factors += [dbcg.Factor([v], 0.1 * randn(seed + v, 3)) for v in range(7)]
+    model = dbcg.Model([3] * 7, factors)
+    best = dbcg.most_probable(model, variables=ASKED, sweeps=300, seed=seed)
+    assert best.log_score == pytest.approx(log_sums(model, {})[*best.states])
+    assert best.log_score > log_sums(model, {}).max() - 10

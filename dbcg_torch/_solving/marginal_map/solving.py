@@ -4,18 +4,17 @@ If all the other variables were summed out, that state needs no climbing, and ma
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, Ragged, index_on
+from ..._arrays import Array, index_on
 from ..._contraction.cells import sum_of_peaks
 from ..._contraction.collapsed import Collapsed, Collapser
 from ..._errors import BudgetError
-from ..._model.network import Network
 from ..._planning.costs import INDEX_BYTES_PER_CELL, LEVEL_BYTES_PER_CELL
 from ..._planning.elimination import Elimination, Limit, Steps
 from ..._planning.stages.stage import plan_collapse
@@ -24,16 +23,16 @@ from ..._settings import DEFAULT_SECONDS
 from ..dispatch import outcome_of, watched
 from ..methods.answer import Answer
 from ..problems.problem import Problem
-from ..problems.questions import MostProbable, Samples
+from ..problems.questions import MostProbable
 from ..problems.simplifying import pruned
 from .climbing import FORBIDDEN, Conditioned, climbed
+from .replicas import draws
 from .subproblems import Subproblems
 
 _CELLS_A_SECOND, _MOST_CELLS = 3e5, 2**24  # of the budget, that a complete sum may have
 _PARTIAL_STEP = 2**6  # cells; wider tables would slow the search that follows
 _SLOWEST_SUM = 0.15  # of the time left; with a slower one there is no time to climb
-_SEARCH_SHARE, _SAMPLING_SHARE = 0.3, 0.18  # of the time left, if climbing follows
-_POWERS, _DRAWS = (2, 3, 3, 4, 4), 64
+_SEARCH_SHARE = 0.3  # of the time left, if climbing follows
 
 
 def best_of_some(problem: Problem, variables: Array) -> Answer:
@@ -50,7 +49,8 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
                 "method 'auto' would search instead"
             )
         plan, values = plan_collapse(network, order), problem.simplified_values()
-        left = Collapsed(Collapser(plan, device), values).values
+        collapser = Collapser(plan, device)
+        left = Collapsed(collapser, values).values
         rest, share = Subproblems(plan.network, device), 1.0 if is_complete else _SEARCH_SHARE
         search = rest.posed(problem, left, MostProbable(), share)
         found = outcome_of(search)
@@ -68,8 +68,8 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
                 bound if found.upper_bound is None else found.upper_bound,
             )
         else:
-            rows = zip(values, left, states.unbind(1), strict=True)
-            climbs = problem.ranks.decide(lambda: _climbs(problem, plan.network, kept, rows))
+            rows = zip(values, states.unbind(1), strict=True)
+            climbs = problem.ranks.decide(lambda: _climbs(problem, collapser, kept, rows))
             states, scores, errors = (each.to(device) for each in climbs)
     return Answer(
         problem=problem,
@@ -99,14 +99,14 @@ def _summed_first(problem: Problem, summed: Array) -> Array:
 
 
 def _climbs(
-    problem: Problem, left: Network, kept: Array, rows: Iterable[tuple[Tensor, Tensor, Tensor]]
+    problem: Problem, collapser: Collapser, kept: Array, rows: Iterable[tuple[Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The states, their scores and the scores' errors. Each model gets its share of the time.
 
-    A row has a model's values, those that are `left` by the first sums, and its first state.
+    A row has a model's values and its first state.
     """
     network, clock, found = problem.simplifier.network, problem.clock, []
-    for row, (values, left_values, state) in enumerate(rows):
+    for row, (values, state) in enumerate(rows):
         seconds = clock.seconds and 0.97 * clock.left_seconds / (problem.models - row)
         alone = replace(problem.piece(row, 1, seconds), ranks=Ranks(False))
         with alone.clock.running():
@@ -115,32 +115,10 @@ def _climbs(
             assert first.log_z is not None
             score, error = float(first.log_z), first.log_z_standard_error
             if first.exact and not alone.clock.past(_SLOWEST_SUM):
-                draws = _draws(alone, left, left_values, kept)
+                starts = draws(alone, collapser, values, kept)
                 with watched(alone, "climbing"):
-                    state, score = climbed(alone, network, conditioned, kept, state, draws)
+                    state, score = climbed(alone, network, conditioned, kept, state, starts)
         clock.interrupted = alone.clock.interrupted
         found.append((state, score if score > FORBIDDEN / 2 else -math.inf, float(error or 0)))
     best, scores, errors = zip(*found, strict=True)
     return torch.stack(best, 1), values.new_tensor(scores), values.new_tensor(errors)
-
-
-def _draws(alone: Problem, network: Network, values: Tensor, kept: Array) -> Iterator[Tensor]:
-    """Sets of (variables, draws) states, from ever higher powers of the kept variables' marginal.
-
-    Such a power is their marginal in a model where so many replicas of the others share them.
-    """
-    count, scopes, device = len(kept), network.scopes, values.device
-    for power in _POWERS:
-        shifts = (number * count * ~kept[scopes.values] for number in range(power))
-        copies = Ragged.joined([Ragged(scopes.values + shift, scopes.bounds) for shift in shifts])
-        sizes, starts = (np.tile(each, power) for each in (network.cardinalities, network.starts))
-        replicas = Subproblems(Network(sizes, copies, starts, network.size), device)
-        question = Samples(count=_DRAWS)
-        problem = replicas.posed(alone, values[None], question, _SAMPLING_SHARE, method="annealed")
-        try:
-            drawn = outcome_of(problem).states
-        except BudgetError:  # no chain could start
-            return
-        assert drawn is not None
-        states = drawn.new_zeros(len(sizes), _DRAWS)
-        yield states.index_copy_(0, index_on(device, replicas.variables), drawn[0].T[:-1])[:count]
