@@ -18,14 +18,14 @@ from .._solving.problems.questions import TopStates
 from .._solving.reporting import as_top_states
 
 _BYTES_PER_STATE = 64  # the answer, and the copies made on the way
+_REPEATS = 8  # of a state, which differ only in the hidden variables of noisy nodes
 
 
 @eager
 def top_states(
     model: Model, k: int, evidence: Evidence = None, **options: Unpack[SearchOptions]
 ) -> list[BestState]:
-    """The k joint states of highest probability: proved where that is affordable, as for
-    `most_probable`, and otherwise the best that a search met.
+    """The k joint states of highest probability: proved if affordable, else the best found.
 
     Args:
         model: The model, or a batch of them.
@@ -49,9 +49,11 @@ def top_states(
             f"top_states takes method 'auto', 'exact' or 'annealed', not {settings.method!r}"
         )
     prepared = prepare(model, evidence, settings, leaves="kept", prefers_tables=True)
-    count = min(k, math.prod(model.cardinalities[:64]) if len(model.cardinalities) <= 64 else k)
+    count = k * (1 if prepared.decomposition.is_determined else _REPEATS)
+    sizes = prepared.decomposition.tables.cardinalities
+    count = min(count, math.prod(sizes)) if len(sizes) <= 64 else count
     problem = pose(prepared, TopStates(count=count), settings)
     needed = _BYTES_PER_STATE * count * problem.models * int(problem.network.state_starts[-1])
     if needed > problem.memory:
         raise BudgetError(f"{k:,} states need {byte_size(needed)}, more than the memory budget")
-    return as_top_states(solve(problem), prepared)
+    return as_top_states(solve(problem), prepared, k)

@@ -11,6 +11,7 @@ from .._results.by_variable import ByVariable
 from .._results.expectation import Expectation
 from .._results.marking import marked
 from .._results.result import Result
+from .._sampling.best_state.pool import Pool
 from .methods.answer import Answer
 from .problems.prepared import Prepared
 from .problems.problem import Problem
@@ -121,24 +122,18 @@ def as_best_state(
     )
 
 
-def as_top_states(answer: Answer, prepared: Prepared) -> list[BestState]:
+def as_top_states(answer: Answer, prepared: Prepared, k: int) -> list[BestState]:
     problem, model = answer.problem, prepared.decomposition.model
     assert answer.states is not None
     states = answer.states[..., : len(model.cardinalities)].movedim(-2, 0)
-    missing, is_determined = states[..., 0] < 0, prepared.decomposition.is_determined
+    exact, bound = answer.exact, answer.upper_bound
+    if not prepared.decomposition.is_determined:  # they were ranked with their hidden variables
+        states, exact = _ranked_anew(prepared, states, k), False
+        bound = states.new_full(states.shape[1:-1], torch.inf, dtype=model._score_dtype)
+    missing = states[..., 0] < 0
     missing = missing if prepared.impossible is None else missing | prepared.impossible
-    scores = _log_score(prepared, states.clamp(min=0))
-    if not is_determined:  # they were ranked with their hidden variables, and may repeat
-        same = (states[:, None] == states).all(-1).movedim((0, 1), (-2, -1)).tril(-1)
-        missing = missing | same.any(-1).movedim(-1, 0)
-        order = scores.masked_fill(missing, -torch.inf).argsort(dim=0, descending=True, stable=True)
-        states, scores, missing = (
-            each.take_along_dim(order[(..., *[None] * (each.dim() - order.dim()))], 0)
-            for each in (states, scores, missing)
-        )
-    states, scores = marked(states, missing, -1), marked(scores, missing, -torch.inf)
-    exact = answer.exact and is_determined
-    bound = answer.upper_bound if is_determined else torch.full_like(scores[0].detach(), torch.inf)
+    scores = marked(_log_score(prepared, states.clamp(min=0)), missing, -torch.inf)
+    states = marked(states, missing, -1)
     count = max(1, int((~missing).reshape(len(missing), -1).any(1).sum()))
     return [
         BestState(
@@ -152,6 +147,16 @@ def as_top_states(answer: Answer, prepared: Prepared) -> list[BestState]:
         )
         for rank in range(count)
     ]
+
+
+def _ranked_anew(prepared: Prepared, states: Tensor, k: int) -> Tensor:
+    """The best k distinct ones of (any number, *batch, variables) states; -1 stands for none."""
+    scores = _log_score(prepared, states.clamp(min=0)).detach().double()
+    scores = scores.masked_fill(states[..., 0] < 0, -torch.inf).reshape(len(states), -1).T
+    pool = Pool(states.shape[-1], scores, min(k, len(states)))
+    pool.add(states.reshape(len(states), len(scores), -1).permute(2, 1, 0).flatten(1), scores)
+    ranked = pool.states.masked_fill(pool.scores.isinf(), -1).permute(2, 1, 0)
+    return ranked.reshape(-1, *states.shape[1:]).long()
 
 
 def _log_score(prepared: Prepared, states: Tensor) -> Tensor:

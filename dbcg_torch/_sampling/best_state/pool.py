@@ -19,8 +19,8 @@ class Pool:
     def add(self, states: Tensor, scores: Tensor) -> None:
         """Of (variables, models × any number) states."""
         models, size = self.scores.shape
-        scores = scores.masked_fill(scores < IMPOSSIBLE, -torch.inf).view(models, -1)
-        states = torch.cat([self.states, states.int().view(len(states), *scores.shape)], 2)
+        scores = scores.masked_fill(scores < IMPOSSIBLE, -torch.inf).reshape(models, -1)
+        states = torch.cat([self.states, states.int().reshape(len(states), *scores.shape)], 2)
         scores = torch.cat([self.scores, scores], 1)
         keys, order = ((states * self._codes).sum(0) + scores.isinf()).sort(1)
         is_repeat = torch.nn.functional.pad(keys[:, 1:] == keys[:, :-1], (1, 0))
