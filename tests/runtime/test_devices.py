@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from builders import weather
 from oracle import complete_model, random_model
 
 import dbcg_torch as dbcg
@@ -42,7 +43,6 @@ def test_a_bare_cuda_is_the_present_device_or_the_ranks(
 
 @pytest.mark.parametrize("method", ["exact", "gibbs", "dbcg", "annealed"])
 def test_no_tensor_is_made_on_the_default_device(engine, method):
-    """Meta tensors mix with no others, so one made without naming a device would raise."""
     model, options = random_model(0, 8, 16), {"method": method, "sweeps": 10, "seed": 0, **NARROW}
     calls = [
         lambda: dbcg.marginals(model, {0: 0}, **options)[3],
@@ -51,6 +51,27 @@ def test_no_tensor_is_made_on_the_default_device(engine, method):
         lambda: dbcg.expectation(model, model.log_score, temperatures=[2, 1], **options).mean,
         lambda: dbcg.nn.LogPartition(**options)(model),
     ]
+    assert_no_stray_tensor(calls)
+
+
+def test_nor_is_one_made_in_decoding_or_over_time(engine):
+    model, days, crf = random_model(0, 8, 16), weather(3), dbcg.nn.CRF(3, forbidden_ends=[0])
+    emissions, tags = torch.randn(4, 2, 3), torch.tensor([[1, -1]] * 4)
+    search = {"method": "annealed", "sweeps": 10, "seed": 0}
+    calls = [
+        lambda: [best.states for best in dbcg.top_states(model, 3)],
+        lambda: [best.states for best in dbcg.top_states(model, 3, **search)],
+        lambda: dbcg.most_probable(model, variables=[0, 1]).states,
+        lambda: dbcg.marginals(model, method="bp", sweeps=4)[0],
+        lambda: dbcg.marginals(days.do({"Rain[1]": "no"}), {0: {"yes"}}).over_time("Coat"),
+        lambda: (crf(emissions, tags), crf(emissions, tags.abs()), crf.marginals(emissions)),
+        lambda: (crf.decode(emissions), crf.top_paths(emissions, 2)),
+    ]
+    assert_no_stray_tensor(calls)
+
+
+def assert_no_stray_tensor(calls):
+    """Meta tensors mix with no others, so one made without naming a device would raise."""
     expected = [call() for call in calls]
     with torch.device("meta"):
         found = [call() for call in calls]
