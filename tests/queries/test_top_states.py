@@ -10,6 +10,7 @@ from builders import chain, clinic, randn
 from oracle import complete_model, enumerate_model, random_model
 
 import dbcg_torch as dbcg
+from dbcg_torch._solving.problems import simplifying
 
 
 def best_scores(model, k, evidence=None):
@@ -125,3 +126,23 @@ def test_wrong_arguments_are_refused(k, options, cause):
 def test_more_states_than_the_memory_holds_are_refused_at_once():
     with pytest.raises(dbcg.BudgetError, match="states need"):
         dbcg.top_states(dbcg.Model([2] * 100, []), 10**12)
+
+
+@pytest.mark.parametrize("k", [1, 2, 5, 40])
+@pytest.mark.parametrize("number", range(4))
+def test_dead_end_elimination_keeps_the_runners_up(k, number, monkeypatch, seed):
+    monkeypatch.setattr(simplifying, "_is_quick", lambda _: False)
+    model = random_model(seed + number, 7, 9, zeros=0.2, most_states=4)
+    assert_best(dbcg.top_states(model, k, method="exact"), model, k)
+
+
+def test_a_model_that_only_dead_end_elimination_makes_narrow_is_proved(seed):
+    """The first two states of each variable all but tie, in the first ten of a wide clique."""
+    unary = torch.tensor([0.0, -50, -90]).double().repeat(40, 1)
+    unary[:10, 1] = 0
+    pairs = dbcg.FactorStack(torch.combinations(torch.arange(40)), 0.1 * randn(seed, 780, 3, 3))
+    model = dbcg.Model([3] * 40, [dbcg.FactorStack(range(40), unary), pairs])
+    every = torch.nn.functional.pad(torch.cartesian_prod(*[torch.arange(2)] * 10), (0, 30))
+    found = dbcg.top_states(model, 5, method="exact")
+    scores = torch.stack([best.log_score for best in found])
+    torch.testing.assert_close(scores, model.log_score(every).topk(5).values)

@@ -9,6 +9,7 @@ cdef class Dominance:
     cdef double[::1] _values, _promise
     cdef unsigned char[::1] _alive
     cdef Int _rivals
+    cdef double _margin
     @cython.locals(live=Int)
     cpdef prune(self, Int first, Int last)
     @cython.locals(count=Int)

@@ -9,7 +9,7 @@ _RIVALS = 6  # of a variable's states, those that are tried against the others
 
 
 class Dominance:
-    def __init__(self, network: Any, values: Reals, alive: Flags) -> None:
+    def __init__(self, network: Any, values: Reals, alive: Flags, margin: float) -> None:
         self._sizes, self._first_state = network.cardinalities, network.state_starts
         self._bounds, self._members = network.scopes.bounds, network.scopes.values
         self._holder_bounds, self._holders = network.tables_of.bounds, network.tables_of.values
@@ -23,7 +23,7 @@ class Dominance:
         # For the variable at hand: each table's live rows at its state 0, and its stride there.
         self._rows, self._row_bounds = new.ints(64, 0), new.ints(degree + 1, 0)
         self._variable_strides, self._promise = new.ints(degree, 0), new.reals(most, 0)
-        self._rivals = _RIVALS
+        self._rivals, self._margin = _RIVALS, margin
 
     def prune(self, first: int, last: int) -> None:
         for v in range(first, last):
@@ -100,4 +100,4 @@ class Dominance:
                 if value > -1e29:
                     least = min(least, self._values[self._rows[row] + rival * stride] - value)
             margin += least
-        return margin >= 0
+        return margin >= self._margin

@@ -11,12 +11,16 @@ _BETWEEN_LOOKS = 200  # variables
 _WORTH_ANOTHER_PASS = 0.01  # of the live states, removed by the last
 
 
-def undominated(network: Network, values: Array, alive: Array, past_deadline: Deadline) -> Array:
-    """Removes each state that another of its variable matches whatever the rest are (Goldstein's
-    criterion). `values` is one model's. At least one best joint state is left.
+def undominated(
+    network: Network, values: Array, alive: Array, margin: float, past_deadline: Deadline
+) -> Array:
+    """Removes each state that another of its variable beats by the `margin` whatever the rest are
+    (Goldstein's criterion). `values` is one model's.
+
+    A best joint state is left, and so is each that falls short of it by less than the margin.
     """
     alive, count = alive.astype(np.uint8), len(network.cardinalities)
-    search = Dominance(network, values, alive)
+    search = Dominance(network, values, alive, margin)
     while True:
         before = int(alive.sum())
         for first in range(0, count, _BETWEEN_LOOKS):

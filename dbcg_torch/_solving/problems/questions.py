@@ -85,6 +85,7 @@ class Mean(Question):
 @dataclass(frozen=True, kw_only=True)
 class MostProbable(Question):
     interruptible = True
+    margin: float | None = 0.0  # below the best score, from which no state is wanted; if known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +93,7 @@ class TopStates(MostProbable):
     """The answer's states are (models, count, variables), with -1 where there are no more."""
 
     count: int
+    margin: float | None = None
 
 
 def _learns_joint_tables(model: Model) -> bool:

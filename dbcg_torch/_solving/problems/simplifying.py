@@ -1,5 +1,6 @@
 """Ways to simplify a problem, from the cheapest to the dearest. Each returns a new problem."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..._planning.simplification.dominance import undominated
 from ..._planning.simplification.simplify import Simplified, live_axes, simplify
 from ..._runtime.cache import CACHE
 from .problem import Problem, Simplification
-from .questions import LayerCall, TopStates
+from .questions import LayerCall, MostProbable
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver
 _LEAST_VARIABLES, _MOST_ZEROS = 100, 100_000
@@ -84,16 +85,16 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
 
 
 def without_dominated_states(problem: Problem) -> Problem:
-    """Removes the states of one model that cannot be in its optimum, if that may repay its cost."""
-    network, values, clock = problem.network, problem.values, problem.clock
-    if isinstance(problem.question, TopStates):  # the runners-up may need them
+    """Removes the states of one model that no wanted state has, if that may repay its cost."""
+    assert isinstance(problem.question, MostProbable)
+    network, values, margin = problem.network, problem.values, problem.question.margin
+    if margin is None or is_hard_won(problem) or problem.models > 1:
         return problem
-    if is_hard_won(problem) or problem.models > 1 or _is_quick(problem) or not values.is_small:
+    if _is_quick(problem) or not values.is_small:
         return problem
+    is_late = functools.partial(problem.clock.past, problem.clock.spent() + _DOMINANCE_SHARE)
     alive = problem.ranks.decide(
-        lambda: undominated(
-            network, values.on_host()[0], values.alive, lambda: clock.past(_DOMINANCE_SHARE)
-        )
+        lambda: undominated(network, values.on_host()[0], values.alive, margin, is_late)
     )
     simplifier = _on_device(problem, simplify(network, alive, _axes(problem, alive)))
     return replace(problem, simplification=Simplification(simplifier, undominated=True))

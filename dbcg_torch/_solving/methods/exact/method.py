@@ -25,6 +25,7 @@ from ..method import Ability, Declined, Solver
 from .averaging import Averaging
 from .choosing import Choice, ExactBudget, choose, describe
 from .leaves import LeafPlan
+from .margin import with_margin
 
 _AUTOGRAD_MEMORY = 4  # times more than without
 _LEAVES = "exact marginals of the unobserved noisy nodes {}; method 'auto' would sample instead"
@@ -49,6 +50,10 @@ class ExactMethod:
             return Declined(problem, "a saved run is to go on")
         if self.has_fallback and path and isinstance(problem.question, Mean):
             return Declined(problem, "the draws go on for long, and only a sampler's can be saved")
+        if isinstance(problem.question, TopStates) and problem.question.margin is None:
+            if isinstance(bounded := with_margin(self, problem), Declined):
+                return bounded
+            problem = bounded
         if isinstance(problem.question, MostProbable):
             problem = without_dominated_states(problem)
         budget = ExactBudget(problem, self.has_fallback)
