@@ -76,8 +76,26 @@ def checks_of(name):
     return bits, by_arity
 
 
+def sum_product(ratios, by_arity):
+    """The textbook's 100 iterations, on log ratios that favour 0. Returns the frames it loses."""
+    groups = [torch.tensor(checks) for checks in by_arity.values()]
+    messages, totals = [ratios.new_zeros(len(ratios), *each.shape) for each in groups], ratios
+    for _ in range(100):
+        for number, checks in enumerate(groups):
+            means = ((totals[:, checks] - messages[number]) / 2).tanh()
+            means = means.where(means.abs() > 1e-9, 1e-9)
+            others = (means.prod(2, keepdim=True) / means).clamp(-0.999999, 0.999999)
+            messages[number] = 2 * others.atanh()
+        totals = ratios
+        for checks, message in zip(groups, messages, strict=True):
+            totals = totals.index_add(1, checks.flatten(), message.flatten(1))
+        lost = (totals < 0).any(1)
+        ratios, totals, messages = ratios[lost], totals[lost], [each[lost] for each in messages]
+    return len(ratios)
+
+
 def codes(frames=2000):
-    print_header("Code", "Published", "Frame error rate", "Seconds")
+    print_header("Code", "Published", "Ours", "Sum-product on the same frames", "Seconds")
     for name, free, decibels, published in CODES:
         bits, by_arity = checks_of(name)
         variance = bits / free / 2 / 10 ** (decibels / 10)
@@ -88,7 +106,9 @@ def codes(frames=2000):
         result = dbcg.marginals(dbcg.Model([2] * bits, factors), method="bp", sweeps=100)
         rate = float(torch.stack([*result.values()], 1).argmax(2).any(1).double().mean())
         error = math.sqrt(rate * (1 - rate) / frames)
-        print_row(name, str(published), f"{rate:.3f} ± {error:.3f}", f"{result.seconds:.1f}")
+        by_hand = sum_product(-2 * received / variance, by_arity) / frames
+        rates = published, f"{rate:.3f} ± {error:.3f}", f"{by_hand:.3f}"
+        print_row(name, *rates, f"{result.seconds:.1f}")
 
 
 def potts(side=64, labels=21, batch=4, sweeps=10):
