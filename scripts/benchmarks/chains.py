@@ -1,6 +1,6 @@
-"""Chains: the CRF module beside pytorch-crf, the k best paths, and exact samples.
+"""Chains: the CRF module beside pytorch-crf, the k best paths, samples, and many steps.
 
-python scripts/benchmarks/chains.py crf top samples
+python scripts/benchmarks/chains.py crf top samples steps
 """
 
 import argparse
@@ -80,8 +80,19 @@ def samples():
     print(f"Ten samples take {drawing:.2f} s, and the marginals {summing:.2f} s")
 
 
+def steps(count=50_000):
+    rain = dbcg.Node("Rain", ["no", "yes"], [[0.7, 0.3], [0.3, 0.7]], parents=["Rain[-1]"])
+    coat = dbcg.Node("Coat", ["no", "yes"], [[0.8, 0.2], [0.1, 0.9]], parents=["Rain"])
+
+    def answer():
+        model = dbcg.unroll([rain, coat], [dbcg.Node("Rain", ["no", "yes"], [0.5, 0.5])], count)
+        dbcg.marginals(model, {f"Coat[{step}]": step % 2 for step in range(count)}, method="exact")
+
+    print(f"{count:,} steps are built and answered in {seconds(answer)[0]:.1f} s")
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (crf, top, samples)}
+    jobs = {job.__name__: job for job in (crf, top, samples, steps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="+", choices=jobs)
     warnings.simplefilter("ignore", UserWarning)  # the peer's

@@ -1,4 +1,4 @@
-"""Draws the README's picture."""
+"""Draws the picture of partitions in docs/method.md."""
 
 from pathlib import Path
 
