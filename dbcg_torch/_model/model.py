@@ -17,7 +17,7 @@ from .._pickling.stored import Stored
 from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
 from .families import cycle_among
-from .interventions import forced_table, with_tables
+from .interventions import forced_tables, with_tables
 from .kinds import AnyFactor, plain_factor, restored_factor, scope_and_shape
 from .names import Key, Names
 from .structure import structure_of
@@ -122,19 +122,9 @@ class Model(Stored):
                 "do needs a Bayesian network, but this model's variables have no parents; "
                 "build it with bayesian_network or unroll, or load a directed one"
             )
-        if not isinstance(interventions, Mapping):
-            raise InputError("do takes a mapping from variables to the states that they are set to")
         self._check_unchanged()
-        tables = {}
-        for key, value in interventions.items():
-            variable = self._names.index(key)
-            what = f"the intervention on {self.variables[variable]!r}"
-            if variable in tables:
-                raise InputError(f"{what} is given twice")
-            table = forced_table(self._states_of(variable), value, what).to(self.device, self.dtype)
-            tables[variable] = table.expand(
-                *broadcast(table.shape[:-1], self.batch_shape, what), -1
-            )
+        tables = forced_tables(interventions, self._names, self._states_of, self.batch_shape)
+        tables = {v: table.to(self.device, self.dtype) for v, table in tables.items()}
         factors, tables_of = with_tables(self.factors, self._tables_of, tables)
         model = self._with_factors(factors)
         model._tables_of, model._set = tables_of, self._set.union(tables)

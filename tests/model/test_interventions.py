@@ -43,7 +43,7 @@ def test_batches_and_gradients_follow_the_adjustment_formula(seed):
     z, m, y, w = (logits[name].softmax(-1) for name in "ZMYW")
     joint = torch.einsum("bz,bxm,bmzxy,byz->xby", z, m, y, w[..., 1])
     expected = joint / joint.sum(-1, keepdim=True)
-    found = dbcg.marginals(model.do({"X": torch.tensor([[0], [1]])}), {"W": "yes"})["Y"]
+    found = dbcg.marginals(model.do({"X": torch.tensor([[0], [1]]).int()}), {"W": "yes"})["Y"]
     torch.testing.assert_close(found, expected)
     leaves = [logits[name] for name in "ZMYW"]
     torch.testing.assert_close(
