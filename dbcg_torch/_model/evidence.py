@@ -60,15 +60,12 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
                 raise InputError(f"{what} is given twice")
             tensors[variable] = _from_tensor(model, variable, value, what)
             batch = broadcast(tensors[variable].shape[:-1], batch, what)
-        elif isinstance(value, Set):
-            hard[starts[variable] : starts[variable + 1]][
-                _outside(model, variable, value)
-            ] = -np.inf
+            continue
+        likelihoods = hard[starts[variable] : starts[variable + 1]]
+        if isinstance(value, Set):
+            likelihoods[_outside(model, variable, value)] = -np.inf
         else:
-            likelihoods, state = (
-                hard[starts[variable] : starts[variable + 1]],
-                model._states_of(variable).index(value),
-            )
+            state = model._states_of(variable).index(value)
             likelihoods[:state] = likelihoods[state + 1 :] = -np.inf
     total = torch.from_numpy(hard).to(device)
     if not tensors:
