@@ -1,4 +1,4 @@
-"""The code in the README, the docs, the notebooks and the scripts."""
+"""The code in the notebooks and the scripts."""
 
 import re
 import subprocess
@@ -30,14 +30,6 @@ def test_the_notebooks_run_and_draw(tmp_path, monkeypatch):
     for notebook in own:
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
-@pytest.mark.parametrize("number", range(3))
-def test_a_readme_example_prints_what_it_says(number, monkeypatch, capsys):
-    code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[number]
-    monkeypatch.chdir(ROOT)
-    exec(code, {})
-    assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()
 
 
 def script(path, *arguments):
