@@ -4,7 +4,6 @@ If all the other variables were summed out, that state needs no climbing, and ma
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -68,8 +67,7 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
                 bound if found.upper_bound is None else found.upper_bound,
             )
         else:
-            rows = zip(values, states.unbind(1), strict=True)
-            climbs = problem.ranks.decide(lambda: _climbs(problem, collapser, kept, rows))
+            climbs = problem.ranks.decide(lambda: _climbs(problem, collapser, values, kept, states))
             states, scores, errors = (each.to(device) for each in climbs)
     return Answer(
         problem=problem,
@@ -99,26 +97,32 @@ def _summed_first(problem: Problem, summed: Array) -> Array:
 
 
 def _climbs(
-    problem: Problem, collapser: Collapser, kept: Array, rows: Iterable[tuple[Tensor, Tensor]]
+    problem: Problem, collapser: Collapser, values: Tensor, kept: Array, states: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The states, their scores and the scores' errors. Each model gets its share of the time.
-
-    A row has a model's values and its first state.
-    """
-    network, clock, found = problem.simplifier.network, problem.clock, []
-    for row, (values, state) in enumerate(rows):
+    """The states, their scores and the scores' errors. Each model gets its share of the time."""
+    clock, found = problem.clock, []
+    for row, state in enumerate(states.unbind(1)):
         seconds = clock.seconds and 0.97 * clock.left_seconds / (problem.models - row)
         alone = replace(problem.piece(row, 1, seconds), ranks=Ranks(False))
         with alone.clock.running():
-            conditioned = Conditioned(alone, network, values, kept)
-            first = conditioned.summed(state[:, None], "auto", 0.1 if clock.interrupted else 0.9)
-            assert first.log_z is not None
-            score, error = float(first.log_z), first.log_z_standard_error
-            if first.exact and not alone.clock.past(_SLOWEST_SUM):
-                starts = draws(alone, collapser, values, kept)
-                with watched(alone, "climbing"):
-                    state, score = climbed(alone, network, conditioned, kept, state, starts)
+            share = 0.1 if clock.interrupted else 0.9
+            found.append(_climb(alone, collapser, values[row], kept, state, share))
         clock.interrupted = alone.clock.interrupted
-        found.append((state, score if score > FORBIDDEN / 2 else -math.inf, float(error or 0)))
     best, scores, errors = zip(*found, strict=True)
     return torch.stack(best, 1), values.new_tensor(scores), values.new_tensor(errors)
+
+
+def _climb(
+    alone: Problem, collapser: Collapser, values: Tensor, kept: Array, state: Tensor, share: float
+) -> tuple[Tensor, float, float]:
+    """Of one model. The first state's sum may take that `share` of the time."""
+    network = alone.simplifier.network
+    conditioned = Conditioned(alone, network, values, kept)
+    first = conditioned.summed(state[:, None], "auto", share)
+    assert first.log_z is not None
+    score, error = float(first.log_z), first.log_z_standard_error
+    if first.exact and not alone.clock.past(_SLOWEST_SUM):
+        starts = draws(alone, collapser, values, kept)
+        with watched(alone, "climbing"):
+            state, score = climbed(alone, network, conditioned, kept, state, starts)
+    return state, score if score > FORBIDDEN / 2 else -math.inf, float(error or 0)
