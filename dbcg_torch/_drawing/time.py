@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError
-from .._model.steps import steps_of
+from .._model.steps import cells_of, steps_of
 from .._results.result import Result
 from .canvas import COLOURS, canvas, legend_label, note, row_note, row_of, shortened, trust_note
 
@@ -32,8 +32,9 @@ def over_time(result: Result, node: str, *, row: int = 0, ax: Axes | None = None
     if not isinstance(result, Result):
         raise InputError("plot.over_time draws a Result, which dbcg.marginals returns")
     facts, model = [row_note(result, row)], result.model
-    cells = result._cells_over_time(node)
-    labels, steps = model._states_of(steps_of(model, node)[0]).labels, np.arange(len(cells))
+    variables = steps_of(model, node)
+    cells = cells_of(model, variables)
+    labels, steps = model._states_of(variables[0]).labels, np.arange(len(cells))
     shares, errors = (
         row_of(flat, row)[cells] for flat in (result._marginals._flat, result._errors)
     )

@@ -21,14 +21,24 @@ def name_at(node: str, step: int) -> str:
 
 def steps_of(model: Model, node: Any) -> Array:
     """Its variable at each step."""
-    nodes, known = _nodes(model), model._names._indices
-    node = nodes.labels[nodes.spelt(node)]
+    nodes = _nodes(model)
+    return _variables(model, nodes.labels[nodes.spelt(node)])
+
+
+def _variables(model: Model, node: str) -> Array:
+    known = model._names._indices
     names = (name_at(node, step) for step in itertools.count())
     variables = integers([known[name] for name in itertools.takewhile(known.__contains__, names)])
     sizes = model._structure.network.cardinalities[variables]
     if (sizes != sizes[0]).any():
         raise InputError(f"the steps of {node!r} differ in their numbers of states")
     return variables
+
+
+def cells_of(model: Model, variables: Array) -> Array:
+    """The places of a node's states among all the model's, (steps, states)."""
+    starts = model._structure.network.state_starts
+    return starts[variables, None] + np.arange(model.cardinalities[variables[0]])
 
 
 def evidence_over_time(model: Model, frames: Any) -> Tensor:
@@ -52,7 +62,7 @@ def evidence_over_time(model: Model, frames: Any) -> Tensor:
     if not (isinstance(listed, Sequence) and listed and all(map(is_frame, listed))):
         raise InputError("evidence over time is a pandas frame, or a list of one or more")
     nodes = _nodes(model).labels
-    variables = [steps_of(model, node) for node in nodes]
+    variables = [_variables(model, node) for node in nodes]
     states: list[Any] = [model._states_of(each[0]).given for each in variables]
     sizes, steps = (model.cardinalities[each[0]] for each in variables), min(map(len, variables))
     step = Model(sizes, [], variables=nodes, states=states)

@@ -17,7 +17,7 @@ from .._formats.reports import Report, format_for, render, table_rows
 from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
-from .._model.steps import steps_of
+from .._model.steps import cells_of, steps_of
 from .._pickling.stored import Stored
 from .._planning.partition.dependence import Dependence
 from .._settings import Format
@@ -156,8 +156,8 @@ class Result(Stored, Mapping[Key, Tensor]):
             >>> dbcg.marginals(model, {"Coin[1]": "tails"}).over_time("Coin").tolist()
             [[0.5, 0.5], [0.0, 1.0]]
         """
-        flat = self._marginals._flat
-        return flat[..., index_on(flat.device, self._cells_over_time(node))]
+        flat, cells = self._marginals._flat, cells_of(self.model, steps_of(self.model, node))
+        return flat[..., index_on(flat.device, cells)]
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row for each state, after the columns `temperature` and `batch` where they apply.
@@ -247,13 +247,6 @@ class Result(Stored, Mapping[Key, Tensor]):
     @property
     def _rows(self) -> Rows:
         return Rows(self._errors.shape[:-1], self.index, self.temperatures)
-
-    def _cells_over_time(self, node: str) -> Array:
-        """(steps, states)"""
-        variables, network = steps_of(self.model, node), self.model._structure.network
-        return network.state_starts[variables, None] + np.arange(
-            network.cardinalities[variables[0]]
-        )
 
     def _marked(self, impossible: Tensor) -> "Result":
         tables, log_z, error = self.factor_marginals, self.log_z, self.log_z_standard_error
