@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,7 +107,7 @@ def bayesian_network(nodes: Iterable[Node | NoisyOr]) -> Model:
         raise InputError("a Bayesian network needs a list of one dbcg.Node or more")
     names = Names("node", len(nodes), [node.name for node in nodes], "the network")
     states = [states_of(node) for node in nodes]
-    scopes = [(*_parents(node, names), number) for number, node in enumerate(nodes)]
+    scopes = [(*parents_of(node, names.spelt), number) for number, node in enumerate(nodes)]
     if cycle := cycle_among({scope[-1]: scope[:-1] for scope in scopes}):
         raise InputError(f"the parents form a cycle: {quoted([names.labels[v] for v in cycle])}")
     families = [[(names.labels[v], states[v]) for v in scope] for scope in scopes]
@@ -198,17 +198,14 @@ def states_of(node: Node | NoisyOr) -> list[Any]:
     return states
 
 
-def parent_names(node: Node | NoisyOr) -> list[Any]:
+def parents_of(node: Node | NoisyOr, find: Callable[[Any], int]) -> list[int]:
+    """`find` gives the variable that a name stands for."""
     if isinstance(node, NoisyOr) and not isinstance(node.causes, Mapping):
         raise InputError(f"the causes of node {node.name!r} must map parents to probabilities")
     listed: Iterable[str] | None = node.causes if isinstance(node, NoisyOr) else node.parents
-    return [listed] if isinstance(listed, str) else list(() if listed is None else listed)
-
-
-def _parents(node: Node | NoisyOr, names: Names) -> list[int]:
-    listed = parent_names(node)
+    listed = [listed] if isinstance(listed, str) else listed
     try:
-        parents = [names.spelt(parent) for parent in listed]
+        parents = [find(parent) for parent in (() if listed is None else listed)]
     except InputError as error:
         raise InputError(f"node {node.name!r} has an unknown parent: {error}") from None
     if len(set(parents)) < len(parents):

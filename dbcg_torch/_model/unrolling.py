@@ -1,5 +1,6 @@
 """A Bayesian network over time, written out step by step."""
 
+import functools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from .families import cycle_among
 from .kinds import AnyFactor
 from .model import Model
 from .names import Names, quoted
-from .nodes import Node, NoisyOr, factors_of, parent_names, states_of
+from .nodes import Node, NoisyOr, factors_of, parents_of, states_of
 from .steps import name_at
 from .structure import MAX_STATES
 from .wide.noisy import NoisyMax
@@ -109,20 +110,17 @@ def _starts(
 def _scope(node: Node | NoisyOr, names: Names) -> tuple[int, ...]:
     if str(node.name).endswith(_BEFORE):
         raise InputError(f"node {node.name!r} is named as if it were a parent in the step before")
-    scope = []
-    for parent in parent_names(node):
-        is_before = isinstance(parent, str) and parent.endswith(_BEFORE)
-        try:
-            variable = names.spelt(parent.removesuffix(_BEFORE) if is_before else parent)
-        except InputError as error:
-            hint = "; only [-1] looks back, so carry an older value in a node of its own"
-            raise InputError(
-                f"node {node.name!r} has an unknown parent: {error}{hint * ('[' in str(parent))}"
-            ) from None
-        scope.append(variable - len(names.labels) * is_before)
-    if len(set(scope)) < len(scope):
-        raise InputError(f"node {node.name!r} repeats a parent")
-    return (*scope, names.spelt(node.name))
+    return (*parents_of(node, functools.partial(_variable, names)), names.spelt(node.name))
+
+
+def _variable(names: Names, parent: Any) -> int:
+    is_before = isinstance(parent, str) and parent.endswith(_BEFORE)
+    try:
+        variable = names.spelt(parent.removesuffix(_BEFORE) if is_before else parent)
+    except InputError as error:
+        hint = "; only [-1] looks back, so carry an older value in a node of its own"
+        raise InputError(f"{error}{hint * ('[' in str(parent))}") from None
+    return variable - len(names.labels) * is_before
 
 
 def _check_steps(
