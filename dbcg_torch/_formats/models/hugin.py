@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._model.model import Model
-from ..text.scanner import Scanner, unquoted
+from ..text.scanner import Scanner, items, unquoted
 from ..text.source import Source, shown
 from .bayes import NetworkBuilder
 
@@ -35,7 +35,7 @@ def read_hugin(source: Source, keep_rows: bool) -> Model:
             case "potential":
                 scanner.expect("(")
                 children, closer = scanner.until(")", "|")
-                parents = _names(scanner.until(")")[0]) if closer == "|" else []
+                parents = items(scanner.until(")")[0]) if closer == "|" else []
                 if len(children) != 1:
                     raise scanner.error("a potential needs exactly one node before the bar")
                 scanner.expect("{")
@@ -61,10 +61,6 @@ def read_hugin(source: Source, keep_rows: bool) -> Model:
     return builder.build()
 
 
-def _names(tokens: list[str]) -> list[str]:
-    return [unquoted(token) for token in tokens if token not in ("(", ")", ",")]
-
-
 def _attributes(scanner: Scanner) -> Attributes:
     """Reads `name = value;` pairs to the closing brace."""
     found: Attributes = {}
@@ -74,7 +70,7 @@ def _attributes(scanner: Scanner) -> Attributes:
         scanner.expect("=")
         if name in found and name in _READ:
             raise scanner.error(f"{name!r} is given twice")
-        found[name] = scanner.numbers("(),") if name == "data" else _names(scanner.until(";")[0])
+        found[name] = scanner.numbers("(),") if name == "data" else items(scanner.until(";")[0])
     return found
 
 

@@ -9,7 +9,7 @@ from ..._arrays import Array
 from ..._model.factors import Factor
 from ..._model.model import Model
 from ..._model.structure import MAX_STATES
-from ..text.source import MAX_CELLS, MAX_SCOPE, BadEntry, Source, log_entries, shown
+from ..text.source import MAX_CELLS, BadEntry, Source, log_entries, shown
 from ..text.words import Words
 
 
@@ -27,8 +27,7 @@ def read_libdai(source: Source) -> Model:
         tables.append((labels, _table(words, what, math.prod(shape))))
     if not 0 < sum(sizes.values()) <= MAX_STATES:
         raise words.error(f"a libDAI factor graph needs 1 to {MAX_STATES:,} states in all")
-    if words.left:
-        source.warn(words.position(words.at), f"ignoring {words.left} words after the last table")
+    words.warn_of_rest()
     index = {label: variable for variable, label in enumerate(sorted(sizes))}
     factors = (
         Factor(
@@ -42,13 +41,8 @@ def read_libdai(source: Source) -> Model:
 
 def _scope(words: Words, what: str, sizes: dict[int, int]) -> list[int]:
     """Its labels. Their numbers of states go into `sizes`."""
-    length = words.count(f"the scope size of {what}")
-    if length > MAX_SCOPE:
-        raise words.error(f"{what} has {length:,} variables; the limit is {MAX_SCOPE:,}")
-    labels = words.counts(length, f"a variable of {what}")
-    if len(set(labels)) < length:
-        raise words.error(f"{what} repeats a variable")
-    shape = words.counts(length, f"a number of states in {what}")
+    labels = words.scope(what)
+    shape = words.counts(len(labels), f"a number of states in {what}")
     for label, size in zip(labels, shape, strict=True):
         if not size:
             raise words.error(f"variable {label} has no states in {what}")

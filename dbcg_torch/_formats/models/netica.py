@@ -11,7 +11,7 @@ from ..._arrays import Array
 from ..._model.model import Model
 from ..._model.names import quoted
 from ..._model.structure import MAX_STATES
-from ..text.scanner import Scanner, unquoted
+from ..text.scanner import Scanner, items
 from ..text.source import Source, shown
 from .bayes import NetworkBuilder
 
@@ -64,7 +64,7 @@ def _nodes(scanner: Scanner) -> list[_Node]:
         if not scanner.accept("node"):
             _skip_statement(scanner)
             continue
-        at, (name, *bases) = scanner.at, _items(scanner.until("{")[0]) or [""]
+        at, (name, *bases) = scanner.at, items(scanner.until("{")[0]) or [""]
         fields: Fields = {}
         for base in bases:
             if base not in classes:
@@ -95,7 +95,7 @@ def _fields(scanner: Scanner) -> Fields:
         elif name in _TABLES:
             found[name] = scanner.numbers("(),")
         else:
-            found[name] = _items(_skip_statement(scanner))
+            found[name] = items(_skip_statement(scanner))
     return found
 
 
@@ -110,10 +110,6 @@ def _skip_statement(scanner: Scanner) -> list[str]:
             break
         tokens += [token] * (not depth)
     return tokens
-
-
-def _items(tokens: list[str]) -> list[str]:
-    return [unquoted(token) for token in tokens if token not in ("(", ")", ",")]
 
 
 def _states(source: Source, node: _Node) -> list[str]:

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._model.factors import Factor
 from ..._model.model import Model
 from ..._model.structure import MAX_STATES
-from ..text.source import MAX_CELLS, MAX_SCOPE, BadEntry, Source, log_entries, read_logs
+from ..text.source import MAX_CELLS, BadEntry, Source, log_entries, read_logs
 from ..text.words import Words
 
 
@@ -52,8 +52,7 @@ def read_uai(source: Source, logarithms: bool) -> Model:
         raise words.error(f"factor {number}: {bad.cause}", index) from None
     if count and (empty := np.maximum.reduceat(logs, starts[:-1]) == -np.inf).any():
         raise words.error(f"factor {empty.argmax()} is all zeros", firsts[empty.argmax()])
-    if words.left:
-        source.warn(words.position(words.at), f"ignoring {words.left} words after the last table")
+    words.warn_of_rest()
 
     if bayes and _from_pyagrum(words, first_scope, last_scope, shapes):
         raise words.error(
@@ -81,16 +80,11 @@ def read_uai(source: Source, logarithms: bool) -> Model:
 
 
 def _scope(words: Words, number: int, sizes: list[int]) -> list[int]:
-    length = words.count(f"the scope size of factor {number}")
-    if length > MAX_SCOPE:
-        raise words.error(f"factor {number} has {length:,} variables; the limit is {MAX_SCOPE:,}")
-    scope = words.counts(length, f"a variable of factor {number}")
+    scope = words.scope(f"factor {number}")
     if max(scope, default=0) >= len(sizes):
         raise words.error(
             f"factor {number} names variable {max(scope)}; valid are 0 to {len(sizes) - 1}"
         )
-    if len(set(scope)) < length:
-        raise words.error(f"factor {number} repeats a variable")
     return scope
 
 

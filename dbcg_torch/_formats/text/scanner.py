@@ -73,3 +73,8 @@ class Scanner:
 
 def unquoted(token: str) -> str:
     return re.sub(r'\\(["\\])', r"\1", token[1:-1]) if token.startswith('"') else token
+
+
+def items(tokens: list[str]) -> list[str]:
+    """Of a list in parentheses, which may be nested and have commas."""
+    return [unquoted(token) for token in tokens if token not in ("(", ")", ",")]

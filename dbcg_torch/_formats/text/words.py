@@ -4,7 +4,7 @@ import re
 from itertools import islice
 
 from ..._errors import InputError
-from .source import Source, shown
+from .source import MAX_SCOPE, Source, shown
 
 _COMMENT = re.compile(r"#.*|//.*|/\*(?s:.*?)(?:\*/|\Z)|^[ \t]*[cC](?:[ \t].*)?$", re.MULTILINE)
 
@@ -44,6 +44,21 @@ class Words:
             self.at += number  # the usual short scope, in one step
             return list(map(int, words))
         return [self.count(what) for _ in range(number)]
+
+    def scope(self, factor: str) -> list[int]:
+        """A count, and so many distinct variables."""
+        length = self.count(f"the scope size of {factor}")
+        if length > MAX_SCOPE:
+            raise self.error(f"{factor} has {length:,} variables; the limit is {MAX_SCOPE:,}")
+        scope = self.counts(length, f"a variable of {factor}")
+        if len(set(scope)) < length:
+            raise self.error(f"{factor} repeats a variable")
+        return scope
+
+    def warn_of_rest(self) -> None:
+        if self.left:
+            cause = f"ignoring {self.left} words after the last table"
+            self.source.warn(self.position(self.at), cause)
 
     def take(self, number: int, what: str) -> list[str]:
         if number > self.left:
