@@ -5,7 +5,6 @@ from typing import Unpack
 
 import numpy as np
 
-from .._errors import InputError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._model.names import Key
@@ -13,7 +12,7 @@ from .._results.best import BestState
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
 from .._solving.marginal_map.solving import best_of_some
-from .._solving.methods.table import can, methods
+from .._solving.methods.table import require
 from .._solving.options import SearchOptions, parse, refuse_others
 from .._solving.preparing import distinct_variables, prepare
 from .._solving.problems.problem import pose
@@ -52,11 +51,7 @@ def most_probable(
     """
     settings = parse(options)
     refuse_others(settings, SearchOptions, "most_probable")
-    if not can(settings.method, "best state"):
-        *others, last = (repr(name) for name in methods() if can(name, "best state"))
-        raise InputError(
-            f"most_probable takes method {', '.join(others)} or {last}, not {settings.method!r}"
-        )
+    require(settings.method, "best state", "most_probable")
     chosen = None if variables is None else distinct_variables(model, variables, "most_probable")
     prepared = prepare(
         model,

@@ -4,13 +4,13 @@ import math
 from typing import Unpack
 
 from .._display import byte_size
-from .._errors import BudgetError, InputError
+from .._errors import BudgetError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.best import BestState
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
-from .._solving.methods.table import can
+from .._solving.methods.table import require
 from .._solving.options import SearchOptions, parse, refuse_others, whole_number
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
@@ -44,10 +44,7 @@ def top_states(
     """
     settings, k = parse(options), whole_number("k", k)
     refuse_others(settings, SearchOptions, "top_states")
-    if not can(settings.method, "top states"):
-        raise InputError(
-            f"top_states takes method 'auto', 'exact' or 'annealed', not {settings.method!r}"
-        )
+    require(settings.method, "top states", "top_states")
     prepared = prepare(model, evidence, settings, leaves="kept", prefers_tables=True)
     count = k * (1 if prepared.decomposition.is_determined else _REPEATS)
     sizes = prepared.decomposition.tables.cardinalities

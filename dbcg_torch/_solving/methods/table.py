@@ -3,6 +3,8 @@
 import functools
 from typing import TYPE_CHECKING, Literal
 
+from ..._errors import InputError
+
 if TYPE_CHECKING:
     from .method import Method
 
@@ -35,3 +37,10 @@ def methods() -> dict[str, tuple["Method", ...]]:
 def can(name: str, ability: str) -> bool:
     """Whether all the methods of a name have an ability."""
     return all(ability in method.abilities for method in methods()[name])
+
+
+def require(name: str, ability: str, caller: str) -> None:
+    """Raises unless the methods of that name have the ability, and lists those that do."""
+    if not can(name, ability):
+        *others, last = (repr(each) for each in methods() if can(each, ability))
+        raise InputError(f"{caller} takes method {', '.join(others)} or {last}, not {name!r}")
