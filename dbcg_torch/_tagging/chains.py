@@ -64,7 +64,10 @@ class Chains(NamedTuple):
         return self._replace(scores=self.scores.where(allowed, FORBIDDEN))
 
     def score(self, tags: Tensor) -> Tensor:
-        """Of one path each, (batch, places). Summed as log Z is, which it must not exceed."""
+        """Of one path each, (batch, places). Summed as log Z is, which it must not exceed.
+
+        `Model.log_score` gives the same, but its checks and copies would slow a training step.
+        """
         moves = tags[:, :-1] * len(self.transitions) + tags[:, 1:]
         terms = self.scores.gather(2, tags[..., None])[..., 0], self.transitions.take(moves)
         exact = torch.float64 if float64_device(tags.device) == tags.device else None
