@@ -11,6 +11,8 @@ import warnings
 from common import benchmark_path, print_header, print_row
 
 import dbcg_torch as dbcg
+from dbcg_torch._formats.solutions import read_query
+from dbcg_torch._formats.text.source import read_source
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -26,7 +28,7 @@ if __name__ == "__main__":
         stem = folder / f"{row['model']}.uai"
         model, given = dbcg.load(f"{stem}.gz"), stem.with_suffix(".uai.evid")
         evidence = dbcg.load_evidence(given, model) if given.exists() else {}
-        variables = [*map(int, stem.with_suffix(".uai.query").read_text().split()[1:])]
+        variables = read_query(read_source(f"{stem}.query"), model)
         best, cut = dbcg.most_probable(model, evidence, variables, time=arguments.time, seed=0), ""
         if arguments.cut_time:
             whole = dbcg.most_probable(model, evidence, time=arguments.cut_time, seed=0)

@@ -6,14 +6,13 @@ python scripts/benchmarks/wide.py diagnosis count codes potts
 import argparse
 import gzip
 import math
-import resource
 import time
 import warnings
 
 import numpy as np
 import spin_models
 import torch
-from common import benchmark_path, print_header, print_row
+from common import benchmark_path, peak_megabytes, print_header, print_row
 
 import dbcg_torch as dbcg
 
@@ -50,9 +49,12 @@ def diagnosis():
 
     model, building = timed(diagnostic_network)
     result, seconds = timed(lambda: dbcg.marginals(model, evidence(12)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = peak_megabytes() / 1000
     print(f"12 on: {result.method}, {building + seconds:.1f} s with building, {peak:.2g} GB")
-    first, second = (dbcg.marginals(model, evidence(60), seed=seed).to_frame() for seed in (0, 1))
+    results = [dbcg.marginals(model, evidence(60), seed=seed) for seed in (0, 1)]
+    for result in results:
+        print(f"60 on: {result.method}, {result.warning or 'converged'}")
+    first, second = (result.to_frame() for result in results)
     bars = 3 * np.hypot(first.standard_error, second.standard_error)
     share = ((first.probability - second.probability).abs() <= bars).mean()
     print(f"60 on: two seeds agree within three errors on {share:.1%} of the states")
