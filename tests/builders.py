@@ -84,5 +84,6 @@ def flat(result):
 
 
 def fixture_model():
-    table = [[1.0, 2.0], [3.0, 1.0]]
-    return from_tables([2] * 5, {(a, b): table for a in range(5) for b in range(a)})
+    """Its logs of 2 and 3 are written out, since old checkpoints know a model by its last bit."""
+    table = [[0.0, 0.6931471805599453], [1.0986122886681098, 0.0]]
+    return dbcg.Model([2] * 5, [dbcg.Factor((a, b), table) for a in range(5) for b in range(a)])
