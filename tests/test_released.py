@@ -19,9 +19,10 @@ NARROW = {"sweeps": 20, "alpha": 2, "beta": 1, "seed": 0}
 NAMES = """BudgetError ConvergenceWarning Error Factor FactorStack ImpossibleEvidenceError
 InputError Model Partition Plan Result Round Sampler from_pgmpy from_pyagrum inspect load
 load_evidence log_partition marginals nn plot sample save BestState Node bayesian_network joint
-most_probable"""
+most_probable CountFactor Expectation NoisyOr evidence_over_time expectation from_dimod ising
+top_states unroll"""
 JSON_FIELDS = """method exact converged warning log_z log_z_standard_error seconds planning_seconds
-chains sweeps marginals standard_errors r_hat ess rounds"""
+chains sweeps marginals standard_errors r_hat ess rounds trusted"""
 
 
 def test_names_and_errors():
@@ -32,6 +33,8 @@ def test_names_and_errors():
     for convert in (dbcg.from_pgmpy, dbcg.from_pyagrum):
         with pytest.raises(dbcg.InputError):
             convert(network=None)
+    with pytest.raises(dbcg.InputError):
+        dbcg.from_dimod(bqm=None)
 
 
 def test_models(tmp_path):
@@ -55,6 +58,7 @@ def test_models(tmp_path):
     [
         {"Rain": "yes", 0: 0},
         {"Rain": [0.0, 0.9]},
+        {"Rain": {"yes"}},
         {"Rain": torch.tensor([1, 1])},
         [{"Rain": "yes"}],
         torch.tensor([-1, 1, -1, -1]),
@@ -85,6 +89,8 @@ def test_every_query_takes_every_option(options):
     assert dbcg.log_partition(model=model, evidence=None, **options).shape == ()
     assert dbcg.sample(model=model, n=3, evidence=None, **options).shape == (3, 4)
     assert dbcg.joint(model=model, variables=[1, 0], evidence=None, **options).shape == (2, 2)
+    found = dbcg.expectation(model=model, function=torch.clone, evidence=None, **options)
+    assert found.mean.shape == (4,)
     plan = dbcg.inspect(model=model, evidence=None, **options)
     assert isinstance(plan, dbcg.Plan) and isinstance(plan.partition, dbcg.Partition)
     assert plan.method == "exact" and plan.exact_seconds > 0 and plan.exact_bytes > 0
@@ -182,6 +188,87 @@ def test_the_most_probable_state(options, tmp_path):
     assert fields <= json.loads((tmp_path / "json").read_text()).keys()
     assert (tmp_path / "csv").read_text().startswith("variable,state")
     assert (tmp_path / "uai").read_text().startswith("MPE\n4 ")
+    some = dbcg.most_probable(model=model, evidence=None, variables=["Lawn"], **options)
+    assert [*some] == ["Lawn"] and some.log_score_standard_error == 0
+    some.save(tmp_path / "some.MMAP")
+    assert (tmp_path / "some.MMAP").read_text().startswith("MMAP\n1 3 ")
+    first, second = dbcg.top_states(model=model, k=2, evidence=None, **options)
+    assert isinstance(first, dbcg.BestState) and first.log_score >= second.log_score
+
+
+def test_belief_propagation():
+    model, options = complete_model(0, variables=4), {"method": "bp", "sweeps": 20}
+    assert dbcg.marginals(model, **options).method == "bp"
+    assert dbcg.log_partition(model, **options) > dbcg.most_probable(model, **options).log_score
+    layer = dbcg.nn.LogPartition(**options)
+    assert layer(model).shape == () and (layer.method, layer.error) == ("bp", None)
+
+
+def test_temperatures_and_means(tmp_path):
+    model = dbcg.ising(couplings=0.5, fields=[0.1, 0.0], edges=[(0, 1)])
+    assert model.states(0) == ("-1", "+1")
+    options = {"temperatures": [1.0, 2.0], "method": "annealed"} | NARROW
+    result = dbcg.marginals(model, **options)
+    assert result.temperatures.tolist() == [1, 2] and result.trusted.shape == (2,)
+    assert next(iter(result.to_frame())) == "temperature"
+    last = result.rounds[-1]
+    assert last.move in ("single sites", "clusters", "blocks") and last.chains > 0 and last.reason
+    assert dbcg.log_partition(model, **options).shape == (2,)
+    assert dbcg.sample(model, 3, **options).shape == (3, 2, 2)
+    found = dbcg.expectation(model, torch.clone, **options)
+    assert isinstance(found, dbcg.Expectation) and found.method == "annealed"
+    assert found.mean.shape == found.standard_error.shape == (2, 2)
+    assert found.converged == (found.warning is None) == found.trusted.all()
+    assert found.log_z.shape == found.log_z_standard_error.shape == found.temperatures.shape
+    assert found.draws > 0 and found.seconds > 0 and found.index is None
+    assert not found.impossible.any() and found.derive(function=torch.exp).mean.shape == (2, 2)
+    columns = ["mean", "standard_error", "trusted", "log_z", "log_z_standard_error"]
+    assert list(found.to_frame()) == ["temperature", "output", *columns]
+    for format in ("table", "json", "csv"):
+        found.save(path=tmp_path / format, format=format)
+    fields = {*columns, "temperature", "method", "converged", "warning", "draws", "seconds"}
+    assert fields <= json.loads((tmp_path / "json").read_text())[0].keys()
+    assert isinstance(dbcg.plot.curve(estimates=found, ax=None), Figure)
+    plt.close("all")
+
+
+def test_wide_factors():
+    count = dbcg.CountFactor(scopes=[0, 1], log_values=torch.zeros(3))
+    assert count.scopes.tolist() == [0, 1] and count.log_values.shape == (3,)
+    sums = dbcg.marginals(dbcg.Model([2, 2], [count]), factor_marginals=True).factor_marginals
+    assert sums[0].tolist() == [0.25, 0.5, 0.25]
+    node = dbcg.NoisyOr(name="Cough", states=["no", "yes"], causes={"Ill": 0.5}, leak=0.0)
+    assert (node.name, node.states, node.causes, node.leak) == (
+        "Cough",
+        ["no", "yes"],
+        {"Ill": 0.5},
+        0,
+    )
+    model = dbcg.bayesian_network([dbcg.Node("Ill", ["no", "yes"], [0.5, 0.5]), node])
+    assert dbcg.marginals(model)["Cough"].tolist() == pytest.approx([0.75, 0.25])
+
+
+def test_time_and_interventions():
+    rain = dbcg.Node("Rain", ["no", "yes"], torch.eye(2), parents=["Rain[-1]"])
+    days = dbcg.unroll(nodes=[rain], first=[dbcg.Node("Rain", rain.states, [0.5, 0.5])], steps=2)
+    evidence = dbcg.evidence_over_time(model=days, frames=pd.DataFrame({"Rain": ["yes"]}))
+    assert evidence.tolist() == [1, -1]
+    result = dbcg.marginals(days.do(interventions={"Rain[1]": "no"}), evidence)
+    assert result.over_time(node="Rain").tolist() == [[0, 1], [1, 0]]
+    assert isinstance(dbcg.plot.over_time(result=result, node="Rain", row=0, ax=None), Figure)
+    plt.close("all")
+
+
+def test_the_crf():
+    rules = {"forbidden_transitions": [(0, 1)], "forbidden_starts": [1], "forbidden_ends": [1]}
+    crf = dbcg.nn.CRF(num_tags=2, batch_first=True, **rules)
+    assert (crf.num_tags, crf.batch_first, crf.reset_parameters()) == (2, True, None)
+    assert [*crf.state_dict()] == ["start_transitions", "end_transitions", "transitions"]
+    given, tags = {"emissions": torch.zeros(1, 3, 2), "mask": torch.ones(1, 3)}, torch.zeros(1, 3)
+    for reduction in ("none", "sum", "mean", "token_mean"):
+        assert abs(crf(**given, tags=tags.long(), reduction=reduction)) < 1e-6
+    assert crf.decode(**given) == [[0, 0, 0]] == [crf.top_paths(**given, k=2)[0][0][0]]
+    assert crf.marginals(**given).tolist() == [[[1, 0]] * 3]
 
 
 def test_the_sampler(tmp_path):
@@ -204,9 +291,8 @@ def test_the_command_line(command, tmp_path):
     status, output, _ = command("marginals", GARDEN, *shared.split(), *own.split())
     result = json.loads(output)
     assert status == 0 and {*JSON_FIELDS.split(), "error"} <= result.keys()
-    assert {"sweeps", "seconds", "omega", "psi", "collapsed", "blocks"} <= result["rounds"][
-        0
-    ].keys()
+    counts = {"sweeps", "seconds", "omega", "psi", "collapsed", "blocks"}
+    assert {*counts, "move", "chains", "reason"} <= result["rounds"][0].keys()
     assert list(result["marginals"]["Rain"]) == list(result["standard_errors"]["Rain"])
     assert [command(*words)[0] for words in (["marginals", "none"], ["marginals"])] == [1, 2]
     assert command("demo", "--help")[0] == command("--version")[0] == 0
@@ -221,5 +307,7 @@ def test_the_command_line_on_batches_and_best_states(command, write):
         --alpha 0 --beta 1 --gamma 2 --scan random --seed 0 --device cpu --memory 1GB"""
     status, output, _ = command("most-probable", GARDEN, *shared.split(), *own.split())
     assert status == 0 and list(json.loads(output)[0]["states"]) == ["Lawn"]
+    status, output, _ = command("most-probable", GARDEN, "--over", "Rain,Lawn", "--format", "json")
+    assert status == 0 and "log_score_standard_error" in json.loads(output)
     status, output, _ = command("check", "--help")
     assert status == 0 and "--device" in output
