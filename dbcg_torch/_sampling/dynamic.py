@@ -7,7 +7,6 @@ from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Partitioning
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
-from .chains.starts import valid_states
 from .frozen import unvisited_states
 from .plan import SamplingPlan, group_count
 from .rounds import generate_samples, may_plan, measure_dependence, update_marginals
@@ -64,7 +63,7 @@ def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
     chains, bounds = plan.ranks.decide(lambda: (chains, plan.bounds(plan.widths, chains)))
     if plan.first_partitioning:
         plan.check_fits(plan.first_partitioning, chains)
-    states = valid_states(plan.network, plan.values, chains, randomness, plan.poll)
+    states = plan.valid_states(chains, randomness)
     partitioning = plan.first_partitioning or partition(plan, bounds, unknown, randomness.rng)
     planned = not plan.first_partitioning and bool(bounds.alpha or bounds.beta)
     cut_short = plan.ranks.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))

@@ -8,8 +8,13 @@ from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, index_on, ranges
 from .._planning.logic.constraints import Constraints
+from .._planning.logic.sat import Undecided
+from .._settings import DEFAULT_SECONDS
 from .estimates.diagnostics import Doubt
 from .plan import SamplingPlan
+
+_SEARCH_SHARE = 0.03  # of the time
+_REMEDY = "method 'annealed', or a larger beta"
 
 
 def unvisited_states(plan: SamplingPlan, states: Tensor) -> Tensor:
@@ -26,13 +31,24 @@ def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Ite
     variables, starts = plan.descendants.descent.variables, plan.whole.state_starts
     cells = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
     hidden = (unvisited & (marginals[:, cells] < 1e-30)).cpu().numpy()
-    for model in np.flatnonzero(hidden.any(1) & ~support.all(1)):
-        constraints = Constraints(plan.network, support[model], lambda: None)
-        if (state := constraints.allowed_among(np.flatnonzero(hidden[model]))) is not None:
+    suspects = hidden.any(1) & ~support.all(1)
+    allowed = _SEARCH_SHARE * (plan.clock.seconds or DEFAULT_SECONDS)
+    rows = torch.arange(plan.models, device=marginals.device)
+    for model in np.flatnonzero(suspects).tolist():
+        constraints = Constraints(plan.network, support[model], lambda seconds: seconds > allowed)
+        try:
+            state = constraints.allowed_among(np.flatnonzero(hidden[model]))
+        except Undecided:  # the later models would each take as long
+            reason = "no chain reached some states, and the SAT solver could not rule them out"
+            yield Doubt(
+                reason, _REMEDY, models=index_on(rows.device, suspects).bool() & (rows >= model)
+            )
+            return
+        if state is not None:
             yield Doubt(
                 "constraints freeze variables (no chain can reach a possible state of "
                 "variable {variable})",
-                "method 'annealed', or a larger beta",
+                _REMEDY,
                 int(variables[np.searchsorted(plan.network.state_starts, state, side="right") - 1]),
-                torch.arange(plan.models, device=marginals.device) == int(model),
+                rows == model,
             )

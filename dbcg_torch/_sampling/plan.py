@@ -16,6 +16,7 @@ from .._model.network import Network
 from .._planning import costs
 from .._planning.costs import Costs
 from .._planning.elimination import Steps
+from .._planning.logic.sat import Undecided
 from .._planning.partition.partitioner import Bounds, Partitioner, Partitioning, pass_cells
 from .._planning.stages.stage import CollapsePlan, plan_collapse
 from .._runtime.clock import Clock
@@ -37,6 +38,7 @@ _TILE = 8  # chains that the compiled engine runs together
 _LEAST_SWEEPS = 100  # that a time budget should allow
 _MOST_CELLS = 2**24  # in one sweep; keeps every index exact in float32
 _MOST_PAIRED_STATES = 2200
+_LAST_START, _LEAST_SEARCH = 0.95, 0.2  # of the time, for a first state; and in seconds
 _CHUNK_SECONDS = 0.05  # between looks at the clock
 
 
@@ -73,7 +75,6 @@ class SamplingPlan:
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
     _moves: Moves | None = field(default=None, init=False)
-    _started: float = field(default=0.0, init=False)  # the last search for first states
 
     @property
     def network(self) -> Network:
@@ -140,22 +141,28 @@ class SamplingPlan:
         """All that is random in a round derives from its number, so a restored run repeats."""
         return Randomness.derived(self.engine.device, self.seed, self.ranks.rank, number)
 
-    def poll(self) -> None:
-        """Stops a search for first states that cannot end in time."""
-        if self.clock.interrupted:
-            raise KeyboardInterrupt
-        seconds = self.clock.seconds and 1.1 * self.clock.seconds + 0.5
-        if self.guide:  # its method has an answer to give instead, which needs no more time
-            seconds = 0.95 * (self.clock.seconds or DEFAULT_SECONDS + self._started)
-        if seconds and self.clock.elapsed > seconds:
-            raise NoStart("found no state that meets the model's constraints in the time given")
-
     def valid_states(
-        self, chains: int, randomness: Randomness, most_solutions: int = MOST_SOLUTIONS
+        self,
+        chains: int,
+        randomness: Randomness,
+        most_solutions: int = MOST_SOLUTIONS,
+        values: Tensor | None = None,
     ) -> Tensor:
-        self._started = self.clock.elapsed
-        given = self.network, self.values, chains, randomness, self.poll
-        return valid_states(*given, most_solutions, self.guide)
+        """Under these `values`, if not the plan's own."""
+        clock, values = self.clock, self.values if values is None else values
+
+        def gives_up(seconds: float) -> bool:
+            is_late = clock.past(_LAST_START) if clock.seconds else seconds > DEFAULT_SECONDS
+            return clock.interrupted or (is_late and seconds > _LEAST_SEARCH)
+
+        try:
+            given = self.network, values, chains, randomness, gives_up
+            return valid_states(*given, most_solutions, self.guide)
+        except Undecided:
+            if clock.interrupted:
+                raise KeyboardInterrupt from None
+            cause = "found no state that meets the model's constraints in the time given"
+            raise NoStart(cause) from None
 
     def chains(self, wanted: int | None = None) -> int:
         """For each model on this rank: the user's, or `wanted` halved until it fits."""

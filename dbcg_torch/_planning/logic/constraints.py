@@ -1,14 +1,14 @@
 """The zeros of a network as a SAT problem."""
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..._arrays import Array, Ragged, boundaries, owners, positions, ranges
 from ..._model.network import Network
 from ..elimination import randoms
-from .sat import SatSolver
+from .sat import GivesUp, SatSolver
 
 
 def forbidden_states(network: Network, support: Array) -> Ragged:
@@ -31,16 +31,16 @@ class Constraints:
     """One literal for each state, and one clause for each zero cell.
 
     Nothing says that a variable has at most one state: any of its true ones is then allowed.
-    `poll` is called during long searches, and may raise to stop.
+    A search that `gives_up` raises `Undecided`.
     """
 
-    def __init__(self, network: Network, support: Array, poll: Callable[[], None]) -> None:
+    def __init__(self, network: Network, support: Array, gives_up: GivesUp) -> None:
         sizes = network.cardinalities
         self._starts, self._positions = boundaries(sizes), positions(sizes)
         # A binary variable needs only one SAT variable, whose negation is its second state.
         negated = np.repeat(sizes == 2, sizes) & (self._positions == 1)
         self._literals = np.cumsum(~negated) * np.where(negated, -1, 1)
-        self._solver = SatSolver(int((~negated).sum()), poll)
+        self._solver = SatSolver(int((~negated).sum()), gives_up)
         stateless = Ragged(-self._literals, self._starts).take(np.flatnonzero(sizes != 2))
         forbidden = forbidden_states(network, support)
         zeros = Ragged(self._literals[forbidden.values], forbidden.bounds)
@@ -66,9 +66,9 @@ class Constraints:
         holding = self._holding([], random.Random(0))
         return None if holding is None else int(states[holding[states].argmax()])
 
-    def survives(self, excluded: Array) -> bool:
-        """Whether some valid joint state avoids all of these states."""
-        return self._solver.is_satisfiable((-self._literals[excluded]).tolist())
+    def survive(self, allowed: Iterable[Array]) -> list[bool]:
+        """For each row of flags, whether some valid joint state uses the flagged states alone."""
+        return self._solver.are_satisfiable((-self._literals[~row]).tolist() for row in allowed)
 
     def conflict(self, excluded: Sequence[int]) -> list[int] | None:
         """A few of the `excluded` states that cannot all be excluded, or None if all can."""

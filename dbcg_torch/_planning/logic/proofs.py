@@ -1,6 +1,7 @@
 """What a SAT solver can prove of a formula: which variables are forced, and which are equivalent.
 
-Annealing finds these by chance, if at all. The effort is counted in calls, so that it repeats.
+Annealing finds these by chance, if at all. The effort is counted in calls, so that it repeats
+where there is no deadline.
 """
 
 import random
@@ -10,8 +11,10 @@ import numpy as np
 
 from ..._arrays import Array, integers
 from ..._model.network import Network
+from ..elimination import Deadline, never
 from ..simplification.simplify import Aliases, Contradiction
 from .constraints import Constraints
+from .sat import Undecided
 
 _MOST_WORK = 8e6  # calls, times the variables and a tenth of the clauses
 _FIRST_SOLUTIONS = 24
@@ -23,29 +26,25 @@ class Proof(NamedTuple):
     aliases: Aliases
 
 
-class _Spent(Exception):
-    """The effort allowed is used up."""
-
-
-def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> Proof:
+def prove(
+    network: Network,
+    support: Array,
+    alive: Array,
+    effort: float = 1,
+    past_deadline: Deadline = never,
+) -> Proof:
     """Solutions found so far suggest each claim, and the solver proves it or gives another."""
     polls = iter(range(int(effort * _MOST_POLLS)))
-
-    def poll() -> None:
-        if next(polls, None) is None:
-            raise _Spent
-
-    constraints, rng, first = (
-        Constraints(network, support, poll),
-        random.Random(0),
-        network.state_starts,
+    constraints = Constraints(
+        network, support, lambda _: next(polls, None) is None or past_deadline()
     )
+    rng, first = random.Random(0), network.state_starts
     calls = iter(range(int(effort * _MOST_WORK / (len(first) + constraints.clauses / 10))))
     solutions: list[Array] = []
 
     def is_possible(*states: int) -> bool:
-        if next(calls, None) is None:
-            raise _Spent
+        if next(calls, None) is None or past_deadline():
+            raise Undecided
         if (solution := constraints.solve(rng, states)) is not None:
             solutions.append(solution.astype(bool))
         return solution is not None
@@ -81,7 +80,7 @@ def prove(network: Network, support: Array, alive: Array, effort: float = 1) -> 
                 ):
                     aliases.append((v, u, flipped))
                     break
-    except _Spent:
+    except Undecided:
         pass
     variables, originals, flips = integers(aliases).reshape(-1, 3).T
     return Proof(integers(dead), Aliases(variables, originals, flips, int(support.argmin())))

@@ -3,7 +3,10 @@
 Literals are numbered from 1, and a negative one is a negation.
 """
 
+import threading
+import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import clingo
 import numpy as np
@@ -22,11 +25,18 @@ _OPTIONS = (
 )
 
 
-class SatSolver:
-    """`poll` is called during long searches, and may raise to stop them."""
+GivesUp = Callable[
+    [float], bool
+]  # is asked during a long search, with the seconds that it has taken
 
-    def __init__(self, variables: int, poll: Callable[[], None]) -> None:
-        self._control, self._poll = clingo.Control(_OPTIONS), poll
+
+class Undecided(Exception):
+    """A search was given up."""
+
+
+class SatSolver:
+    def __init__(self, variables: int, gives_up: GivesUp) -> None:
+        self._control, self._gives_up = clingo.Control(_OPTIONS), gives_up
         self._variables = range(1, variables + 1)
         self.core: list[int] = []  # after a failure: some assumptions that cannot all hold
         with self._control.backend() as program:
@@ -41,6 +51,21 @@ class SatSolver:
     def is_satisfiable(self, assumptions: Sequence[int]) -> bool:
         return self._search(assumptions, lambda _: None)
 
+    def are_satisfiable(self, questions: Iterable[Sequence[int]]) -> list[bool]:
+        """Of each list of assumptions. They share a thread, which costs more than an easy one."""
+        abandoned = threading.Event()
+
+        def answer(assumptions: Sequence[int]) -> bool:
+            if abandoned.is_set() or self._gives_up(0):
+                raise Undecided
+            return self._search(assumptions, lambda _: None, abandoned)
+
+        with ThreadPoolExecutor(1) as worker:
+            try:
+                return worker.submit(list, map(answer, questions)).result()
+            finally:
+                abandoned.set()
+
     def solution(self, assumptions: Sequence[int], seed: int) -> Array | None:
         """The truth of each variable in a random solution, if there is one."""
         self._control.configuration.solver.seed = str(seed)  # type: ignore[union-attr]
@@ -48,10 +73,23 @@ class SatSolver:
         self._search(assumptions, lambda model: found.extend(map(model.is_true, self._variables)))
         return np.array(found, bool) if found else None
 
-    def _search(self, assumptions: Sequence[int], read: Callable[[clingo.Model], None]) -> bool:
-        def keep(core: Sequence[int]) -> None:
-            self.core = list(core)
-
-        while (result := self._control.solve(assumptions, on_model=read, on_core=keep)).unknown:
-            self._poll()
-        return bool(result.satisfiable)
+    def _search(
+        self,
+        assumptions: Sequence[int],
+        read: Callable[[clingo.Model], None],
+        abandoned: threading.Event | None = None,
+    ) -> bool:
+        """clingo ends the process if a callback raises, as a signal's handler would in it. Those
+        run in the main thread alone, so the search must run in another.
+        """
+        started, is_main = time.monotonic(), threading.current_thread() is threading.main_thread()
+        while True:
+            with self._control.solve(assumptions, yield_=True, async_=is_main) as search:
+                if model := search.model():
+                    read(model)
+                    return True
+                if search.get().unsatisfiable:
+                    self.core = search.core()
+                    return False
+            if (abandoned and abandoned.is_set()) or self._gives_up(time.monotonic() - started):
+                raise Undecided

@@ -1,6 +1,6 @@
 """First states of positive probability."""
 
-from collections.abc import Callable
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..._arrays import IMPOSSIBLE, Array, index_on
 from ..._errors import BudgetError
 from ..._model.network import Network
 from ..._planning.logic.constraints import Constraints
+from ..._planning.logic.sat import GivesUp, Undecided
 from ..._planning.simplification.simplify import Contradiction
 from ..._runtime.randomness import Randomness
 
@@ -42,7 +43,7 @@ def valid_states(
     values: Tensor,
     chains: int,
     randomness: Randomness,
-    poll: Callable[[], None],
+    gives_up: GivesUp,
     most_solutions: int = MOST_SOLUTIONS,
     guide: Guide | None = None,
 ) -> Tensor:
@@ -63,14 +64,28 @@ def valid_states(
             continue
         key = pattern.tobytes()
         if key not in solved:
-            constraints = Constraints(network, pattern, poll)
+            constraints = Constraints(network, pattern, gives_up)
             affordable = _SOLVER_WORK / (models * (constraints.clauses + len(states)))
             count = min(chains, most_solutions, 2 ** int(np.log2(max(affordable, 16 / models, 4))))
-            solutions: list[Array] = []
-            while len(solutions) < count:
-                if (solution := constraints.solve(randomness.rng)) is None:
-                    raise Contradiction(model)
-                solutions.append(solution)
-            solved[key] = np.stack(solutions, 1)[:, np.arange(chains) * count // chains]
+            if not (solutions := _solutions(constraints, count, randomness, gives_up)):
+                raise Contradiction(model)
+            solved[key] = np.stack(solutions, 1)[:, np.arange(chains) * len(solutions) // chains]
         states[:, model * chains : (model + 1) * chains] = index_on(states.device, solved[key])
     return states
+
+
+def _solutions(
+    constraints: Constraints, count: int, randomness: Randomness, gives_up: GivesUp
+) -> list[Array]:
+    """Fewer if the time runs out, and none if none exists."""
+    solutions: list[Array] = []
+    started = time.monotonic()
+    try:
+        while (solution := constraints.solve(randomness.rng)) is not None:
+            solutions.append(solution)
+            if len(solutions) == count or gives_up(time.monotonic() - started):
+                break
+    except Undecided:
+        if not solutions:
+            raise
+    return solutions

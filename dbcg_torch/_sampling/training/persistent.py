@@ -15,7 +15,7 @@ from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..chains.moves import Moves
-from ..chains.starts import uniform_states, valid_states
+from ..chains.starts import uniform_states
 from ..plan import SamplingPlan
 from ..scheme import DBCG
 from ..tempering.loop import anneal
@@ -149,7 +149,7 @@ class PersistentSampler:
             return states
         scores = moves.scores(states).view(-1, self.chains)
         if not (scores > IMPOSSIBLE).any(1).all():
-            return valid_states(plan.network, values, self.chains, randomness, plan.poll)
+            return plan.valid_states(self.chains, randomness, values=values)
         return hardened(moves, path.hardening(), states, torch.zeros_like(scores), randomness)[0]
 
     def _measure(

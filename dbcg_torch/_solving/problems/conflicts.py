@@ -1,9 +1,8 @@
 """Finds the rows of a batch that are impossible, and the evidence that cannot hold together."""
 
 import contextlib
-import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from ..._errors import BudgetError, ImpossibleEvidenceError
 from ..._model.frames import label_of
 from ..._model.model import Model
 from ..._planning.logic.constraints import Constraints
-from ..._settings import Settings
+from ..._planning.logic.sat import GivesUp, Undecided
+from ..._settings import DEFAULT_SECONDS, Settings
 from .values import flat_part
 
 _PATIENCE = 2.0  # seconds
@@ -28,7 +28,7 @@ def impossible_evidence(
     """`parts` are (models or 1, cells), and `row` is known to be impossible."""
     rows, complete = {row}, not batched
     if batched:
-        with contextlib.suppress(BudgetError):
+        with contextlib.suppress(Undecided):
             rows.update(_impossible_rows(model, parts, _patience(_PATIENCE)))
             complete = True
     first, *others = sorted(rows)
@@ -53,7 +53,12 @@ def possible_parts(
     batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
     flat = [flat_part(part, batch) for part in parts]
     flags = torch.zeros(batch.numel(), dtype=torch.bool)
-    flags[[*_impossible_rows(model, flat, _patience(settings.seconds or math.inf))]] = True
+    try:
+        flags[[*_impossible_rows(model, flat, _patience(settings.seconds))]] = True
+    except Undecided:
+        raise BudgetError(
+            "the time ran out in finding which rows are possible; give more"
+        ) from None
     marks = flags.view(batch).to(model.device)
     if not flags.any():
         return parts, marks
@@ -67,9 +72,7 @@ def possible_parts(
     return shaped, marks
 
 
-def _impossible_rows(
-    model: Model, parts: Sequence[Tensor], poll: Callable[[], None]
-) -> Iterator[int]:
+def _impossible_rows(model: Model, parts: Sequence[Tensor], gives_up: GivesUp) -> Iterator[int]:
     """Rows whose tables have the same zeros share a solver, with their evidence as assumptions."""
     count, network = max(map(len, parts)), model._structure.network
     allowed = np.broadcast_to(_supports(parts[:1]), (count, parts[0].shape[1]))
@@ -80,25 +83,20 @@ def _impossible_rows(
     for rows in groups.values():
         support = _supports([part[rows[0] % len(part)] for part in parts])
         support[: allowed.shape[1]] = True
-        constraints = Constraints(network, support, poll)
-        for row in rows:
-            poll()
-            if not constraints.survives(np.flatnonzero(~allowed[row])):
-                yield row
+        possible = Constraints(network, support, gives_up).survive(allowed[row] for row in rows)
+        yield from (row for row, survives in zip(rows, possible, strict=True) if not survives)
 
 
 def _supports(parts: Sequence[Tensor]) -> Array:
     return torch.cat([(part.detach() > IMPOSSIBLE).cpu() for part in parts], -1).numpy()
 
 
-def _patience(seconds: float) -> Callable[[], None]:
+def _patience(seconds: float | None) -> GivesUp:
+    """So long for all searches together. Without a time budget, each has the usual one."""
+    if seconds is None:
+        return lambda taken: taken > DEFAULT_SECONDS
     deadline = time.monotonic() + max(seconds, _PATIENCE)
-
-    def poll() -> None:
-        if time.monotonic() > deadline:
-            raise BudgetError("the time ran out in finding which rows are possible; give more")
-
-    return poll
+    return lambda _: time.monotonic() > deadline
 
 
 def _explain(model: Model, support: Array, where: str) -> str:
@@ -110,7 +108,7 @@ def _explain(model: Model, support: Array, where: str) -> str:
     try:
         constraints = Constraints(network, support, _patience(_PATIENCE))
         core = constraints.conflict(np.flatnonzero(~allowed).tolist())
-    except BudgetError:
+    except Undecided:
         core = None
     if core == [] or allowed.all():
         return f"the model is impossible{where}: its factors give every joint state probability 0"

@@ -18,7 +18,7 @@ from .questions import LayerCall, MostProbable
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver
 _LEAST_VARIABLES, _MOST_ZEROS = 100, 100_000
-_DOMINANCE_SHARE = 0.15  # of the time
+_PROVING_SHARE, _DOMINANCE_SHARE = 0.3, 0.15  # of the time
 _QUICK = 0.3  # seconds; a best state that is found within them needs no pruning
 
 
@@ -71,7 +71,7 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
     if is_hard_won(problem) or support is None:
         return problem
     key = problem.model._structure, values.pattern
-    proof = proof or CACHE.get(key, lambda: prove(network, support, values.alive))
+    proof = proof or problem.ranks.decide(lambda: _proof(problem, support))
     dead, aliases = proof
     if not len(dead) and not len(aliases.variables):
         return problem
@@ -110,6 +110,16 @@ def unpruned_outline(problem: Problem) -> Outline | None:
     return CACHE.get(
         (general, "outline"),
         lambda: outline(general.network, lambda: clock.past(0.2) and clock.elapsed > 0.3),
+    )
+
+
+def _proof(problem: Problem, support: Array) -> Proof:
+    """It is kept by the budget too, since a deadline may have cut it short."""
+    clock, values = problem.clock, problem.values
+    is_late = functools.partial(clock.past, clock.spent() + _PROVING_SHARE)
+    return CACHE.get(
+        (problem.model._structure, values.pattern, "proof", problem.settings.seconds),
+        lambda: prove(problem.network, support, values.alive, past_deadline=is_late),
     )
 
 
