@@ -162,6 +162,7 @@ def choose(weights: Tensor, generator: torch.Generator | None) -> Tensor:
         return weights.max(1).indices
     shape = len(weights), weights.shape[2]
     uniform = torch.rand(shape, generator=generator, dtype=weights.dtype, device=weights.device)
+    uniform.clamp_(min=torch.finfo(uniform.dtype).eps / 4)  # 0 would draw any first state
     if weights.shape[1] == 2:
         first, second = weights.unbind(1)
         return uniform.mul_(first + second) >= first

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import torch
 from builders import randn
-from compiled_moves import posed
+from compiled_moves import CPU, posed
 from oracle import assert_frequencies, enumerate_model
 
 import dbcg_torch as dbcg
 from dbcg_torch._arrays import Ragged
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._contraction.engines.job import SiteJob
+from dbcg_torch._contraction.levels import choose
 from dbcg_torch._planning.partition.blocks import colour
 from dbcg_torch._planning.stages.sites import plan_sites
 
@@ -142,3 +143,26 @@ def test_the_origin_is_not_tempered(any_engine, device, seed):
     states, generator = values.new_ones(2, 50).int(), torch.Generator(device).manual_seed(seed)
     program.sweep(program.prepare(values), SiteJob(values, states, generator, [0.0], origin))
     assert states.unique(dim=1).tolist() == [[0], [2]]
+
+
+@pytest.mark.parametrize("rare", [0, 2])
+def test_a_state_too_rare_to_resolve_is_never_drawn(rare, seed):
+    """In 10^8 updates, a generator of 23 bits meets its least number a dozen times."""
+    if Engine.choose(CPU).name != "compiled":
+        pytest.skip("the C kernel is not built")
+    unary, path = -40.0 * (torch.arange(3) == rare), torch.arange(128)
+    pairs = dbcg.FactorStack(path.unfold(0, 2, 1), torch.eye(3) / 64)
+    problem = posed(dbcg.Model([3] * 128, [dbcg.FactorStack(path, unary), pairs]))
+    network, values = problem.simplifier.network, problem.simplified_values().float()
+    program = problem.engine.sites(plan_sites(network, [path.numpy()[::2], path.numpy()[1::2]]))
+    states, scores = torch.ones(128, 1024).int(), torch.empty(800, 1024).double()
+    job = SiteJob(values, states, torch.Generator().manual_seed(seed), [1.0] * 800, scores=scores)
+    program.sweep(program.prepare(values), job)
+    assert scores.min() > -20
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_nor_does_a_uniform_number_of_0_draw_it_in_torch(count, monkeypatch):
+    monkeypatch.setattr(torch, "rand", lambda shape, **_: torch.zeros(shape))
+    weights = torch.tensor([-40.0, 0, 0])[None, :count, None].exp()
+    assert choose(weights, torch.Generator()) == 1

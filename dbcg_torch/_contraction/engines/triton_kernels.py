@@ -161,7 +161,8 @@ def _draw(step, strides, states, conditionals, chains, width, used, seed, chain)
     state = 0
     while state < size:
         share = tl.load(conditionals + state * width, used, 0.0)
-        # Asking for a positive share keeps rounding from ever choosing an impossible state.
+        # Rounding, or a threshold of 0, must not choose a state that is too rare to resolve.
+        share = tl.where(share > 2.0**-24, share, 0.0)
         drawn = tl.where((below <= threshold) & (share > 0), state, drawn)
         below += share
         state += 1

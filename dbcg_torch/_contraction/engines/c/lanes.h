@@ -7,6 +7,7 @@
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 #define INLINE static inline __attribute__((always_inline))
 #define R(x) ((real)(x))
+#define LEAST_UNIFORM (R(0.5) / ((word)1 << MANTISSA))
 #define SIGN ((word)1 << (8 * sizeof(word) - 1))
 
 typedef real reals __attribute__((vector_size(VECTOR)));
@@ -82,12 +83,13 @@ INLINE void seed_streams(Random *random, uint64_t seed, int64_t first_chain) {
     }
 }
 
+/* The middle of one of 2^MANTISSA equal parts, so never 0, which would draw any first state. */
 INLINE reals uniform(Random *r) {
     const int width = 8 * sizeof(word), shift = width == 32 ? 9 : 17, turn = width == 32 ? 11 : 45;
     bits result = r->a + r->d, carried = r->b << shift;
     r->c ^= r->a, r->d ^= r->b, r->b ^= r->c, r->a ^= r->d, r->c ^= carried;
     r->d = (r->d << turn) | (r->d >> (width - turn));
-    return (reals)((result >> (width - MANTISSA)) | (bits)all(1)) - 1;
+    return (reals)((result >> (width - MANTISSA)) | (bits)all(1)) - (1 - LEAST_UNIFORM);
 }
 
 /* Denormal beliefs are slow and never matter. */

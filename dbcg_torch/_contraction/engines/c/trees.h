@@ -221,13 +221,13 @@ static void draw(const Bundle *bundle, Tile *tile) {
         }
         at = at * (size * LANES) + lanes;
         ints drawn = {0};
-        /* Asking for p > 0 keeps rounding from ever choosing an impossible state. */
+        /* The shares may sum to just under 1, which must not favour a last state that is rarer. */
         for (int state = 0; state < size; state++) {
             reals p =
                 step->root ? conditional[state] : gather((const real *)(conditional + state), at);
-            ints reached = (below <= threshold) & (p > 0);
+            const ints counts = p > LEAST_UNIFORM, reached = (below <= threshold) & counts;
             drawn = (reached & state) | (~reached & drawn);
-            below += p;
+            below += (reals)((ints)p & counts);
         }
         tile->states[step->variable] = drawn;
     }
