@@ -1,5 +1,6 @@
 """The module that users see."""
 
+import functools
 from typing import Any, Literal, get_args
 
 import torch
@@ -14,6 +15,7 @@ from .._queries.top_states import top_states
 from .._runtime.transforms import eager
 from .._solving.options import whole_number
 from .chains import FORBIDDEN, Chains
+from .rules import rule, under_rule
 
 Reduction = Literal["none", "sum", "mean", "token_mean"]
 
@@ -33,6 +35,7 @@ class CRF(torch.nn.Module):
         forbidden_transitions: Pairs (from, to) of tags, or a boolean matrix of them.
         forbidden_starts, forbidden_ends: Tags that no sequence may start or end with, or a flag for
             each tag. None of the three is part of `state_dict()`.
+        device, dtype: Those of the learned scores.
 
     Attributes:
         transitions, start_transitions, end_transitions: The learned scores.
@@ -48,10 +51,6 @@ class CRF(torch.nn.Module):
 
     __module__ = "dbcg_torch.nn"
 
-    _forbidden_transitions: Tensor
-    _forbidden_starts: Tensor
-    _forbidden_ends: Tensor
-
     def __init__(
         self,
         num_tags: int,
@@ -60,19 +59,21 @@ class CRF(torch.nn.Module):
         forbidden_transitions: Any = (),
         forbidden_starts: Any = (),
         forbidden_ends: Any = (),
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.num_tags: int = whole_number("num_tags", num_tags)
         self.batch_first: bool = batch_first
-        self.start_transitions: Tensor = torch.nn.Parameter(torch.empty(num_tags))
-        self.end_transitions: Tensor = torch.nn.Parameter(torch.empty(num_tags))
-        self.transitions: Tensor = torch.nn.Parameter(torch.empty(num_tags, num_tags))
-        for name, given, scores in (
-            ("forbidden_transitions", forbidden_transitions, self.transitions),
-            ("forbidden_starts", forbidden_starts, self.start_transitions),
-            ("forbidden_ends", forbidden_ends, self.end_transitions),
-        ):
-            self.register_buffer(f"_{name}", _flags(name, given, scores), persistent=False)
+        empty = functools.partial(torch.empty, device=device, dtype=dtype)
+        self.start_transitions: Tensor = torch.nn.Parameter(empty(num_tags))
+        self.end_transitions: Tensor = torch.nn.Parameter(empty(num_tags))
+        self.transitions: Tensor = torch.nn.Parameter(empty(num_tags, num_tags))
+        self._rules = (
+            rule("forbidden_starts", forbidden_starts, (num_tags,)),
+            rule("forbidden_ends", forbidden_ends, (num_tags,)),
+            rule("forbidden_transitions", forbidden_transitions, (num_tags, num_tags)),
+        )
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -163,6 +164,14 @@ class CRF(torch.nn.Module):
         _check_possible(result.log_z, _NO_PATH)
         return self._swapped(chains.scattered(result._marginals._flat.view_as(chains.scores)))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_rules" not in state:  # the first pickles held them as buffers
+            names = [f"_forbidden_{kind}" for kind in ("starts", "ends", "transitions")]
+            flags = (self._buffers.pop(name) for name in names)
+            self._rules = tuple(each.bool().cpu().numpy().tobytes() for each in flags)  # type: ignore[assignment, union-attr]
+            self._non_persistent_buffers_set -= set(names)
+
     def _swapped(self, values: Tensor) -> Tensor:
         """Between the user's order of the first two axes and (batch, length)."""
         return values if self.batch_first else values.transpose(0, 1)
@@ -177,12 +186,11 @@ class CRF(torch.nn.Module):
         _check_shape("the mask", mask, emissions.shape[:2])
         is_double = torch.float64 in (emissions.dtype, self.transitions.dtype)
         dtype = torch.float64 if is_double else torch.float32
+        scores = self.start_transitions, self.end_transitions, self.transitions
         return Chains.of(
             self._swapped(emissions).to(dtype),
             self._swapped(mask) != 0,
-            self.start_transitions.to(dtype).masked_fill(self._forbidden_starts, FORBIDDEN),
-            self.end_transitions.to(dtype).masked_fill(self._forbidden_ends, FORBIDDEN),
-            self.transitions.to(dtype).masked_fill(self._forbidden_transitions, FORBIDDEN),
+            *map(under_rule, (each.to(dtype) for each in scores), self._rules),
         )
 
     def _score_of(self, tags: Tensor, shape: torch.Size, chains: Chains) -> Tensor:
@@ -207,26 +215,6 @@ class CRF(torch.nn.Module):
         every = torch.arange(self.num_tags + 1, device=tags.device)
         allowed = (tags[..., None] == every) | (tags[..., None] < 0)
         return log_partition(chains.limited_to(allowed).model(), **_EXACT)
-
-
-def _flags(name: str, given: Any, scores: Tensor) -> Tensor:
-    """One for each of the scores, from such flags or from a list of the entries to flag."""
-    flags, shape = torch.zeros_like(scores, dtype=torch.bool), tuple(scores.shape)
-    kind, entry = ("tags", ()) if len(shape) == 1 else ("pairs of tags", (2,))
-    wrong = InputError(f"{name} must list {kind} from 0 to {shape[0] - 1}, or be {shape} flags")
-    try:
-        listed = torch.as_tensor(given if hasattr(given, "shape") else [*given], device="cpu")
-    except (TypeError, ValueError):
-        raise wrong from None
-    if not listed.numel():
-        return flags
-    if listed.dtype == torch.bool and listed.shape == shape:
-        return flags.copy_(listed)
-    is_list = listed.shape[1:] == entry and not listed.is_floating_point()
-    if not is_list or listed.dtype == torch.bool or listed.min() < 0 or listed.max() >= shape[0]:
-        raise wrong
-    flags[*listed.long().view(-1, len(shape)).T] = True
-    return flags
 
 
 def _check_shape(what: str, values: Tensor, shape: torch.Size) -> None:
