@@ -22,7 +22,8 @@ class Chains(NamedTuple):
     scores: Tensor  # (batch, places, tags + 1)
     transitions: Tensor  # (tags + 1, tags + 1)
     sources: Tensor  # (batch, places): in the flattened input, or just past its end for padding
-    length: int  # of the input
+    batch: int  # of the input, as is the length; an empty batch gets one chain of padding
+    length: int
 
     @classmethod
     def of(
@@ -30,8 +31,9 @@ class Chains(NamedTuple):
     ) -> "Chains":
         """The batch's axis is first, and all scores have one dtype."""
         batch, length, tags = emissions.shape
+        mask = mask if batch else mask.new_zeros(1, length)
         kept, order = mask.sort(dim=1, descending=True, stable=True)
-        count, rows = _planned_length(length), torch.arange(batch, device=mask.device)
+        count, rows = _planned_length(length or 1), torch.arange(len(mask), device=mask.device)
         sources = (order + length * rows[:, None]).where(kept, batch * length)
         sources = pad(sources, (0, count - length), value=batch * length)
         padding = pad(emissions.new_zeros(1, 1), (tags, 0), value=FORBIDDEN)
@@ -39,19 +41,20 @@ class Chains(NamedTuple):
         scores = scores.index_select(0, sources.flatten())
         firsts, lasts = count * rows, count * rows + (kept.sum(1) - 1).clamp(min=0)
         for places, extra in ((firsts, starts), (lasts, ends)):
-            scores.index_add_(0, places, pad(extra, (0, 1)).expand(batch, -1))
+            scores.index_add_(0, places, pad(extra, (0, 1)).expand(len(rows), -1))
         if not scores.detach().max() < torch.inf:
             source = int(sources.flatten()[(~(scores < torch.inf)).nonzero()[0, 0]])
             raise InputError(
                 f"a score is NaN or +inf at place {source % length} of sequence "
                 f"{source // length}, which the mask keeps"
             )
-        scores = scores.clamp(min=FORBIDDEN).view(batch, count, -1)
-        return cls(scores, pad(transitions.clamp(min=FORBIDDEN), (0, 1, 0, 1)), sources, length)
+        scores = scores.clamp(min=FORBIDDEN).view(len(rows), count, -1)
+        transitions = pad(transitions.clamp(min=FORBIDDEN), (0, 1, 0, 1))
+        return cls(scores, transitions, sources, batch, length)
 
     @property
     def lengths(self) -> Tensor:
-        return (self.sources < len(self.sources) * self.length).sum(1)
+        return (self.sources[: self.batch] < self.batch * self.length).sum(1)
 
     def model(self) -> Model:
         _, count, tags = self.scores.shape
@@ -80,12 +83,13 @@ class Chains(NamedTuple):
 
     def scattered(self, values: Tensor) -> Tensor:
         """From the chains' (batch, places, tags + 1) to the input's places and tags."""
-        found = values.new_zeros(len(values) * self.length + 1, values.shape[2])
+        found = values.new_zeros(self.batch * self.length + 1, values.shape[2])
         found = found.index_add(0, self.sources.flatten(), values.flatten(0, 1))
-        return found[:-1, :-1].unflatten(0, (len(values), self.length))
+        return found[:-1, :-1].unflatten(0, (self.batch, self.length))
 
     def paths(self, states: Tensor) -> list[list[int]]:
-        return [row[:n] for row, n in zip(states.tolist(), self.lengths.tolist(), strict=True)]
+        rows = states[: self.batch].tolist()
+        return [row[:n] for row, n in zip(rows, self.lengths.tolist(), strict=True)]
 
 
 def _planned_length(length: int) -> int:

@@ -95,24 +95,30 @@ class CRF(torch.nn.Module):
     ) -> Tensor:
         """The log likelihood of the tags, in float32 at least. A loss is its negative.
 
+        Where emissions have overflowed it is -inf, with a gradient that `GradScaler` skips.
+
         Args:
             emissions: The score of each tag at each place.
             tags: A tag for each place, or -1 where it is unknown. Or flags shaped like the
                 emissions, for the tags that each place may have.
-            mask: Which places count; by default all.
+            mask: Which places count, as bools or as 0 and 1; by default all.
             reduction: "none", "sum", "mean" over the sequences, or "token_mean" over their places.
         """
         if reduction not in get_args(Reduction):
             raise InputError(f"reduction must be none, sum, mean or token_mean, not {reduction!r}")
-        chains = self._chains(emissions, mask)
-        scores = self._score_of(tags, emissions.shape, chains)
-        _check_possible(scores, "has tags that are forbidden, or that the emissions rule out")
-        likelihoods = scores - log_partition(chains.model(), **_EXACT)
-        if reduction == "token_mean":
-            return likelihoods.sum() / chains.lengths.sum().clamp(min=1)
+        mask = self._checked_mask(emissions, mask)
+        try:
+            likelihoods = self._likelihoods(emissions, tags, mask)
+        except InputError:
+            if not (overflowed := _overflowed(emissions) & mask[..., None]).any():
+                raise
+            likelihoods = self._likelihoods(emissions.masked_fill(overflowed, 0), tags, mask)
+            likelihoods = _unbounded(likelihoods, self._swapped(overflowed).flatten(1).any(1))
         if reduction == "none":
             return likelihoods
-        return likelihoods.sum() if reduction == "sum" else likelihoods.mean()
+        if reduction == "token_mean":
+            return likelihoods.sum() / mask.sum().clamp(min=1)
+        return likelihoods.sum() / (1 if reduction == "sum" else max(len(likelihoods), 1))
 
     @eager
     @torch.no_grad()
@@ -122,7 +128,7 @@ class CRF(torch.nn.Module):
         Args:
             emissions, mask: As for `forward`.
         """
-        chains = self._chains(emissions, mask)
+        chains = self._chains(emissions, self._checked_mask(emissions, mask))
         best = most_probable(chains.model(), **_EXACT)
         _check_possible(best.log_score, _NO_PATH)
         return chains.paths(best.states)
@@ -138,12 +144,12 @@ class CRF(torch.nn.Module):
             emissions, mask: As for `forward`.
             k: How many paths, at most. A short sequence may have fewer.
         """
-        chains = self._chains(emissions, mask)
+        chains = self._chains(emissions, self._checked_mask(emissions, mask))
         model = chains.model()
         log_z = log_partition(model, **_EXACT)
         _check_possible(log_z, _NO_PATH)
         ranks = [
-            zip(chains.paths(best.states), (best.log_score - log_z).tolist(), strict=True)
+            zip(chains.paths(best.states), (best.log_score - log_z).tolist(), strict=False)
             for best in top_states(model, k, **_EXACT)
         ]
         return [
@@ -158,7 +164,7 @@ class CRF(torch.nn.Module):
         Args:
             emissions, mask: As for `forward`.
         """
-        chains = self._chains(emissions, mask)
+        chains = self._chains(emissions, self._checked_mask(emissions, mask))
         result = marginals(chains.model(), **_EXACT)
         assert result.log_z is not None
         _check_possible(result.log_z, _NO_PATH)
@@ -176,20 +182,36 @@ class CRF(torch.nn.Module):
         """Between the user's order of the first two axes and (batch, length)."""
         return values if self.batch_first else values.transpose(0, 1)
 
-    def _chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
-        if emissions.dim() != 3 or emissions.shape[2] != self.num_tags or not emissions.numel():
+    def _checked_mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
+        """As bools."""
+        if emissions.dim() != 3 or emissions.shape[2] != self.num_tags:
             axes = "batch, length" if self.batch_first else "length, batch"
             raise InputError(
                 f"emissions must have shape ({axes}, {self.num_tags}), not {tuple(emissions.shape)}"
             )
-        mask = emissions.new_ones(emissions.shape[:2]) if mask is None else mask
+        if mask is None:
+            return emissions.new_ones(emissions.shape[:2], dtype=torch.bool)
         _check_shape("the mask", mask, emissions.shape[:2])
+        if mask.dtype != torch.bool and (wrong := (mask != 0) & (mask != 1)).any():
+            raise InputError(
+                f"the mask must be 1 where a place counts and 0 elsewhere, not {mask[wrong][0]:g}; "
+                "it holds no weights, and for an additive mask pass mask == 0"
+            )
+        return mask.bool()
+
+    def _likelihoods(self, emissions: Tensor, tags: Tensor, mask: Tensor) -> Tensor:
+        chains = self._chains(emissions, mask)
+        scores = self._score_of(tags, emissions.shape, chains)
+        _check_possible(scores, "has tags that are forbidden, or that the emissions rule out")
+        return (scores - log_partition(chains.model(), **_EXACT))[: chains.batch]
+
+    def _chains(self, emissions: Tensor, mask: Tensor) -> Chains:
         is_double = torch.float64 in (emissions.dtype, self.transitions.dtype)
         dtype = torch.float64 if is_double else torch.float32
         scores = self.start_transitions, self.end_transitions, self.transitions
         return Chains.of(
             self._swapped(emissions).to(dtype),
-            self._swapped(mask) != 0,
+            self._swapped(mask),
             *map(under_rule, (each.to(dtype) for each in scores), self._rules),
         )
 
@@ -215,6 +237,17 @@ class CRF(torch.nn.Module):
         every = torch.arange(self.num_tags + 1, device=tags.device)
         allowed = (tags[..., None] == every) | (tags[..., None] < 0)
         return log_partition(chains.limited_to(allowed).model(), **_EXACT)
+
+
+def _overflowed(emissions: Tensor) -> Tensor:
+    """Under mixed precision, an overflow inside the network can also leave NaN or -inf."""
+    is_mixed = emissions.itemsize < 4 or torch.is_autocast_enabled(emissions.device.type)
+    return ~emissions.isfinite() if is_mixed else emissions == torch.inf
+
+
+def _unbounded(likelihoods: Tensor, lost: Tensor) -> Tensor:
+    """-inf in those rows. As a product, since it is the gradient that `GradScaler` looks at."""
+    return (-1 - likelihoods.abs()).where(lost, likelihoods) * torch.where(lost, torch.inf, 1)
 
 
 def _check_shape(what: str, values: Tensor, shape: torch.Size) -> None:

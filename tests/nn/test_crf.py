@@ -149,6 +149,8 @@ def test_new_masks_and_nearby_lengths_share_a_plan(plans, seed):
         ({"tags": torch.full((4, 2), -100)}, "0 to 2.* not -100"),
         ({"tags": torch.tensor([[0, 0], [0, 2]] * 2)}, "sequence 1 .* forbidden"),
         ({"mask": torch.ones(2, 4)}, r"mask must have shape \(4, 2\)"),
+        ({"mask": torch.tensor([[1, 0.2], [5, 1]] * 2)}, "1 where a place counts.* not 0.2"),
+        ({"mask": torch.tensor([[0, 0]] * 3 + [[0, -1e4]])}, "not -10000.* mask == 0"),
         ({"reduction": "max"}, "reduction must be"),
     ],
 )
@@ -194,6 +196,33 @@ def test_under_autocast_the_loss_is_that_of_the_rounded_emissions(seed):
     torch.testing.assert_close(loss, expected)
     loss.backward()
     assert tagger.encoder.weight.grad.any()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value"),
+    [(torch.float32, math.inf), *((torch.half, each) for each in (math.inf, -math.inf, math.nan))],
+)
+def test_an_overflow_makes_the_scaler_skip_the_step(dtype, value, seed):
+    crf, scores = CRF(3, batch_first=True), randn(seed, 2, 4, 3).float().requires_grad_()
+    overflow, tags = torch.zeros(2, 4, 3), torch.zeros(2, 4, dtype=int)
+    overflow[1, 2, 0] = value
+    found = crf((scores + overflow).to(dtype), tags, reduction="none")
+    assert found.tolist() == [crf(scores.to(dtype), tags, reduction="none")[0], -math.inf]
+    scaler, before = torch.amp.GradScaler("cpu"), scores.tolist()
+    scaler.scale(-found.sum()).backward()
+    scaler.step(torch.optim.SGD([scores], 1.0))
+    assert scores.tolist() == before and not crf.transitions.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(("length", "batch"), [(5, 0), (0, 2), (0, 0)])
+@pytest.mark.parametrize("reduction", ["sum", "mean", "token_mean"])
+def test_an_empty_batch_has_no_loss_and_no_paths(length, batch, reduction):
+    crf, emissions = CRF(3, **RULES), torch.zeros(length, batch, 3)
+    loss = crf(emissions, torch.zeros(length, batch, dtype=int), reduction=reduction)
+    gradients = torch.autograd.grad(loss, [*crf.parameters()])  # data-parallel ranks need them all
+    assert loss == 0 and not any(each.any() for each in gradients)
+    assert crf.decode(emissions) == [[]] * batch and len(crf.top_paths(emissions, 2)) == batch
+    assert crf.marginals(emissions).shape == emissions.shape
 
 
 def test_compiling_changes_nothing(seed):
