@@ -35,6 +35,7 @@ class Wishes(NamedTuple):
 
     largest_table: int = SMALL_TABLE  # that is written out whole
     drops_leaves: bool = True
+    reads_leaves: bool = False  # whose exact marginals need every other wide factor as a chain
     asked: Sequence[int] = ()  # variables that stay even so
     merges: bool = True  # sums that behave alike, whose marginals are then lost
     long_parity_links: bool = False
@@ -112,7 +113,8 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
     if wishes.drops_leaves and possible is not None:
         leaves = _leaves(model, np.append(owners(sizes)[possible[1]], integers(wishes.asked)))
     kept = {n: each for n, each in model._wide.items() if n not in leaves and len(each._inputs)}
-    ranks, largest = _ranks(model, [*kept.values()], possible), _largest(model, kept, wishes)
+    ranks = _ranks(model, [*kept.values()], possible)
+    largest = 0 if leaves and wishes.reads_leaves else _largest(model, kept, wishes)
     factors = [
         _fixed(model, factor) if isinstance(factor, WideFactor) else factor
         for factor in model.factors

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import Ragged
 from .._errors import InputError
 from .._model.decomposition import (
     LARGEST_TABLE,
@@ -20,9 +22,10 @@ from .._model.evidence import Evidence, log_likelihoods
 from .._model.frames import row_labels
 from .._model.model import Model
 from .._model.names import Key
+from .._model.network import primal_graph
 from .._model.tensors import broadcast, float64_device
 from .._model.wide.noisy import NoisyMax
-from .._planning.elimination import never
+from .._planning.elimination import Elimination, Limit, never
 from .._planning.exact.reuse import outline
 from .._runtime.cache import CACHE
 from .._runtime.devices import default_memory, usable_device
@@ -36,6 +39,7 @@ from .problems.temperatures import at_each_temperature, tempered
 LeafRule = Literal["dropped", "kept", "kept if narrow"]  # for noisy leaves without evidence
 
 _MOST_TRIED_INPUTS = 20_000  # of wide factors, for which a plan with all their leaves is tried
+_HOPELESS_STEP = 2**30  # cells
 
 
 def prepare(
@@ -121,9 +125,26 @@ def _decomposed(
     whole = wishes._replace(drops_leaves=False)
     if leaves == "kept" or not noisy:
         return decompose(model, possible, whole)
-    if leaves != "dropped" and sum(each._inputs.size for each in noisy) <= _MOST_TRIED_INPUTS:
+    if (
+        leaves != "dropped"
+        and sum(each._inputs.size for each in noisy) <= _MOST_TRIED_INPUTS
+        and _may_be_narrow(model, noisy)
+    ):
         tried = decompose(model, possible, whole)
         structure = tried.tables._structure
         if CACHE.get((structure, "narrow"), lambda: bool(outline(structure.network, never))):
             return tried
-    return decompose(model, possible, wishes)
+    # A checkpoint's chains are numbered by the tables that small factors have always been.
+    reads = leaves != "dropped" and wishes.largest_table == SMALL_TABLE and not settings.checkpoint
+    return decompose(model, possible, wishes._replace(reads_leaves=reads))
+
+
+def _may_be_narrow(model: Model, noisy: Sequence[NoisyMax]) -> bool:
+    """From the arrows alone, since writing out thousands of chains takes seconds."""
+    sizes = model._structure.network.cardinalities
+    arrows = Ragged.of((v, each._scopes[0, -1]) for each in noisy for v in each._inputs[0].tolist())
+    graph = primal_graph(Ragged.joined([model._structure.scopes, arrows]), len(sizes))
+    order = Elimination(graph, sizes, np.arange(len(sizes))).min_fill(
+        Limit(cells=_HOPELESS_STEP, any_size=1)
+    )
+    return len(order) == len(sizes)

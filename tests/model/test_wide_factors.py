@@ -284,3 +284,16 @@ def test_factors_over_nothing_are_constants():
     assert dbcg.marginals(alone)["N"].tolist() == pytest.approx([0.75, 0.25])
     factors = dbcg.CountFactor([], [1.0]), dbcg.CountFactor(np.zeros((0, 2), int), [0.0] * 3)
     assert dbcg.log_partition(dbcg.Model([1], factors)) == 1
+
+
+def test_leaves_are_exact_beside_observed_findings_of_few_causes(seed):
+    """A leaf is off with the probability of the evidence and that, over that of the evidence."""
+    rng, states = np.random.default_rng(seed), ["no", "yes"]
+    nodes = [dbcg.Node(f"d{i}", states, [0.98, 0.02]) for i in range(200)]
+    for number in range(400):
+        causes = rng.choice(200, rng.integers(4, 8), replace=False)
+        nodes.append(dbcg.NoisyOr(f"f{number}", states, {f"d{i}": 0.5 for i in causes}, 0.01))
+    model, seen = dbcg.bayesian_network(nodes), {f"f{n}": states[n < 6] for n in range(40)}
+    result = dbcg.marginals(model, seen, sweeps=10)
+    expected = (dbcg.log_partition(model, seen | {"f99": "no"}) - result.log_z).exp()
+    assert result.exact and result["f99"][0].item() == pytest.approx(expected.item())
