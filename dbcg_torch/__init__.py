@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from ._formats.files import load, load_evidence, save
     from ._formats.models.adapters import from_dimod, from_pgmpy, from_pyagrum
     from ._model.factors import Factor, FactorStack
-    from ._model.ising import ising
     from ._model.model import Model
     from ._model.nodes import Node, NoisyOr, bayesian_network
+    from ._model.spins.ising import ising
     from ._model.steps import evidence_over_time
     from ._model.unrolling import unroll
     from ._model.wide.counts import CountFactor
@@ -97,7 +97,7 @@ _HOMES = {
     "._results.round": ("Round",),
     "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
-    "._model.ising": ("ising",),
+    "._model.spins.ising": ("ising",),
     "._model.model": ("Model",),
     "._model.nodes": ("Node", "NoisyOr", "bayesian_network"),
     "._model.wide.counts": ("CountFactor",),

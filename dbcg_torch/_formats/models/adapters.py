@@ -8,9 +8,9 @@ import numpy as np
 from ..._arrays import Array
 from ..._errors import InputError
 from ..._model.factors import Factor, FactorStack
-from ..._model.ising import SPIN_NAMES
 from ..._model.kinds import AnyFactor
 from ..._model.model import Model
+from ..._model.spins.ising import SPIN_NAMES
 from ..text.source import MAX_CELLS
 from .computed_nodes import as_wide_factor, is_computed
 

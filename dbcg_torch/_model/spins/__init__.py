@@ -1,0 +1,1 @@
+"""Models of spins or bits, from couplings and fields."""
