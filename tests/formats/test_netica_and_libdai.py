@@ -112,3 +112,39 @@ def test_what_a_netica_file_leaves_open_is_pointed_out(write, fields, warning, e
 def test_a_broken_file_names_the_cause(write, text, cause):
     with pytest.raises(dbcg.InputError, match=rf"broken\.txt.*{cause}"):
         dbcg.load(write(text, "broken.txt"))
+
+
+def last_node(write, fields):
+    model = dbcg.load(
+        write(f"bnet n {{ node A {{ numstates = 2; probs = (#1); }}; node B {{ {fields} }}; }};")
+    )
+    return model.states("B"), model.factors[-1].log_values.exp().tolist()
+
+
+@pytest.mark.parametrize(
+    ("fields", "states", "table"),
+    [
+        ("numstates = 2; probs = (#0);", ("0", "1"), [1, 0]),
+        ("states = (a, b); parents = (A); probs = ((0, 1), a);", ("a", "b"), [[0, 1], [1, 0]]),
+        ('numstates = 3; statetitles = (, , "x"); probs = (#2);', ("0", "1", "2"), [0, 0, 1]),
+        ('statetitles = ("x", , ); probs = (#2);', ("0", "1", "2"), [0, 0, 1]),
+        ('numstates = 2; statetitles = ("x"); probs = (#1);', ("0", "1"), [0, 1]),
+        ('statetitles = ("on \\\n\t\tand on", "\\\\"); probs = (#1);', ("on and on", "\\"), [0, 1]),
+        ("discrete = FALSE; levels = (0, 0, 5); functable = 0;", ("0 to 0", "0 to 5"), [1, 0]),
+        ("discrete = FALSE; levels = (5, 0, 0); functable = 0;", ("5 to 0", "0 to 0"), [0, 1]),
+    ],
+)
+def test_neticas_short_forms(write, fields, states, table):
+    assert last_node(write, fields) == (states, table)
+
+
+@pytest.mark.parametrize(
+    ("fields", "link"),
+    [
+        ("parents = (A, DISCONNECTED);", "DISCONNECTED"),
+        ("node Cut { kind = DISCONNECTED; numstates = 2; }; parents = (Cut);", "Cut"),
+    ],
+)
+def test_a_disconnected_link_is_refused_by_name(write, fields, link):
+    with pytest.raises(dbcg.InputError, match=f"link '{link}' into 'B' is disconnected"):
+        last_node(write, f"numstates = 2; {fields}")

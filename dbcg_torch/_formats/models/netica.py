@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import re
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from ..._arrays import Array
 from ..._model.model import Model
 from ..._model.names import quoted
 from ..._model.structure import MAX_STATES
-from ..text.scanner import Scanner, items
+from ..text.scanner import Scanner, items, unquoted
 from ..text.source import Source, shown
 from .bayes import NetworkBuilder
 
@@ -20,6 +21,7 @@ _TABLES = ("probs", "functable", "numcases")
 _FINDINGS = ("evidence", "likelihood")
 _READ = ("kind", "discrete", "states", "levels", "parents", "probs", "functable")
 _IMPOSSIBLE, _UNDEFINED = "@imposs", ("@undef", "*")
+_ESCAPE = re.compile(r"\\\n[ \t]*|(\\.)")  # a string goes on after a backslash and a line break
 
 Fields = dict[str, list[str]]
 
@@ -36,13 +38,17 @@ class _Node(NamedTuple):
 def read_netica(source: Source) -> Model:
     nodes = _nodes(Scanner(source, _COMMENT, "{}();,="))
     nodes = [node for node in nodes if node.word("kind") not in ("constant", "assume")]
-    builder = NetworkBuilder(source)
+    builder, declared = NetworkBuilder(source), {node.name for node in nodes}
     for node in nodes:
         if (kind := node.word("kind", "nature")) != "nature":
             cause = f"{node.name!r} is a {shown(kind)} node, but only nature nodes are supported"
             raise source.error(node.at, cause)
         if set(node.fields.get("delays", ())) - {"0"}:
             cause = f"{node.name!r} has links with a time delay; expand the network in Netica first"
+            raise source.error(node.at, cause)
+        loose = {"DISCONNECTED", *node.fields.get("disconnected", ())} - declared
+        if links := [name for name in node.fields.get("parents", ()) if name in loose]:
+            cause = f"the link {links[0]!r} into {node.name!r} is disconnected; join or delete it"
             raise source.error(node.at, cause)
         builder.declare(node.at, node.name, _states(source, node))
     for node in nodes:
@@ -89,14 +95,28 @@ def _fields(scanner: Scanner) -> Fields:
             continue
         name = scanner.next().lower()
         if not scanner.accept("="):
+            if name == "node":  # one inside another stands for a parent whose link was cut
+                found.setdefault("disconnected", []).append(scanner.peek())
             _skip_statement(scanner)
         elif name in found and name in _READ:
             raise scanner.error(f"{name!r} is given twice")
         elif name in _TABLES:
             found[name] = scanner.numbers("(),")
         else:
-            found[name] = items(_skip_statement(scanner))
+            entries = _entries(_skip_statement(scanner))
+            found[name] = entries if name == "statetitles" else [*filter(None, entries)]
     return found
+
+
+def _entries(tokens: list[str]) -> list[str]:
+    """Of a list, with an empty one wherever two commas have nothing between them."""
+    entries = []
+    for before, token in pairwise(["", *tokens]):
+        if (before, token) in (("(", ","), (",", ","), (",", ")")):
+            entries.append("")
+        if token not in ("(", ")", ","):
+            entries.append(unquoted(_ESCAPE.sub(lambda escape: escape[1] or "", token)))
+    return entries
 
 
 def _skip_statement(scanner: Scanner) -> list[str]:
@@ -119,13 +139,13 @@ def _states(source: Source, node: _Node) -> list[str]:
         levels = [f"{low} to {high}" for low, high in pairwise(levels)]
     if names := node.fields.get("states"):
         return names
-    for labels in (titles, levels):
-        if labels and all(labels) and len(set(labels)) == len(labels):
-            return labels
     count = node.word("numstates", str(len(levels or titles)))
     if not (count.isdecimal() and len(count) < 19 and 0 < int(count) <= MAX_STATES):
         cause = f"{node.name!r} needs 1 to {MAX_STATES:,} states; a continuous node needs levels"
         raise source.error(node.at, cause)
+    for labels in (titles, levels):
+        if all(labels) and len(set(labels)) == len(labels) == int(count):
+            return labels
     return [*map(str, range(int(count)))]
 
 
@@ -135,6 +155,7 @@ def _table(source: Source, builder: NetworkBuilder, node: _Node, parents: list[s
     logs = np.full((rows, columns), -np.inf)
     is_undefined: Any = np.ones(rows, bool)
     if words := node.fields.get("probs"):
+        words = _written_out(words, _known_states(node, columns), columns, logs.size)
         builder.check_count(at, name, words, logs.size)
         is_undefined = np.reshape([word in _UNDEFINED for word in words], logs.shape).all(1)
         is_zero = is_undefined.repeat(columns) | [word == _IMPOSSIBLE for word in words]
@@ -156,11 +177,26 @@ def _table(source: Source, builder: NetworkBuilder, node: _Node, parents: list[s
     return logs
 
 
+def _known_states(node: _Node, count: int) -> dict[str, int]:
+    known = {f"#{number}": number for number in range(count)}
+    return known | {name: number for number, name in enumerate(node.fields.get("states", ()))}
+
+
+def _written_out(words: list[str], known: dict[str, int], columns: int, most: int) -> list[str]:
+    """A row that is certain may be given as its state alone."""
+    numbers: list[str] = []
+    for word in words:
+        is_state = word in known and not word[0].isdigit() and len(numbers) % columns == 0
+        if is_state and len(numbers) < most:
+            numbers += (str(int(state == known[word])) for state in range(columns))
+        else:
+            numbers.append(word)
+    return numbers
+
+
 def _states_of(source: Source, node: _Node, names: list[str], words: set[str]) -> dict[str, int]:
     """A function's value is a state's name, its number after a #, or a number among the levels."""
-    known = {f"#{number}": number for number in range(len(names))}
-    known |= {name: number for number, name in enumerate(node.fields.get("states", ()))}
-    found = {}
+    known, found = _known_states(node, len(names)), {}
     for word in sorted(words):
         state = known[word] if word in known else _at_level(node, word)
         if state is None or state >= len(names):
@@ -178,6 +214,8 @@ def _at_level(node: _Node, word: str) -> int | None:
         return levels.index(value) if value in levels else None
     if len(levels) < 2 or not min(levels) <= value <= max(levels):
         return None
+    if (value, value) in (intervals := [*pairwise(levels)]):
+        return intervals.index((value, value))
     # An interval holds its lower end, and the highest one both ends.
     rising = bisect.bisect_right(sorted(levels)[1:-1], value)
     return rising if levels[0] <= levels[-1] else len(levels) - 2 - rising
