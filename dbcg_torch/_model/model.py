@@ -214,6 +214,7 @@ class Model(Stored):
             "cardinalities": self.cardinalities,
             "factors": [*map(plain_factor, self.factors)],
             "variables": self._names.given,
+            "labelled": self._names.labelled,
             "tables_of": self._tables_of,
             "set": sorted(self._set),
             "states": [
@@ -225,6 +226,7 @@ class Model(Stored):
         self.cardinalities, self._tables_of = plain["cardinalities"], plain.get("tables_of")
         self._set = frozenset(plain.get("set", ()))
         self._set_names(plain["variables"], plain["states"])
+        self._names.labelled = plain.get("labelled", False)
         self._set_factors(map(restored_factor, plain["factors"]))
 
     def _set_names(self, variables: Sequence[str] | None, states: Sequence[Any] | None) -> None:
@@ -254,6 +256,11 @@ class Model(Stored):
         for number, factor in enumerate(self.factors):
             if (place := factor.log_values.device) != device:
                 raise InputError(f"factor {number} is on {place}, factor 0 on {device}")
+
+    def _labelled(self) -> "Model":
+        """Records that an int finds the variable with that label, as in dimod and networkx."""
+        self._names.labelled = True
+        return self
 
     def _directed(self, children: Iterable[int]) -> "Model":
         """Records whose table each factor is, if that makes a Bayesian network."""

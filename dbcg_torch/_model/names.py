@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, warn
 
 Key = int | str | tuple[Any, ...]
 
@@ -22,7 +22,11 @@ class Names:
     A string is always a name and an int always an index. An int that spells the name of another
     entry could be meant either way, and is refused. Names that were given as numbers or bools keep
     those `values`, by which a float or a bool finds them. A tuple finds the name that spells it.
+
+    Where the names are `labelled`, as a graph's nodes are, an int is the name that it spells.
     """
+
+    labelled = False
 
     def __init__(self, kind: str, count: int, labels: Sequence[Any] | None, owner: str) -> None:
         self._kind, self._count, self._owner = kind, count, owner
@@ -63,6 +67,11 @@ class Names:
             raise InputError(
                 f"a {self._kind} of {self._owner} is a name or an index, not {key!r}"
             ) from None
+        if self.labelled and str(index) in self._indices:
+            return self._indices[str(index)]
+        if self.labelled and self.values and 0 <= index < self._count:
+            taken = f"so it is taken as the position of {self.labels[index]!r}"
+            warn(f"no {self._kind} is labelled {index}, {taken}")
         named = self._indices.get(str(index), self.values.get(index, index))
         if named != index:
             raise InputError(

@@ -109,7 +109,8 @@ def from_pyagrum(network: Any) -> Model:
 def from_dimod(bqm: Any) -> Model:
     """Converts a dimod model to a `Model` whose log score is minus the energy, offset included.
 
-    Variables keep their names. States are named "-1" and "+1", or "0" and "1".
+    Variables keep their labels, and an int finds the one that it labels. States are named "-1" and
+    "+1", or "0" and "1".
 
     Args:
         bqm: A `BinaryQuadraticModel`, of spins or of binary variables.
@@ -132,7 +133,7 @@ def from_dimod(bqm: Any) -> Model:
         Factor((), -float(offset)),
     ]
     states = [SPIN_NAMES if is_spin else ("0", "1")] * len(variables)
-    return Model([2] * len(variables), factors, variables=variables, states=states)
+    return Model([2] * len(variables), factors, variables=variables, states=states)._labelled()
 
 
 def _is_a(value: Any, name: str) -> bool:
