@@ -1,6 +1,5 @@
 """Bayesian networks written down by name."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from .families import cycle_among
 from .kinds import AnyFactor
 from .model import Model
 from .names import Names, quoted
-from .tensors import as_floats, broadcast, log_of_probabilities, rounding, warn_of_zeros
+from .tensors import as_floats, broadcast, log_of_probabilities, rounding, stacked, warn_of_zeros
 from .wide.noisy import NoisyMax, log_at_most
 
 Family = list[tuple[str, list[Any]]]  # the name and states of each parent, and then of the node
@@ -159,7 +158,10 @@ def _noisy_or(
                 f"noisy-OR node {node.name!r} and its causes need two states each, off first, "
                 f"but {name!r} has {len(states)}"
             )
-    chances = _stacked(_numbers(node), f"a probability of node {node.name!r}", device)
+    what = f"a probability of node {node.name!r}"
+    chances = stacked(_numbers(node), what, device)
+    for given in filter(torch.is_tensor, _numbers(node)):
+        warn_of_zeros((given * (1 - given))[..., None], what)
     if (wrong := first_flagged(~((chances >= 0) & (chances <= 1)))) is not None:
         which = f"cause {family[wrong][0]!r}" if wrong < len(node.causes) else "the leak"
         raise InputError(f"in node {node.name!r}, {which} needs a probability between 0 and 1")
@@ -170,24 +172,6 @@ def _noisy_or(
     return NoisyMax(parents, np.full_like(parents, 2), scope[-1], np.arange(2), terms), on.shape[
         :-1
     ]
-
-
-def _stacked(given: list[Any], what: str, device: torch.device | None) -> Tensor:
-    """(*batch, as many as are given)"""
-    if all(issubclass(kind, int | float) for kind in set(map(type, given))):
-        return torch.from_numpy(np.array(given, float)).to(device)
-    like = next((as_floats(each, what) for each in given if isinstance(each, Tensor)), None)
-    tensors = [as_floats(each, what) for each in given]
-    batch = functools.reduce(
-        lambda batch, each: broadcast(each.shape, batch, what), tensors, torch.Size()
-    )
-    for tensor in tensors:
-        warn_of_zeros((tensor * (1 - tensor))[..., None], what)
-    moved = (
-        t if isinstance(g, Tensor) else t.to(device if like is None else like)
-        for g, t in zip(given, tensors, strict=True)
-    )
-    return torch.stack([tensor.expand(batch) for tensor in moved], -1)
 
 
 def states_of(node: Node | NoisyOr) -> list[Any]:

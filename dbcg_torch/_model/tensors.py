@@ -1,5 +1,6 @@
 """Users' arrays, lists and tensors as plain tensors."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,28 @@ def as_floats(values: Any, what: str) -> Tensor:
     if gaps is not None and gaps.any():
         raise InputError(f"{what} has masked entries; give each a value")
     return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def stacked(given: Sequence[Any], what: str, device: torch.device | None = None) -> Tensor:
+    """Numbers and tensors as one, (*batch, as many as are given), like the first tensor."""
+    if all(issubclass(kind, int | float) for kind in set(map(type, given))):
+        return floats_on(device, torch.from_numpy(np.array(given, float)))
+    like = next((as_floats(each, what) for each in given if isinstance(each, Tensor)), None)
+    tensors = [as_floats(each, what) for each in given]
+    batch = functools.reduce(
+        lambda batch, each: broadcast(each.shape, batch, what), tensors, torch.Size()
+    )
+    moved = (
+        t if isinstance(g, Tensor) else floats_on(device, t) if like is None else t.to(like)
+        for g, t in zip(given, tensors, strict=True)
+    )
+    return torch.stack([tensor.expand(batch) for tensor in moved], -1)
+
+
+def floats_on(device: torch.device | None, values: Tensor) -> Tensor:
+    """In float32 if the device has nothing wider."""
+    is_narrow = device is not None and float64_device(device) != device
+    return (values.float() if is_narrow else values).to(device)
 
 
 def as_states(values: Any, count: int, what: str) -> Tensor:
