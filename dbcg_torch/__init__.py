@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._model.model import Model
     from ._model.nodes import Node, NoisyOr, bayesian_network
     from ._model.spins.ising import ising
+    from ._model.spins.qubo import qubo
     from ._model.steps import evidence_over_time
     from ._model.unrolling import unroll
     from ._model.wide.counts import CountFactor
@@ -78,6 +79,7 @@ __all__ = [
     "most_probable",
     "nn",
     "plot",
+    "qubo",
     "sample",
     "save",
     "top_states",
@@ -98,6 +100,7 @@ _HOMES = {
     "._queries.sampler": ("Sampler",),
     "._model.factors": ("Factor", "FactorStack"),
     "._model.spins.ising": ("ising",),
+    "._model.spins.qubo": ("qubo",),
     "._model.model": ("Model",),
     "._model.nodes": ("Node", "NoisyOr", "bayesian_network"),
     "._model.wide.counts": ("CountFactor",),

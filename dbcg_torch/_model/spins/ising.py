@@ -8,12 +8,14 @@ from torch import Tensor
 
 from ..._arrays import Array
 from ..._errors import InputError
-from ..._runtime.transforms import as_array, eager
+from ..._runtime.transforms import eager
 from ..factors import FactorStack
 from ..model import Model
-from .matrices import anywhere, finite, from_scipy, halves, side_of
+from .labels import labelled_model, read_edges, read_fields, read_frame
+from .matrices import anywhere, finite, from_scipy, halves, pair_factors, side_of
 
 SPIN_NAMES = ("-1", "+1")
+_QUBO = "; if this is a QUBO, over bits of 0 and 1, use dbcg.qubo"
 
 
 @eager
@@ -21,49 +23,47 @@ def ising(couplings: Any, fields: Any = None, edges: Any = None) -> Model:
     """Builds the `Model` whose log score is the sum of J·s·s over pairs, plus that of h·s.
 
     Each spin s has the states "-1" and "+1", so it is twice its state's index, less 1. Tensors keep
-    their gradients and batch axes.
+    their gradients and batch axes. Labels, where there are any, name the spins and pair them up.
 
     Args:
         couplings: J. With `edges`, of shape (*batch, edges), or one number. Without, a matrix of
-            shape (*batch, spins, spins), dense or sparse, and symmetric or triangular. Each pair
-            counts once, and the diagonal must be zero.
-        fields: h, of shape (*batch, spins), or one number.
-        edges: The pairs, as indices of shape (edges, 2).
+            shape (*batch, spins, spins): dense, sparse or a frame, and symmetric or triangular.
+            Each pair counts once, and the diagonal must be zero.
+        fields: h, of shape (*batch, spins), or one number, or a series or mapping by label.
+        edges: Pairs of indices or of names, of shape (edges, 2), or a networkx graph. Each one that
+            is listed counts, so list an edge in one direction only.
 
     Example:
         >>> model = dbcg.ising(0.5, fields=[1.0, 0.0, 0.0], edges=[(0, 1), (1, 2)])
         >>> model.states(0), model.log_score([1, 1, 0]).item()
         (('-1', '+1'), 1.0)
     """
-    tensors = [given for given in (couplings, fields) if isinstance(given, Tensor)]
-    couplings = finite(from_scipy(couplings), "couplings", tensors)
-    fields = None if fields is None else finite(fields, "fields", tensors)
+    is_placed = isinstance(couplings, Tensor)
     if edges is None:
-        count, (pairs, couplings) = side_of(couplings), _read_matrix(couplings)
+        couplings, labels = read_frame(couplings, "couplings")
+        couplings = finite(from_scipy(couplings), "couplings", fields)
+        count, (pairs, couplings) = (
+            side_of(couplings, "without edges, couplings"),
+            _read_matrix(couplings),
+        )
     else:
-        pairs = _checked_edges(edges)
-        count = max([int(pairs.max(initial=0)) + 1, *(() if fields is None else fields.shape[-1:])])
-    spin = couplings.new_tensor([-1.0, 1.0])
-    agreement = _one_each(couplings, len(pairs), "couplings", "edges")[..., None, None]
-    factors = [FactorStack(pairs, agreement * spin[:, None] * spin)]
+        couplings, (pairs, count, labels) = (
+            finite(couplings, "couplings", fields),
+            read_edges(edges),
+        )
+    if (loops := pairs[:, 0] == pairs[:, 1]).any():
+        spin = (labels or range(count))[pairs[loops.argmax(), 0]]
+        raise InputError(f"an edge joins two different spins, and one joins {spin!r} to itself")
+    couplings = _one_each(couplings, len(pairs), "couplings", "edges")
+    factors = pair_factors(pairs, couplings, (-1.0, 1.0))
     if fields is not None:
+        fields, labels = read_fields(fields, labels, count)
+        fields = finite(fields, "fields", couplings if is_placed else None)
+        if edges is not None:
+            count = len(labels) if labels else max([count, *fields.shape[-1:]])
         pulls = _one_each(fields, count, "fields", "spins")[..., None]
         factors.append(FactorStack(np.arange(count), torch.cat([-pulls, pulls], -1)))
-    return Model([2] * count, factors, states=[SPIN_NAMES] * count)
-
-
-def _checked_edges(edges: Any) -> Array:
-    try:
-        pairs = as_array(edges) if isinstance(edges, Tensor) else np.asarray(edges)
-    except ValueError:
-        raise InputError("edges must be integers of shape (edges, 2)") from None
-    if pairs.size and (pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu"):
-        raise InputError(f"edges must be integers of shape (edges, 2), not {pairs.shape}")
-    pairs = pairs.reshape(-1, 2).astype(np.int64)
-    if (wrong := (pairs[:, 0] == pairs[:, 1]) | (pairs.min(1, initial=0) < 0)).any():
-        edge = tuple(pairs[wrong.argmax()].tolist())
-        raise InputError(f"an edge joins two different spins, numbered from 0; {edge} does not")
-    return pairs
+    return labelled_model(factors, count, labels, SPIN_NAMES)
 
 
 def _one_each(values: Tensor, count: int, what: str, unit: str) -> Tensor:
@@ -80,7 +80,9 @@ def _read_matrix(matrix: Tensor) -> tuple[Array, Tensor]:
     """The pairs, and their couplings. A gradient keeps a matrix symmetric, or triangular."""
     pairs, upper, lower, diagonal = halves(matrix)
     if anywhere(diagonal != 0):
-        raise InputError("the diagonal of the couplings must be zero; give fields separately")
+        raise InputError(
+            f"the diagonal of the couplings must be zero, since a spin's square is 1{_QUBO}"
+        )
     sizes = upper.abs() + lower.abs()
     typical = sizes.sum(-1, keepdim=True) / max(len(pairs), 1)
     rounding = 4 * torch.finfo(matrix.dtype).eps * (sizes + typical)
@@ -88,6 +90,6 @@ def _read_matrix(matrix: Tensor) -> tuple[Array, Tensor]:
     is_upper, is_lower = ((half == 0).all(-1, keepdim=True) for half in (lower, upper))
     if anywhere(~(is_symmetric | is_upper | is_lower)):
         raise InputError(
-            "a matrix of couplings must be symmetric or triangular, since each pair counts once"
+            f"the couplings must be symmetric or triangular, since each pair counts once{_QUBO}"
         )
     return pairs, torch.where(is_symmetric, (upper + lower) / 2, upper.where(is_upper, lower))

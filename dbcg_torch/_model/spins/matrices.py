@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._arrays import Array, index_on
 from ..._errors import InputError
 from ..._runtime.transforms import as_array, first_flagged, is_transformed
+from ..factors import Factor, FactorStack
 from ..tensors import as_floats
 
 
@@ -21,11 +22,11 @@ def from_scipy(matrix: Any) -> Any:
     return torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=True)
 
 
-def finite(given: Any, what: str, tensors: list[Tensor]) -> Tensor:
-    """Plain numbers take the device and dtype of the `tensors` beside them."""
+def finite(given: Any, what: str, beside: Any = None) -> Tensor:
+    """Plain numbers take the device and dtype of a tensor `beside` them."""
     values = as_floats(given, what)
-    if tensors and not isinstance(given, Tensor):
-        values = values.to(as_floats(tensors[0], what))
+    if isinstance(beside, Tensor) and not isinstance(given, Tensor):
+        values = values.to(as_floats(beside, what))
     if values.layout != torch.strided:
         values = values.to_sparse_coo().coalesce()
     if anywhere(~(values.values() if values.is_sparse else values).isfinite()):
@@ -33,10 +34,10 @@ def finite(given: Any, what: str, tensors: list[Tensor]) -> Tensor:
     return values
 
 
-def side_of(matrix: Tensor) -> int:
+def side_of(matrix: Tensor, what: str) -> int:
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
         shape = tuple(matrix.shape)
-        raise InputError(f"without edges, couplings must be a square matrix, not of shape {shape}")
+        raise InputError(f"{what} must be a square matrix, not of shape {shape}")
     return matrix.shape[-1]
 
 
@@ -64,7 +65,20 @@ def _sparse_halves(matrix: Tensor) -> tuple[Array, Tensor, Tensor, Tensor]:
     index = tuple(index_on(matrix.device, axis) for axis in places)
     kept = torch.from_numpy(apart).to(matrix.device)
     upper, lower = values.new_zeros(2, *matrix.shape[:-2], len(keys)).index_put(index, values[kept])
-    return np.stack(np.divmod(keys, side), 1), upper, lower, values[~kept]
+    own = tuple(index_on(matrix.device, axis[~apart]) for axis in (*batch, rows))
+    diagonal = values.new_zeros(matrix.shape[:-1]).index_put(own, values[~kept])
+    return np.stack(np.divmod(keys, side), 1), upper, lower, diagonal
+
+
+def pair_factors(
+    pairs: Array, couplings: Tensor, values: tuple[float, float]
+) -> list[Factor | FactorStack]:
+    """Each coupling times the `values` of its two variables' states."""
+    each = couplings.new_tensor(values)
+    stack = FactorStack(pairs, couplings[..., None, None] * each[:, None] * each)
+    if len(pairs) or couplings.dim() == 1:
+        return [stack]
+    return [stack, Factor((), 0 * couplings.sum(-1))]  # an empty stack holds no batch
 
 
 def anywhere(flags: Tensor) -> bool:
