@@ -12,13 +12,12 @@ from .._errors import InputError
 from .._runtime.transforms import first_flagged
 from .frames import frame_states, is_frame
 from .model import Model
-from .names import quoted
+from .names import quoted, says_off, says_on
 from .tensors import as_states, broadcast, float64_device, log_of_probabilities, with_gaps
 
 # A pandas frame or series is accepted too.
 Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | None
 
-_TRUE, _FALSE = {"1", "true", "t", "yes", "y", "on"}, {"0", "false", "f", "no", "n", "off"}
 _WAYS = (
     "write an integer tensor for a batch of states, floats for likelihoods, "
     "or a set for 'one of these'"
@@ -118,7 +117,7 @@ def _from_likelihoods(values: Tensor, gaps: Tensor | None, cardinality: int, wha
 def _check_bools(model: Model, variable: int) -> None:
     """False and True stand for the first and second of two states, unless the names deny it."""
     labels = model.states(model.variables[variable])
-    if len(labels) > 2 or labels[0].lower() in _TRUE or labels[-1].lower() in _FALSE:
+    if len(labels) > 2 or says_on(labels[0]) or says_off(labels[-1]):
         raise InputError(
             f"bools are ambiguous as evidence on variable {model.variables[variable]!r}, whose "
             f"states are {quoted(labels)}: {_WAYS}"

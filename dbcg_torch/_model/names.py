@@ -14,6 +14,8 @@ from .._errors import InputError, warn
 Key = int | str | tuple[Any, ...]
 
 _LISTED = 12
+_ON = {"1", "true", "t", "yes", "y", "on"}
+_OFF = {"0", "false", "f", "no", "n", "off"}
 
 
 class Names:
@@ -140,6 +142,14 @@ def _plain_label(label: Any) -> str | int | float:
     """A number or a bool if it is one that prints the same; otherwise text."""
     value = _plain(label)
     return value if type(value) in (bool, int, float) and str(value) == str(label) else str(label)
+
+
+def says_on(label: Any) -> bool:
+    return str(label).lower() in _ON
+
+
+def says_off(label: Any) -> bool:
+    return str(label).lower() in _OFF
 
 
 def quoted(labels: Sequence[str], most: int = _LISTED) -> str:

@@ -9,20 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import integers
-from .._errors import InputError
+from .._arrays import index_on, integers
+from .._errors import InputError, warn
 from .._pickling.stored import Stored
 from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor
 from .families import cycle_among
 from .kinds import AnyFactor
 from .model import Model
-from .names import Names, quoted
-from .tensors import as_floats, broadcast, log_of_probabilities, rounding, stacked, warn_of_zeros
+from .names import Names, quoted, says_off, says_on
+from .tensors import (
+    as_floats,
+    broadcast,
+    floats_on,
+    log_of_probabilities,
+    rounding,
+    stacked,
+    warn_of_zeros,
+)
 from .wide.noisy import NoisyMax, log_at_most
 
 Family = list[tuple[str, list[Any]]]  # the name and states of each parent, and then of the node
 
+_ON_THEN_OFF = {("present", "absent"), ("positive", "negative"), ("pos", "neg"), ("+1", "-1")}
 _ORDER = "it looks transposed: the parents' axes come first, in order, and the node's own is last"
 
 
@@ -64,9 +73,10 @@ class NoisyOr(Stored):
 
     Args:
         name: The variable's name.
-        states: The names of its two states, off first.
+        states: The names of its two states, off first. Names that say otherwise, as ("yes", "no")
+            do, are followed with a warning.
         causes: For each parent's name, the probability that it alone turns this variable on. A
-            parent has two states too, off first.
+            parent has two states too, read in the same way.
         leak: The probability that it is on when no cause is.
 
     Example:
@@ -142,7 +152,7 @@ def _table(
     what = f"the table of node {node.name!r}"
     table, shape = as_floats(node.table, what), tuple(len(states) for _, states in family)
     if device and not isinstance(node.table, Tensor):
-        table = table.to(device)
+        table = floats_on(device, table)
     _check_shape(what, table, shape)
     if not is_transformed(table):
         _check_rows(what, table.detach(), family)
@@ -165,13 +175,23 @@ def _noisy_or(
     if (wrong := first_flagged(~((chances >= 0) & (chances <= 1)))) is not None:
         which = f"cause {family[wrong][0]!r}" if wrong < len(node.causes) else "the leak"
         raise InputError(f"in node {node.name!r}, {which} needs a probability between 0 and 1")
-    on = log_at_most(chances)
-    terms = torch.stack([torch.zeros_like(on), on], -1).flatten(-2)
-    terms = torch.cat([terms[..., :-2], on[..., -1:]], -1)[..., None]  # the leak is never off
-    parents = integers(scope[:-1])
-    return NoisyMax(parents, np.full_like(parents, 2), scope[-1], np.arange(2), terms), on.shape[
-        :-1
-    ]
+    on = log_at_most(chances.where(chances > 0, chances.detach()))  # as the warning promises
+    *is_first, on_is_first = flags = [_is_on_first(states) for _, states in family]
+    if any(flags):
+        warn(
+            "a noisy-OR takes the first state as off, but where the names say otherwise, as in "
+            f"({quoted([*map(str, family[flags.index(True)][1])])}), it follows them"
+        )
+    rows = 2 * np.arange(len(scope)) + np.append(np.logical_not(is_first), 0)  # the leak's is last
+    terms = on.new_zeros(*on.shape[:-1], 2 * len(scope) - 1)
+    terms = terms.index_copy(-1, index_on(on.device, rows), on)[..., None]
+    parents, levels = integers(scope[:-1]), integers([1, 0] if on_is_first else [0, 1])
+    return NoisyMax(parents, np.full_like(parents, 2), scope[-1], levels, terms), on.shape[:-1]
+
+
+def _is_on_first(states: list[Any]) -> bool:
+    first, second = (str(state).lower() for state in states)
+    return (says_on(first) and says_off(second)) or (first, second) in _ON_THEN_OFF
 
 
 def states_of(node: Node | NoisyOr) -> list[Any]:

@@ -46,3 +46,27 @@ def test_tensors_keep_their_gradients_and_batch_axes():
 def test_a_wrong_node_is_named(node, message):
     with pytest.raises(dbcg.InputError, match=message):
         dbcg.bayesian_network([ILL, node])
+
+
+@pytest.mark.parametrize("states", [("yes", "no"), (True, False), ("Present", "Absent")])
+@pytest.mark.parametrize(("cause_is_turned", "node_is_turned"), [(1, 0), (0, 1), (1, 1)])
+def test_a_noisy_or_follows_names_that_put_on_first(states, cause_is_turned, node_is_turned):
+    own = [states if turned else states[::-1] for turned in (cause_is_turned, node_is_turned)]
+    cause = dbcg.Node("Cause", own[0], [0.1, 0.9] if cause_is_turned else [0.9, 0.1])
+    with pytest.warns(UserWarning, match="follows them"):
+        model = dbcg.bayesian_network([cause, dbcg.NoisyOr("Sign", own[1], {"Cause": 0.8})])
+    assert dbcg.marginals(model)["Sign"][1 - node_is_turned].item() == pytest.approx(0.08)
+    assert dbcg.log_partition(model, {"Sign": str(states[0])}).exp().item() == pytest.approx(0.08)
+
+
+@pytest.mark.parametrize("causes", [2, 12])
+@pytest.mark.parametrize("seen", ["no", "yes"])
+def test_a_cause_or_leak_of_0_gets_the_gradient_of_0_that_the_warning_promises(causes, seen):
+    chances = torch.tensor([0.0, 0.5, 0.0], dtype=torch.float64, requires_grad=True)
+    nodes = [dbcg.Node(f"d{n}", ["no", "yes"], [0.5, 0.5]) for n in range(causes)]
+    given = {node.name: 0.0 for node in nodes} | {"d0": chances[0], "d1": chances[1]}
+    with pytest.warns(UserWarning, match="taken as 0"):
+        sign = dbcg.NoisyOr("Sign", ["no", "yes"], given, chances[2])
+        model = dbcg.bayesian_network([*nodes, sign])
+    dbcg.log_partition(model, {"Sign": seen}).backward()
+    assert chances.grad.tolist() == pytest.approx([0, 2 if seen == "yes" else -2 / 3, 0])
