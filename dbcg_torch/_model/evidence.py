@@ -14,6 +14,7 @@ from .frames import frame_states, is_frame
 from .model import Model
 from .names import quoted, says_off, says_on
 from .tensors import as_states, broadcast, float64_device, log_of_probabilities, with_gaps
+from .weights import in_order
 
 # A pandas frame or series is accepted too.
 Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | None
@@ -51,10 +52,11 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
     batch = torch.Size()
     for key, value in evidence.items():
         variable = model._names.index(key)
+        what = f"the evidence on variable {model.variables[variable]!r}"
+        value = in_order(value, model._states_of(variable), what)
         if isinstance(value, tuple):
             value = model._states_of(variable).name_of(value) or value
         if isinstance(value, Tensor | np.ndarray | list | tuple):
-            what = f"the evidence on variable {model.variables[variable]!r}"
             if variable in tensors:
                 raise InputError(f"{what} is given twice")
             tensors[variable] = _from_tensor(model, variable, value, what)

@@ -1,6 +1,5 @@
 """Evidence in pandas frames of state names. Only those who use one need pandas."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,17 +10,13 @@ from torch import Tensor
 from .._errors import InputError
 from .model import Model
 from .names import Names
+from .tensors import is_frame
 
 
 class LabelledRows(list[dict[str, Any]]):
     """A list of evidence whose rows have names, as those of a CSV file may."""
 
     labels: list[str] | None = None
-
-
-def is_frame(evidence: object) -> bool:
-    loaded = sys.modules.get("pandas")
-    return loaded is not None and isinstance(evidence, loaded.DataFrame | loaded.Series)
 
 
 def row_labels(model: Model, evidence: Any) -> Any:

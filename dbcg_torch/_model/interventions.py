@@ -13,6 +13,7 @@ from .factors import Factor, FactorStack
 from .kinds import AnyFactor
 from .names import Names
 from .tensors import broadcast, log_of_probabilities, rounding, with_gaps
+from .weights import in_order
 
 
 def forced_tables(
@@ -37,7 +38,7 @@ def forced_tables(
 
 def _table(states: Names, value: Any, what: str) -> Tensor:
     """Log probabilities, (*batch, states), from a state, a batch of them, or a distribution."""
-    count = len(states.labels)
+    count, value = len(states.labels), in_order(value, states, what)
     if isinstance(value, tuple):
         value = states.name_of(value) or value
     if not isinstance(value, Tensor | np.ndarray | list | tuple):

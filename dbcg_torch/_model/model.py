@@ -109,7 +109,8 @@ class Model(Stored):
 
         Args:
             interventions: For each variable, its state. An integer tensor gives a batch of states,
-                and floats of shape (*batch, states) the probabilities of setting it to each.
+                and floats of shape (*batch, states), or a mapping from the states' names, the
+                probabilities of setting it to each.
 
         Example:
             >>> rain = dbcg.Node("Rain", ["no", "yes"], [0.7, 0.3])

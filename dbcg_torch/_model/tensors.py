@@ -1,6 +1,7 @@
 """Users' arrays, lists and tensors as plain tensors."""
 
 import functools
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,11 @@ from .._runtime.transforms import first_flagged, is_transformed
 def float64_device(device: torch.device) -> torch.device:
     """Where a model on `device` is computed. Apple's MPS has no float64."""
     return torch.device("cpu") if device.type == "mps" else device
+
+
+def is_frame(evidence: object) -> bool:
+    loaded = sys.modules.get("pandas")
+    return loaded is not None and isinstance(evidence, loaded.DataFrame | loaded.Series)
 
 
 def with_gaps(values: Any, what: str) -> tuple[Tensor, Tensor | None]:

@@ -27,9 +27,10 @@ def marginals(
     Args:
         model: The model, or a batch of them.
         evidence: A mapping from variables to states, each by name or index. In place of a state,
-            a set means one of its states, floats of shape (*batch, states) are likelihoods, and an
-            integer tensor (*batch) is a batch of states with -1 for none. A list of mappings, a
-            pandas frame, or an integer tensor (*batch, variables) is a batch.
+            a set means one of its states, floats of shape (*batch, states) or a mapping from states
+            to numbers are likelihoods, and an integer tensor (*batch) is a batch of states with -1
+            for none. A list of mappings, a pandas frame, or an integer tensor (*batch, variables)
+            is a batch.
         method: "auto" is "exact" if that fits the budget, and else "annealed". "bp" is belief
             propagation. The paper's samplers are "gibbs", "sbg", "sbcg" and "dbcg".
         time: The budget in seconds; 20 by default.

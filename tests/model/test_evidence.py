@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from oracle import (
@@ -135,3 +136,19 @@ def test_a_set_means_one_of_its_states():
     for wrong, cause in ((set(), "empty set"), ({"new"}, "no state"), (["mid"], "or a set for")):
         with pytest.raises(dbcg.InputError, match=cause):
             dbcg.marginals(model, {"Age": wrong})
+
+
+@pytest.mark.parametrize("form", [dict, pd.Series])
+def test_weights_by_name_serve_as_soft_evidence_and_as_an_intervention(form):
+    dose = dbcg.Node("Dose", ["none", "low", "high"], [0.5, 0.3, 0.2])
+    model, weights = dbcg.bayesian_network([dose]), {"Dose": form({"high": 0.75, "low": 0.25})}
+    assert dbcg.marginals(model, weights)[0].tolist() == pytest.approx([0, 1 / 3, 2 / 3])
+    assert dbcg.marginals(model.do(weights))[0].tolist() == pytest.approx([0, 0.25, 0.75])
+    with pytest.raises(dbcg.InputError, match="no state 'hihg'"):
+        dbcg.marginals(model, {"Dose": form({"hihg": 1.0})})
+
+
+def test_weights_by_name_keep_their_batch_and_gradient():
+    weight = torch.tensor([1.0, 3.0], requires_grad=True)
+    dbcg.log_partition(dbcg.Model([2], []), {0: {1: weight, 0: 1}}).sum().backward()
+    assert weight.grad.tolist() == pytest.approx([1 / 2, 1 / 4])

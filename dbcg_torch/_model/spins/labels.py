@@ -10,10 +10,9 @@ from ..._arrays import Array, integers
 from ..._errors import InputError
 from ..._runtime.transforms import as_array
 from ..factors import Factor, FactorStack
-from ..frames import is_frame
 from ..model import Model
 from ..names import quoted
-from ..tensors import stacked
+from ..tensors import is_frame, stacked
 
 Labels = list[Any] | None  # one for each spin; None if they are numbered from 0
 
