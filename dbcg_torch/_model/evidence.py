@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, flags, index_on, integers, owners, positions
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._runtime.transforms import first_flagged
 from .frames import frame_states, is_frame
 from .model import Model
@@ -28,7 +28,7 @@ _WAYS = (
 def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
     """Shape (*batch, states), in float64 on the model's device if it has that."""
     if is_frame(evidence):
-        evidence = frame_states(model, evidence)
+        return _from_states(model, frame_states(model, evidence))
     if evidence is None or isinstance(evidence, Mapping):
         return _from_mapping(model, evidence or {})
     if isinstance(evidence, Tensor | np.ndarray):
@@ -101,6 +101,7 @@ def _from_tensor(model: Model, variable: int, value: Any, what: str) -> Tensor:
     states = states if gaps is None else states.masked_fill(gaps[..., None], -1)
     if first_flagged((states < -1) | (states >= cardinality)) is not None:
         raise InputError(f"{what} must be states 0 to {cardinality - 1}, or -1 for unobserved")
+    _warn_of_minus_one(model, [variable], states, None if gaps is None else gaps[..., None])
     return _observed(states, torch.arange(cardinality, device=states.device))
 
 
@@ -138,8 +139,34 @@ def _from_rows(model: Model, evidence: Tensor | Array) -> Tensor:
             f"the evidence on variable {model.variables[variable]!r} must be states 0 to "
             f"{model.cardinalities[variable] - 1}, or -1 for unobserved"
         )
-    seen = rows[..., index_on(device, owners(sizes))]
+    _warn_of_minus_one(model, range(len(sizes)), rows, with_gaps(evidence, "evidence")[1])
+    return _from_states(model, rows)
+
+
+def _from_states(model: Model, rows: Tensor) -> Tensor:
+    sizes, device = model._structure.network.cardinalities, float64_device(model.device)
+    seen = rows.to(device)[..., index_on(device, owners(sizes))]
     return _observed(seen, index_on(device, positions(sizes)))
+
+
+def _warn_of_minus_one(
+    model: Model, variables: Sequence[int], states: Tensor, gaps: Tensor | None
+) -> None:
+    """Spins may have been given by value, unless a 0 among them shows that these are indices."""
+    named = model._state_names
+    columns = [n for n, v in enumerate(variables) if v in named and "-1" in named[v].labels]
+    if not columns or gaps is not None:
+        return
+    states = states[..., index_on(states.device, integers(columns))]
+    if (column := first_flagged(states == -1)) is None:
+        return
+    variable = variables[columns[column]]
+    if "0" in named[variable].labels or first_flagged(states == 0) is None:
+        warn(
+            f"-1 is read as unobserved, though variable {model.variables[variable]!r} has a state "
+            "named '-1'. Integers are state indices, so for spins of ±1 pass (spins + 1) // 2; if "
+            "you do mean unobserved, a masked array says so without this warning"
+        )
 
 
 def _observed(seen: Tensor, states: Tensor) -> Tensor:

@@ -152,3 +152,24 @@ def test_weights_by_name_keep_their_batch_and_gradient():
     weight = torch.tensor([1.0, 3.0], requires_grad=True)
     dbcg.log_partition(dbcg.Model([2], []), {0: {1: weight, 0: 1}}).sum().backward()
     assert weight.grad.tolist() == pytest.approx([1 / 2, 1 / 4])
+
+
+@pytest.mark.parametrize("evidence", [{0: np.array([-1, 1])}, torch.tensor([[-1, -1], [1, -1]])])
+def test_spins_given_by_value_get_a_warning_with_both_readings(evidence):
+    with pytest.warns(UserWarning, match="unobserved.* named '-1'"):
+        result = dbcg.marginals(dbcg.ising(1.0, edges=[(0, 1)]), evidence)
+    assert result[0][:, 1].tolist() == pytest.approx([0.5, 1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "evidence",
+    [
+        {0: np.ma.masked_array([0, 1], [True, False])},
+        torch.tensor([[-1, -1], [1, -1], [0, 1]]),
+        pd.DataFrame({0: [None, "+1"]}),
+    ],
+)
+def test_gaps_that_cannot_be_spins_get_none(evidence):
+    result = dbcg.marginals(dbcg.ising(1.0, edges=[(0, 1)]), evidence)
+    assert result[0][:2, 1].tolist() == pytest.approx([0.5, 1])
