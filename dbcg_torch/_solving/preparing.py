@@ -1,6 +1,6 @@
 """From the user's model and evidence to the tables that a problem is posed on."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -79,6 +79,11 @@ def batch_of(model: Model, evidence: Evidence) -> torch.Size:
 
 
 def distinct_variables(model: Model, keys: Iterable[Key], caller: str) -> tuple[int, ...]:
+    if isinstance(keys, Mapping) or getattr(keys, "ndim", 1) > 1:
+        raise InputError(
+            f"{caller} needs a list of variables, not a {type(keys).__name__}; "
+            "pass what was observed as evidence="
+        )
     variables = tuple(_checked(model)._names.indices(keys))
     if not variables or len(set(variables)) < len(variables):
         raise InputError(f"{caller} needs one variable or more, and each only once")

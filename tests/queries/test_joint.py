@@ -24,3 +24,11 @@ def test_joint_is_sampled_when_it_must_be(seed):
 def test_a_joint_too_large_is_refused():
     with pytest.raises(dbcg.BudgetError, match="60 variables"):
         dbcg.joint(dbcg.Model([2] * 60, []), range(60))
+
+
+def test_evidence_in_the_place_of_the_variables_is_refused():
+    model = dbcg.Model([2, 2], [])
+    with pytest.raises(dbcg.InputError, match="evidence="):
+        dbcg.joint(model, {0: 1})
+    with pytest.raises(dbcg.InputError, match="evidence="):
+        dbcg.most_probable(model, None, {0: 1})
