@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, integers
-from .._errors import InputError
-from .frames import frame_states, is_frame
+from .._errors import InputError, warn
+from .frames import frame_states
 from .model import Model
 from .names import Names
+from .tensors import is_frame
 
 
 def name_at(node: str, step: int) -> str:
@@ -77,8 +78,27 @@ def evidence_over_time(model: Model, frames: Any) -> Tensor:
             seen = frame_states(step, frame if frame.ndim == 2 else frame.to_frame())
         except InputError as error:
             raise InputError(f"frame {number}: " * (listed is frames) + str(error)) from None
+        _warn_of_order(frame.index)
         evidence[number, places[: len(frame)]] = seen.numpy()
     return torch.from_numpy(evidence if listed is frames else evidence[0])
+
+
+def _warn_of_order(index: Any) -> None:
+    is_numbered, is_dated = (
+        index.dtype.kind in "iu",
+        index.dtype.kind in "mM" or hasattr(index, "freq"),
+    )
+    if is_numbered and (np.diff(index.to_numpy(np.int64)) != 1).any():
+        cause, remedy = "has holes or is out of order", "reindex(range(steps))"
+    elif is_dated and not index.is_monotonic_increasing:
+        cause, remedy = "has dates out of order", "sort_index()"
+    else:
+        return
+    warn(
+        f"the frame's index {cause}, but its rows are taken as steps 0, 1, 2 and so on by their "
+        f"position. If the index says when they were seen, pass frame.{remedy}; if not, pass "
+        "frame.reset_index(drop=True)"
+    )
 
 
 def _nodes(model: Model) -> Names:

@@ -128,3 +128,26 @@ def test_only_the_nodes_of_a_network_over_time_have_steps():
         dbcg.marginals(weather(2)).over_time("Rain[0]")
     with pytest.raises(dbcg.InputError, match="no network over time"):
         dbcg.marginals(dbcg.bayesian_network([FIRST_RAIN])).over_time("Rain")
+
+
+@pytest.mark.parametrize(
+    ("index", "remedy"),
+    [
+        ([0, 2], "reindex"),
+        ([1, 0], "reindex"),
+        (pd.to_datetime(["2020-02", "2020-01"]), "sort_index"),
+    ],
+)
+def test_an_index_that_disagrees_with_the_positions_gets_a_warning(index, remedy):
+    frame = pd.DataFrame({"Coat": ["yes", "no"]}, index)
+    with pytest.warns(UserWarning, match=f"by their position.*{remedy}.*reset_index"):
+        assert dbcg.evidence_over_time(weather(3), frame)[1::2].tolist() == [1, 0, -1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "index", [[2020, 2021], ["b", "a"], pd.to_datetime(["2020-01", "2020-05"])]
+)
+def test_another_index_gets_none(index):
+    frame = pd.DataFrame({"Coat": ["yes", None], "Rain": None}, index)
+    assert dbcg.evidence_over_time(weather(2), frame).tolist() == [-1, 1, -1, -1]
