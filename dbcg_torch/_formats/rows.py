@@ -9,7 +9,7 @@ import unicodedata
 from typing import NamedTuple
 
 from .._errors import InputError
-from .._model.frames import LabelledRows
+from .._model.frames import LabelledRows, empty_rows, left_out, other_columns
 from .._model.model import Model
 from .._model.names import Names
 from .text.source import Source
@@ -42,8 +42,11 @@ def read_rows(source: Source, model: Model) -> LabelledRows:
     def error(line: int, cause: object) -> InputError:
         return InputError(f"{source.name}, line {line}: {cause}")
 
+    named = [n for n, name in enumerate(header) if _is_named(name)]
+    find = functools.partial(_find, model._names)
+    others = [named[n] for n in other_columns(model._names, [header[n] for n in named], find)]
     try:
-        columns = {n: _find(model._names, name) for n, name in enumerate(header) if _is_named(name)}
+        columns = {n: find(header[n]) for n in named if n not in others}
     except InputError as unknown:
         raise error(line, unknown) from None
     if len(set(columns.values())) < len(columns):
@@ -60,7 +63,7 @@ def read_rows(source: Source, model: Model) -> LabelledRows:
 
     rows = LabelledRows()
     for line, fields in records:
-        stray = any(text.strip() for n, text in enumerate(fields) if n and n not in columns)
+        stray = any(text.strip() for n, text in enumerate(fields) if n and n not in named)
         if stray or len(fields) <= max(columns):
             raise error(line, f"the row's {len(fields)} fields do not match the header's columns")
         try:
@@ -68,11 +71,12 @@ def read_rows(source: Source, model: Model) -> LabelledRows:
         except InputError as unknown:
             raise error(line, unknown) from None
         rows.append({name: label for name, label in found.items() if label is not None})
-    if len(rows) > 1 and not any(records[-1][1]):
-        source.warn(
-            len(source.text.rstrip()), "the last row is empty; it is a case with no evidence"
-        )
-    if 0 not in columns:  # as pandas and R write an index
+    if others:
+        source.warn(source.text.find(header[others[0]]), left_out([header[n] for n in others]))
+    is_filled = [any(map(str.strip, fields)) for _, fields in records[::-1]]
+    if any(is_filled) and (count := is_filled.index(True)):
+        source.warn(len(source.text.rstrip()), empty_rows(count))
+    if 0 not in named:  # as pandas and R write an index
         rows.labels = [fields[0] for _, fields in records]
     return rows
 

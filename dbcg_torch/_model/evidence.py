@@ -10,10 +10,10 @@ from torch import Tensor
 from .._arrays import Array, flags, index_on, integers, owners, positions
 from .._errors import InputError, warn
 from .._runtime.transforms import first_flagged
-from .frames import frame_states, is_frame
+from .frames import frame_states, warn_of_empty_rows
 from .model import Model
 from .names import quoted, says_off, says_on
-from .tensors import as_states, broadcast, float64_device, log_of_probabilities, with_gaps
+from .tensors import as_states, broadcast, float64_device, is_frame, log_of_probabilities, with_gaps
 from .weights import in_order
 
 # A pandas frame or series is accepted too.
@@ -28,6 +28,7 @@ _WAYS = (
 def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
     """Shape (*batch, states), in float64 on the model's device if it has that."""
     if is_frame(evidence):
+        warn_of_empty_rows(evidence)
         return _from_states(model, frame_states(model, evidence))
     if evidence is None or isinstance(evidence, Mapping):
         return _from_mapping(model, evidence or {})

@@ -1,15 +1,15 @@
 """Evidence in pandas frames of state names. Only those who use one need pandas."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .model import Model
-from .names import Names
+from .names import Names, quoted
 from .tensors import is_frame
 
 
@@ -32,6 +32,30 @@ def label_of(labels: Sequence[Any] | None, row: int) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
 
+def other_columns(names: Names, columns: Sequence[Any], find: Callable[[Any], int]) -> list[int]:
+    """The places of those that are about something else. One that resembles a variable is not, and
+    nor is any if none names a variable: `find` will refuse those.
+    """
+    unknown = []
+    for place, column in enumerate(columns):
+        try:
+            find(column)
+        except InputError:
+            unknown.append(place)
+    is_wrong = len(unknown) == len(columns)
+    return [] if is_wrong else [place for place in unknown if not names.resembles(columns[place])]
+
+
+def left_out(columns: Sequence[Any]) -> str:
+    return f"columns that name no variable are left out: {quoted([*map(str, columns)])}"
+
+
+def empty_rows(count: int) -> str:
+    if count == 1:
+        return "the last row is empty; it is a case with no evidence"
+    return f"the last {count:,} rows are empty; each is a case with no evidence"
+
+
 def frame_states(model: Model, frame: Any) -> Tensor:
     """(rows, variables) state indices, with -1 for a gap. A series that is one row has no rows."""
     single = _is_row(model, frame)
@@ -40,6 +64,9 @@ def frame_states(model: Model, frame: Any) -> Tensor:
     if not len(frame):
         raise InputError("the frame of evidence has no rows")
     states, seen = np.full((len(frame), len(model.cardinalities)), -1), set()
+    if others := other_columns(model._names, frame.columns, model._names.spelt):
+        warn(left_out(frame.columns[others]))
+        frame = frame.iloc[:, np.delete(np.arange(frame.shape[1]), others)]
     for column, values in frame.items():
         try:
             codes, distinct = values.factorize()
@@ -61,6 +88,14 @@ def frame_states(model: Model, frame: Any) -> Tensor:
             raise InputError(f"{where}, column {column!r}: {error}") from None
         states[:, variable] = np.array([*found, -1])[codes]
     return torch.from_numpy(states[0] if single else states)
+
+
+def warn_of_empty_rows(frame: Any) -> None:
+    """Spreadsheets leave them below their data. In one column, a gap is just a gap."""
+    if frame.ndim == 2 and frame.shape[1] > 1:
+        is_filled = frame.notna().any(axis=1).to_numpy()
+        if count := int(is_filled[::-1].argmax()):
+            warn(empty_rows(count))
 
 
 def _is_row(model: Model, frame: Any) -> bool:

@@ -14,6 +14,7 @@ from .._errors import InputError, warn
 Key = int | str | tuple[Any, ...]
 
 _LISTED = 12
+_NEAR = 0.75  # difflib's ratio, which two swapped letters of four reach
 _ON = {"1", "true", "t", "yes", "y", "on"}
 _OFF = {"0", "false", "f", "no", "n", "off"}
 
@@ -116,6 +117,13 @@ class Names:
             if len(found) == 1 or whole in self._indices:
                 return self._indices.get(whole, found[0])
         return self.index(str(value))
+
+    def resembles(self, name: Any) -> bool:
+        """Whether a name is one of these, or near enough to be a slip for one."""
+        text = str(name).strip().lower()[:200]
+        if _as_number(text) is not None and any(map(str.isdecimal, self.labels)):
+            return True
+        return bool(difflib.get_close_matches(text, [*map(str.lower, self.labels)], 1, _NEAR))
 
     def _hint(self, wrong: str) -> str:
         if len(self.labels) <= _LISTED:

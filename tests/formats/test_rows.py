@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 
+import pandas as pd
 import pytest
 from builders import clinic
 from hypothesis import given
@@ -75,3 +76,19 @@ def test_an_empty_cell_in_a_single_column_is_an_unobserved_row(end, write):
     text = end.join(["Test", "", "pos", " ", "neg", "", ""])
     rows = dbcg.load_evidence(write(text, "rows.csv"), clinic())
     assert rows == [{}, {"Test": "pos"}, {}, {"Test": "neg"}]
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_other_columns_and_empty_rows_are_pointed_out(as_frame, write):
+    def positives(text):
+        path = write(text, "rows.csv")
+        rows = pd.read_csv(path) if as_frame else dbcg.load_evidence(path, clinic())
+        return dbcg.marginals(clinic(), rows)["Test"][:, 1].tolist()
+
+    with pytest.warns(UserWarning, match="left out: 'id', 'Remarks', 'Ward'"):
+        assert positives("id,Test,Remarks,Ward\n7,pos,again,A\n8,neg,,B\n") == pytest.approx([1, 0])
+    with pytest.warns(UserWarning, match="last 2 rows are empty"):
+        assert len(positives("Test,Ill\npos,\n,\n,\n")) == 3
+    for slip in ("Ill,Tset", "Ill,Tests", "id,Remarks"):
+        with pytest.raises(dbcg.InputError, match="no variable"):
+            positives(f"{slip}\nno,pos\n")
