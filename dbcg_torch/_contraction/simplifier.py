@@ -12,7 +12,8 @@ from .cells import Mapper
 
 class Simplifier(Mapper):
     def __init__(self, structure: Structure, plan: Simplified, device: torch.device) -> None:
-        super().__init__(plan.cell_map, device, structure.part_starts[1:-1])
+        cuts = [start for start in structure.part_starts[1:] if start < plan.cell_map.source_size]
+        super().__init__(plan.cell_map, device, cuts)
         original = structure.network
         self.plan, self.network, self.variables = plan, plan.network, plan.variables
         sizes = original.cardinalities

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import IMPOSSIBLE, Array, flags
+from ..._contraction.conditioner import Conditioner
 from ..._contraction.simplifier import Simplifier
 from ..._planning.exact.reuse import Outline, outline
 from ..._planning.logic.proofs import Proof, prove
+from ..._planning.simplification.conditioning import plan_conditioning
 from ..._planning.simplification.descendants import find_descendants
 from ..._planning.simplification.dominance import undominated
-from ..._planning.simplification.simplify import Simplified, live_axes, simplify
+from ..._planning.simplification.simplify import Aliases, live_axes, simplify
 from ..._runtime.cache import CACHE
 from .problem import Problem, Simplification
 from .questions import LayerCall, MostProbable
@@ -33,7 +35,8 @@ def pruned(problem: Problem) -> Problem:
         return problem
     alive = problem.values.alive
     axes = _axes(problem, alive)
-    simplifier = _general(problem) if alive.all() and axes.all() else _kept(problem, alive, axes)
+    is_whole = alive.all() and axes.all() and not len(problem.values.observed)
+    simplifier = _general(problem) if is_whole else _kept(problem, alive, axes)
     return replace(problem, simplification=Simplification(simplifier))
 
 
@@ -47,10 +50,11 @@ def with_descendants(problem: Problem) -> Problem:
         return pruned(problem)
     apart = flags(len(network.scopes), tables)
     whole, needed = live_axes(network, alive, None), _axes(problem, alive)
-    plan = simplify(network, alive, np.where(apart[network.scopes.owners], whole, needed), apart)
-    descendants = np.searchsorted(plan.variables, order[np.isin(order, plan.variables)])
-    simplification = Simplification(_on_device(problem, plan), descendants=descendants)
-    return replace(problem, simplification=simplification)
+    axes = np.where(apart[network.scopes.owners], whole, needed)
+    simplifier = _simplifier(problem, alive, axes, apart=apart)
+    left = simplifier.variables
+    descendants = np.searchsorted(left, order[np.isin(order, left)])
+    return replace(problem, simplification=Simplification(simplifier, descendants=descendants))
 
 
 def may_prove(problem: Problem) -> bool:
@@ -67,7 +71,7 @@ def may_prove(problem: Problem) -> bool:
 
 def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
     """Fixes the variables that are forced, and replaces those that equal others."""
-    network, values, support = problem.network, problem.values, problem.values.support
+    values, support = problem.values, problem.values.support
     if is_hard_won(problem) or support is None:
         return problem
     key = problem.model._structure, values.pattern
@@ -79,7 +83,7 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
     axes = _axes(problem, alive)
     simplifier = CACHE.get(
         (*key, problem.engine.device, *(fact.tobytes() for fact in (alive, axes, *aliases[:3]))),
-        lambda: _on_device(problem, simplify(network, alive, axes, aliases=aliases)),
+        lambda: _simplifier(problem, alive, axes, aliases=aliases),
     )
     return replace(problem, simplification=Simplification(simplifier, proof=proof))
 
@@ -96,7 +100,7 @@ def without_dominated_states(problem: Problem) -> Problem:
     alive = problem.ranks.decide(
         lambda: undominated(network, values.on_host()[0], values.alive, margin, is_late)
     )
-    simplifier = _on_device(problem, simplify(network, alive, _axes(problem, alive)))
+    simplifier = _simplifier(problem, alive, _axes(problem, alive))
     return replace(problem, simplification=Simplification(simplifier, undominated=True))
 
 
@@ -139,8 +143,10 @@ def _general(problem: Problem) -> Simplifier:
     key = problem.model._structure, problem.engine.device
 
     def make() -> Simplifier:
-        alive = np.ones(problem.network.state_starts[-1], bool)
-        return _kept(problem, alive, live_axes(problem.network, alive, None))
+        network, structure = problem.network, problem.model._structure
+        alive = np.ones(network.state_starts[-1], bool)
+        plan = simplify(network, alive, live_axes(network, alive, None))
+        return Simplifier(structure, plan, problem.engine.device)
 
     if isinstance(problem.question, LayerCall):
         return problem.question.state.kept(key, lambda: CACHE.get(key, make))
@@ -149,11 +155,20 @@ def _general(problem: Problem) -> Simplifier:
 
 def _kept(problem: Problem, alive: Array, axes: Array) -> Simplifier:
     patterns = (np.packbits(flags).tobytes() for flags in (alive, axes))
-    return CACHE.get(
-        (problem.model._structure, problem.engine.device, *patterns),
-        lambda: _on_device(problem, simplify(problem.network, alive, axes)),
-    )
+    key = problem.model._structure, problem.engine.device, problem.values.observed.tobytes()
+    return CACHE.get((*key, *patterns), lambda: _simplifier(problem, alive, axes))
 
 
-def _on_device(problem: Problem, plan: Simplified) -> Simplifier:
-    return Simplifier(problem.model._structure, plan, problem.engine.device)
+def _simplifier(
+    problem: Problem,
+    alive: Array,
+    axes: Array,
+    apart: Array | None = None,
+    aliases: Aliases | None = None,
+) -> Simplifier:
+    structure, device = problem.model._structure, problem.engine.device
+    if not len(observed := problem.values.observed):
+        return Simplifier(structure, simplify(problem.network, alive, axes, apart, aliases), device)
+    slicing = plan_conditioning(problem.network, observed)
+    plan = simplify(slicing.network, alive, axes[slicing.kept], apart, aliases)
+    return Conditioner(structure, slicing, plan, device)

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
 from ..._model.structure import Structure
 from ..._planning.simplification.simplify import live_states
 
 _MOST_COMPARED = 2**24  # cells
+_FIRST_ROWS = 32
 
 
 def flat_part(part: Tensor, batch: Sequence[int]) -> Tensor:
@@ -27,6 +28,7 @@ class LogValues:
     structure: Structure
     parts: list[Tensor]  # (models or 1, cells) each, evidence first
     models: int
+    conditions: bool = True  # on what every row observes; older checkpoints did not
 
     def rows(self, rows: slice) -> "LogValues":
         parts = [part if len(part) == 1 else part[rows] for part in self.parts]
@@ -50,10 +52,24 @@ class LogValues:
         peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
         return torch.cat([(peak > IMPOSSIBLE).cpu() for peak in peaks]).numpy()
 
+    @functools.cached_property
+    def observed(self) -> Array:
+        """The variables that every row of the evidence fixes, but not all to one state."""
+        evidence, network = self.parts[0], self.structure.network
+        if len(evidence) == 1 or not self.conditions:
+            return integers([])
+        starts, chosen = network.state_starts[:-1], network.neighbours.lengths > 0
+        for rows in (evidence[:_FIRST_ROWS], evidence):  # a few mostly show that there are none
+            if chosen.any():
+                possible = (rows > IMPOSSIBLE).cpu().numpy()
+                chosen &= np.add.reduceat(possible, starts, 1, np.int32).max(0) <= 1
+        return np.flatnonzero(chosen & (np.add.reduceat(self.alive, starts) > 1))
+
     @property
-    def pattern(self) -> bytes | None:
-        """The support, as a key."""
-        return None if self.support is None else np.packbits(self.support).tobytes()
+    def pattern(self) -> tuple[bytes | None, bytes]:
+        """The support and what is observed, as a key."""
+        zeros = None if self.support is None else np.packbits(self.support).tobytes()
+        return zeros, self.observed.tobytes()
 
     @property
     def has_constraints(self) -> bool:

@@ -135,7 +135,8 @@ def _simplified(problem: Problem, allowance: Allowance) -> Problem:
     """Evidence and zeros are only values to an unpruned plan. Pruning must repay a new one."""
     planning = PLAN_SECONDS_PER_TABLE * len(problem.network.scopes)
     is_slow = planning > 0.1 * problem.clock.left_seconds + 0.1
-    if problem.values.support is None or simplifying.is_hard_won(problem) or is_slow:
+    is_plain = problem.values.support is None and not len(problem.values.observed)
+    if is_plain or simplifying.is_hard_won(problem) or is_slow:
         return simplifying.pruned(problem)  # there is little to prune, or no time for two plans
     if (outline := simplifying.unpruned_outline(problem)) is None:
         proved = simplifying.with_proof(problem) if simplifying.may_prove(problem) else problem
@@ -144,6 +145,7 @@ def _simplified(problem: Problem, allowance: Allowance) -> Problem:
 
     def live_counts() -> Array:
         counts = np.add.reduceat(problem.values.alive, problem.network.state_starts[:-1])
+        counts[problem.values.observed] = 1
         return counts[unpruned.simplifier.variables]
 
     repays = problem.ranks.decide(lambda: pruning_repays(outline, live_counts, allowance))

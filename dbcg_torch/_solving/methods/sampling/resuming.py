@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from ...._errors import InputError
@@ -30,6 +31,7 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
         return
     content = {
         "identity": _identity(problem, plan.scheme, problem.values.fingerprint()),
+        "conditioned": problem.values.conditions,
         "directed": bool(len(problem.simplified.descendants)),
         "proof": problem.simplified.proof and stored_proof(problem.simplified.proof),
         "seed": plan.seed,
@@ -42,15 +44,17 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
 def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
     """The paper's samplers only prune, and a saved run goes on as it began."""
     path, network, support = problem.settings.checkpoint, problem.network, problem.values.support
-    if not scheme.anneals:
-        return simplifying.pruned(problem)
     if path is None or (found := problem.ranks.decide(lambda: read_checkpoint(path))) is None:
+        if not scheme.anneals:
+            return simplifying.pruned(problem)
         problem = simplifying.with_proof(problem) if simplifying.may_prove(problem) else problem
         is_proved = simplifying.is_hard_won(problem)
         return problem if is_proved else simplifying.with_descendants(problem)
     version, content = found
     with _reading(problem):
         _check_identity(problem, scheme, version, content)
+        values = replace(problem.values, conditions=bool(content.get("conditioned")))
+        problem = replace(problem, values=values)
         if version == 2 and content["proved"]:
             proof = format_2_proof(network, support, len(content["ranks"][0]["states"]))
             problem = simplifying.with_proof(problem, proof)
