@@ -9,11 +9,12 @@ from .methods.answer import Answer, joined
 from .methods.method import Declined, Solver
 from .methods.table import methods
 from .problems.problem import Problem
+from .repeats import once_each
 
 
 def solve(problem: Problem) -> Answer:
     with problem.working():
-        return delivered(outcome_of(problem))
+        return delivered(once_each(outcome_of, problem))
 
 
 def outcome_of(problem: Problem) -> Answer:

@@ -87,3 +87,33 @@ def test_the_layer_plans_again_when_other_variables_are_observed(always_pruned, 
         alone = torch.stack([dbcg.log_partition(model, row) for row in evidence])
         values = layer(model, evidence), alone
         torch.testing.assert_close(*(torch.autograd.grad(each.sum(), tables) for each in values))
+
+
+@pytest.mark.parametrize("temperatures", [None, [1.0, 2.0]])
+@pytest.mark.parametrize("method", ["exact", "annealed"])
+def test_rows_that_repeat_are_answered_once(method, temperatures, seed):
+    model, places = random_model(seed, zeros=0), torch.tensor([[0, 1, 0], [2, 2, 1]])
+    weights = torch.tensor([[1.0, 0], [1, 2], [1, 3]]).double()
+    rows = torch.nn.functional.pad(weights, (0, model.cardinalities[0] - 2))
+    options = {"method": method, "alpha": 1, "beta": 1, "sweeps": 20, "seed": seed}
+    once, repeated = (
+        dbcg.marginals(model, {0: each}, temperatures=temperatures, **options)
+        for each in (rows, rows[places])
+    )
+    for few, many in ((once, repeated), *zip(once.rounds, repeated.rounds, strict=True)):
+        few, many = (getattr(each, "marginals", each) for each in (few, many))
+        assert few[1][..., places, :].equal(many[1])
+    assert once.log_z[..., places].equal(repeated.log_z)
+
+
+def test_equal_evidence_on_other_tables_and_draws_stay_apart(seed):
+    model, rows = dbcg.ising(torch.tensor([[1.0], [-1.0]]), edges=[(0, 1)]), [{0: 1}] * 2
+    assert dbcg.most_probable(model, rows).states.tolist() == [[1, 1], [1, 0]]
+    first, second = dbcg.sample(dbcg.Model([2] * 64, []), 1, rows, seed=seed)[0]
+    assert not first.equal(second)
+
+
+def test_an_impossible_row_keeps_its_number_among_repeats():
+    same = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2).log())])
+    with pytest.raises(dbcg.ImpossibleEvidenceError, match=r"row 2 of .* rows 3, 5"):
+        dbcg.marginals(same, torch.tensor([[1, 1], [1, 1], [1, 0], [0, 1], [0, 0], [1, 0]]))

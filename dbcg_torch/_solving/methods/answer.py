@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._arrays import index_on
+from ..._arrays import Array, index_on
 from ..._planning.partition.dependence import Dependence
 from ..._results.draws import ExactDraws
 from ..._results.round import Round
@@ -66,6 +66,16 @@ class Answer:
         return replace(
             self, beliefs=(marginals.index_copy(1, cells, probabilities.to(marginals)), *others)
         )
+
+    def rows(self, rows: Array) -> "Answer":
+        """With these models' answers, in this order."""
+
+        def taken(tensor: Tensor) -> Tensor:
+            return tensor.index_select(0, index_on(tensor.device, rows))
+
+        given = ((name, getattr(self, name)) for name in _BY_MODEL)
+        tensors = {name: taken(tensor) for name, tensor in given if tensor is not None}
+        return replace(self, beliefs=tuple(map(taken, self.beliefs)), draws=None, **tensors)  # type: ignore[arg-type]
 
     def batched(self) -> "Answer":
         """With the batch axes of the user's call, on the model's device and in its dtypes."""

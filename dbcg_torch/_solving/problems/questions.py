@@ -18,6 +18,8 @@ from .prepared import Prepared
 class Question:
     # Whether Ctrl-C gives the answer so far. A bare tensor could not say that it was cut short.
     interruptible: ClassVar[bool] = False
+    # Whether equal rows of a batch may share one answer. Draws and chains must be each row's own.
+    shares_rows: ClassVar[bool] = True
     # What an exact answer may take if no time is given.
     usual_seconds: ClassVar[float] = DEFAULT_SECONDS
 
@@ -60,6 +62,7 @@ class LogZ(Beliefs):
 class LayerCall(LogZ):
     """The same, from plans and chains that earlier calls have left."""
 
+    shares_rows = False
     usual_seconds = 1.0
 
     state: LayerState
@@ -67,6 +70,8 @@ class LayerCall(LogZ):
 
 @dataclass(frozen=True, kw_only=True)
 class Samples(Question):
+    shares_rows = False
+
     count: int
 
 
@@ -75,6 +80,7 @@ class Mean(Question):
     """Of a function of the states. It takes the whole batch at once, so there are no pieces."""
 
     interruptible = True
+    shares_rows = False
 
     function: Callable[[Tensor], Any]
     shape: torch.Size  # of its value for one draw of one model

@@ -30,9 +30,10 @@ class LogValues:
     models: int
     conditions: bool = True  # on what every row observes; older checkpoints did not
 
-    def rows(self, rows: slice) -> "LogValues":
+    def rows(self, rows: slice | Tensor) -> "LogValues":
         parts = [part if len(part) == 1 else part[rows] for part in self.parts]
-        return LogValues(self.structure, parts, len(range(self.models)[rows]))
+        count = len(range(self.models)[rows] if isinstance(rows, slice) else rows)
+        return LogValues(self.structure, parts, count)
 
     def on_host(self) -> Array:
         """(models, cells of the structure's network), in float64."""

@@ -1,0 +1,69 @@
+"""Rows of a batch that repeat are answered once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import IMPOSSIBLE, Array, index_on
+from .._planning.simplification.simplify import Contradiction
+from .._results.by_variable import ByVariable
+from .._results.round import Round
+from .methods.answer import Answer
+from .problems.problem import Problem
+from .problems.temperatures import inverse_temperatures
+
+
+def once_each(answer_to: Callable[[Problem], Answer], problem: Problem) -> Answer:
+    """A checkpoint and a callback show the run itself, so with them it keeps every row."""
+    settings, stops = problem.settings, len(inverse_temperatures(problem.settings))
+    is_shown = settings.checkpoint is not None or settings.callback is not None
+    if is_shown or not problem.question.shares_rows or not (found := _repeats(problem, stops)):
+        return answer_to(problem)
+    firsts, places = found
+    rows, copies = ((stops * each[:, None] + np.arange(stops)).ravel() for each in found)
+    shape = len(firsts), *[stops] * (settings.temperatures is not None)
+    values = problem.values.rows(index_on(problem.values.parts[0].device, rows))
+    try:
+        answer = answer_to(replace(problem, values=values, batch_shape=torch.Size(shape)))
+    except Contradiction as contradiction:
+        raise Contradiction(int(rows[contradiction.row])) from None
+    models = problem.batch_shape[: len(problem.batch_shape) + 1 - len(shape)]
+    return replace(
+        answer.rows(copies),
+        problem=replace(problem, simplification=answer.problem.simplification),
+        rounds=tuple(_repeated(each, places, models) for each in answer.rounds),
+    )
+
+
+def _repeats(problem: Problem, stops: int) -> tuple[Array, Array] | None:
+    """The first of each kind of model, and each model's kind; or None if all differ."""
+    evidence, *tables = problem.values.parts
+    if len(evidence) <= stops or (problem.leaves and len(problem.leaves.leaks) > 1):
+        return None
+    rows = evidence[::stops].cpu().numpy()
+    possible = rows > IMPOSSIBLE
+    soft = np.ascontiguousarray(rows[:, (possible & (rows != 0)).any(0)])
+    keys = np.concatenate([np.packbits(possible, 1), soft.view(np.uint8)], 1)
+    keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}")[:, 0]
+    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    if len(firsts) == len(rows):
+        return None
+    if not all(_repeats_alike(part, firsts[kinds]) for part in tables if len(part) > 1):
+        return None
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[kinds]
+
+
+def _repeats_alike(part: Tensor, originals: Array) -> bool:
+    by_model = part.reshape(len(originals), -1)
+    return torch.equal(by_model, by_model[index_on(part.device, originals)])
+
+
+def _repeated(one: Round, places: Array, models: torch.Size) -> Round:
+    if not isinstance(known := one.marginals, ByVariable):
+        return one
+    flat = known._flat.index_select(-2, index_on(known._flat.device, places))
+    flat = flat.reshape(*flat.shape[:-2], *models, -1)
+    return replace(one, marginals=ByVariable(known._model, flat, known._variables))
