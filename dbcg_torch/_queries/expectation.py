@@ -54,5 +54,5 @@ def expectation(
     prepared = prepare(model, evidence, settings)
     problem = pose(prepared, Question(), settings)
     with problem.working():
-        problem = with_function(problem, function)
+        problem = with_function(problem, function, prepared.impossible)
     return as_expectation(solve(problem), prepared.impossible)

@@ -270,3 +270,14 @@ def test_frames_files_and_pickles_hold_the_means(tmp_path):
     assert pickle.loads(pickle.dumps(found)).derive(torch.exp).mean.equal(found.mean.exp())
     with pytest.raises(dbcg.InputError, match="format must be"):
         found.save(tmp_path / "means.mar")
+
+
+@pytest.mark.parametrize("route", ["exact", "annealed"])
+def test_a_marked_rows_function_may_be_infinite(route):
+    tables = torch.tensor([[[1.0, 1], [0, 0]], [[2, 2], [2, 2]]]).log()
+    model, options = dbcg.Model([2, 2], [dbcg.Factor((0, 1), tables)]), ROUTES[route]
+    found = dbcg.expectation(
+        model, model.log_score, {0: 1}, impossible="mark", sweeps=20, **options
+    )
+    assert found.impossible.tolist() == [True, False]
+    assert found.mean.tolist() == pytest.approx([0, np.log(2)])

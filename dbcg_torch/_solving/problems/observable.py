@@ -14,6 +14,7 @@ from ..._contraction.cells import best_states
 from ..._display import byte_size
 from ..._errors import BudgetError, InputError
 from ..._model.tensors import as_floats
+from ..._results.marking import marked
 from ..._sampling.estimates.observer import Observer
 from .problem import Problem
 from .questions import Mean
@@ -24,15 +25,18 @@ _BYTES_PER_OUTPUT = 3000  # for its sums in every group and stretch of a run
 _LARGEST = 1e150  # its square must be finite
 
 
-def with_function(problem: Problem, function: Callable[[Tensor], Any]) -> Problem:
+def with_function(
+    problem: Problem, function: Callable[[Tensor], Any], impossible: Tensor | None
+) -> Problem:
     """Asks for the function's mean. It is tried on a few states first, so that it fails early."""
     if not callable(function):
         raise InputError(f"expected a function of the states, not a {type(function).__name__}")
     states = _trial_states(problem)
     values = _called(function, states, None)
     with torch.no_grad():
-        values = values[problem.decomposition.model.log_score(states) > IMPOSSIBLE]
-    _check_finite(values)
+        is_possible = problem.decomposition.model.log_score(states) > IMPOSSIBLE
+    _check_finite(_unless_marked(values, impossible)[is_possible])
+    values = values[is_possible]
     if (needed := _BYTES_PER_OUTPUT * problem.models * values.shape[1:].numel()) > problem.memory:
         raise BudgetError(
             f"the sums for values of shape {tuple(values.shape[1:])} need {byte_size(needed)}, "
@@ -42,6 +46,7 @@ def with_function(problem: Problem, function: Callable[[Tensor], Any]) -> Proble
     total = (2 * abs(numbers) + numbers) @ np.linspace(1, 2, len(numbers))  # nothing cancels
     question = Mean(
         function=function,
+        impossible=impossible,
         shape=values.shape[1:],
         dtype=torch.promote_types(values.dtype, problem.model._score_dtype),
         fingerprint=f"{tuple(values.shape[1:])} {total:.5g}",
@@ -59,7 +64,8 @@ def observer(problem: Problem, question: Mean) -> Observer:
         states = users_states(problem, simplified, generator)
         states = states if problem.settings.temperatures is None else states.index_select(1, rows)
         states = states.permute(2, 1, 0).contiguous().view(-1, *batch, count).to(model.device)
-        values = _called(question.function, states, question.shape).to(rows.device).double()
+        values = _called(question.function, states, question.shape)
+        values = _unless_marked(values, question.impossible).to(rows.device).double()
         _check_finite(values)
         return values.reshape(len(states), len(rows), -1).index_select(1, places)
 
@@ -102,6 +108,11 @@ def _called(function: Callable[[Tensor], Any], states: Tensor, shape: torch.Size
             f"{tuple(states.shape)}; it must keep the axes of the draws and the batch: ({needed})"
         )
     return values.detach()
+
+
+def _unless_marked(values: Tensor, impossible: Tensor | None) -> Tensor:
+    """A marked row has another row's draws, at which its own function may well be infinite."""
+    return marked(values, None if impossible is None else impossible[None].to(values.device), 0)
 
 
 def _check_finite(values: Tensor) -> None:

@@ -83,6 +83,7 @@ class Mean(Question):
     shares_rows = False
 
     function: Callable[[Tensor], Any]
+    impossible: Tensor | None  # the rows of the user's batch whose values do not count
     shape: torch.Size  # of its value for one draw of one model
     dtype: torch.dtype  # of the answer
     fingerprint: str  # from its values on some fixed states
