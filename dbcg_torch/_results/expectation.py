@@ -15,10 +15,10 @@ from .._display import html_table, text_table
 from .._errors import ConvergenceWarning, InputError, warn
 from .._formats.reports import as_csv, as_json, format_for
 from .._formats.text.atomic import write_atomically
-from .._model.tensors import as_floats
+from .._model.tensors import as_floats, float64_device
 from .._pickling.stored import Stored
-from .marking import marked
 from .rows import Rows
+from .uncertain import Formula, Uncertain
 
 if TYPE_CHECKING:
     import pandas
@@ -62,12 +62,13 @@ class Expectation(Stored):
     seconds: float
     temperatures: Tensor | None
     index: Any
-    _shifts: Tensor  # (sources, *mean's shape): how each source of error moves the means
+    _precise: Uncertain
 
     @property
     def standard_error(self) -> Tensor:
         """Of each mean. It is never below the rounding of the mean's dtype."""
-        return self._shifts.norm(dim=0).hypot(self.mean * torch.finfo(self.mean.dtype).eps)
+        errors = self._precise.errors.to(self.mean.dtype).to(self.mean.device)
+        return errors.hypot(self.mean * torch.finfo(self.mean.dtype).eps)
 
     @property
     def converged(self) -> bool:
@@ -78,8 +79,8 @@ class Expectation(Stored):
         """A function of the means, with its jackknife error, which holds their correlations.
 
         Args:
-            function: Maps a tensor like `mean` to another. If it drops or changes batch axes, as an
-                average over instances does, an entry is trusted when all along those axes are.
+            function: Maps a tensor like `mean` to another, and is given float64 if it takes that.
+                A row of the result is in doubt, or marked impossible, if it depends on one that is.
 
         Example:
             >>> spin = lambda s: torch.cat([2.0 * s - 1, (2.0 * s - 1) ** 2], -1)
@@ -88,35 +89,33 @@ class Expectation(Stored):
             0.4
         """
         with torch.no_grad():
-            mean, *moved = (
-                as_floats(function(means), "what the function returns")
-                for means in (self.mean.clone(), *(self.mean + self._shifts))
+            like = as_floats(function(self.mean.clone()), "what the function returns")
+            formula = self._in_float64(function)
+            precise = self._precise.through(formula)
+            doubted, lost = (
+                self._precise.dependents(formula, rows) for rows in (~self.trusted, self.impossible)
             )
-        pairs = zip(self.trusted.shape, mean.shape, strict=False)
-        batch = [size for size, _ in takewhile(lambda sizes: sizes[0] == sizes[1], pairs)]
-        trusted, impossible = (
-            flags.reshape(*batch, -1).all(-1).to(mean.device)
-            for flags in (self.trusted, self.impossible)
-        )
-        shifts = marked((torch.stack(moved, -1) - mean[..., None]), impossible, 0).movedim(-1, 0)
-        mean, warning = marked(mean, impossible, 0), self.warning
+        batch, keeps_rows = self._batch_of(lost)
+        lost = lost.reshape(*batch, -1).any(-1)
+        precise, warning = precise.without(lost), self.warning if doubted.any() else None
+        mean = precise.values.to(like.dtype).to(like.device)
         if not mean.isfinite().all():
             place = tuple((~mean.isfinite()).nonzero()[0].tolist())
             raise InputError(f"the function of the means is {float(mean[place])} at index {place}")
-        if (unbounded := ~shifts.isfinite()).any():
-            shifts = shifts.masked_fill(unbounded, math.inf)
-            trusted = trusted & ~unbounded.any(0).reshape(*batch, -1).any(-1)
+        if (unbounded := ~precise.errors.isfinite()).any():
+            own = precise.own.masked_fill(unbounded, math.inf)
+            precise = Uncertain(precise.values, precise.shifts.masked_fill(unbounded, 0), own)
             reason = "not converged: the function is not finite within the means' errors"
             warn(warning := warning or f"{reason}; try more time or sweeps", ConvergenceWarning)
         return replace(
             self,
             mean=mean,
-            trusted=trusted,
+            trusted=~(doubted | unbounded).reshape(*batch, -1).any(-1).to(mean.device),
             warning=warning,
-            impossible=impossible,
-            temperatures=self.temperatures if batch else None,
-            index=self.index if trusted.shape == self.trusted.shape else None,
-            _shifts=shifts,
+            impossible=lost.to(mean.device),
+            temperatures=self.temperatures if batch and keeps_rows else None,
+            index=self.index if batch == self.trusted.shape and keeps_rows else None,
+            _precise=precise,
         )
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -148,10 +147,37 @@ class Expectation(Stored):
         return html_table(self._headline(), next(lines), lines, self.mean.numel())
 
     def _plain(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return vars(self) | {"_precise": tuple(self._precise)}
 
     def _restore(self, plain: dict[str, Any]) -> None:
-        vars(self).update(plain)
+        if "_shifts" in plain:  # the first pickles held the errors in the mean's dtype
+            mean = plain["mean"]
+            own = mean.abs() * torch.finfo(mean.dtype).eps / 2
+            given = mean, plain.pop("_shifts"), own
+            plain["_precise"] = (each.to(float64_device(each.device)).double() for each in given)
+        vars(self).update(plain, _precise=Uncertain(*plain["_precise"]))
+
+    def _in_float64(self, function: Callable[[Tensor], Any]) -> Formula:
+        device = self._precise.values.device
+
+        def formula(means: Tensor) -> Tensor:
+            try:
+                values = function(means)
+            except RuntimeError:  # it holds tensors of the mean's own dtype or device
+                values = function(means.to(self.mean.dtype).to(self.mean.device))
+            return as_floats(values, "what the function returns").to(device).double()
+
+        return formula
+
+    def _batch_of(self, lost: Tensor) -> tuple[torch.Size, bool]:
+        """Of derived means: the axes that they share with the batch, if marks fall on whole rows of
+        those. Otherwise each mean is a row of its own.
+        """
+        pairs = zip(self.trusted.shape, lost.shape, strict=False)
+        batch = torch.Size(size for size, _ in takewhile(lambda both: both[0] == both[1], pairs))
+        by_row, before = lost.reshape(*batch, -1), self.impossible.reshape(*batch, -1).any(-1)
+        is_kept = by_row.all(-1) | ~by_row.any(-1) | (by_row.any(-1).equal(before.to(lost.device)))
+        return (batch, True) if is_kept.all() else (lost.shape, False)
 
     @property
     def _rows(self) -> Rows:

@@ -7,4 +7,5 @@ def marked(values: Tensor, impossible: Tensor | None, fill: float) -> Tensor:
     """`values` is (*batch, ...), and `impossible` is (*batch)."""
     if impossible is None:
         return values
-    return values.masked_fill(impossible[(..., *[None] * (values.dim() - impossible.dim()))], fill)
+    flags = impossible[(..., *[None] * (values.dim() - impossible.dim()))]
+    return values.masked_fill(flags.to(values.device), fill)

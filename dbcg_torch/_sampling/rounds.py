@@ -164,7 +164,8 @@ def recorded(state: State, plan: SamplingPlan) -> State:
     found = error = None
     if averages := state.averages:
         found = plan.estimate(averages)
-        answered = of_chains(averages, found) if plan.averages_a_function else found
+        observer = plan.observer if plan.averages_a_function else None
+        answered = of_chains(averages, found, observer.tried) if observer else found
         error = float(largest(answered.standard_errors).max())
     record = Record(
         partitioning,

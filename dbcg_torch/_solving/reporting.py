@@ -11,6 +11,7 @@ from .._results.by_variable import ByVariable
 from .._results.expectation import Expectation
 from .._results.marking import marked
 from .._results.result import Result
+from .._results.uncertain import Uncertain
 from .._sampling.best_state.pool import Pool
 from .methods.answer import Answer
 from .problems.prepared import Prepared
@@ -68,11 +69,14 @@ def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
         answer.log_z_standard_error,
     )
     assert isinstance(question, Mean) and answer.trusted is not None
-    assert answer.mean is not None and answer.shifts is not None
+    assert answer.mean is not None and answer.shifts is not None and answer.unseen is not None
     shape = answer.trusted.shape + question.shape
-    mean, shifts = (marked(each, impossible, 0) for each in (answer.mean, answer.shifts))
+    own = answer.unseen.hypot(question.rounding * answer.mean).reshape(shape)
+    shifts = answer.shifts.movedim(-2, 0).reshape(-1, *shape)
+    precise = Uncertain(answer.mean.reshape(shape), shifts, own)
+    precise = precise if impossible is None else precise.without(impossible)
     return Expectation(
-        mean=mean.reshape(shape).to(question.dtype),
+        mean=precise.values.to(question.dtype).to(problem.model.device),
         trusted=answer.trusted,
         warning=answer.warning,
         impossible=torch.zeros_like(answer.trusted) if impossible is None else impossible,
@@ -83,7 +87,7 @@ def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
         seconds=problem.clock.elapsed,
         temperatures=_temperatures(problem),
         index=problem.index,
-        _shifts=shifts.movedim(-2, 0).reshape(-1, *shape).to(question.dtype),
+        _precise=precise,
     )
 
 

@@ -9,7 +9,14 @@ import pandas
 import pytest
 import torch
 from builders import clinic, randn, three_nodes
-from oracle import assert_frequencies, complete_model, enumerate_model, random_model, two_modes
+from oracle import (
+    assert_frequencies,
+    complete_model,
+    enumerate_model,
+    random_model,
+    tolerance,
+    two_modes,
+)
 
 import dbcg_torch as dbcg
 from dbcg_torch._runtime.clock import Clock
@@ -281,3 +288,71 @@ def test_a_marked_rows_function_may_be_infinite(route):
     )
     assert found.impossible.tolist() == [True, False]
     assert found.mean.tolist() == pytest.approx([0, np.log(2)])
+
+
+def powers(values):
+    return torch.stack([values, values**2], -1)
+
+
+def variance_of(means):
+    return means[..., 1] - means[..., 0] ** 2
+
+
+@pytest.mark.parametrize("offset", [3000, 10_000, 50_000])
+def test_a_variance_keeps_its_digits_beside_a_large_mean(offset, seed):
+    model = dbcg.Model([2], [dbcg.Factor([0], torch.tensor([0.98, 0.02]).log())])
+    options = {"sweeps": 1000, "seed": seed}
+    whole, rounded = (
+        dbcg.expectation(model, lambda s, zero=zero: powers(zero + s[..., 0]), **options)
+        for zero in (offset, float(offset))
+    )
+    variance = whole.derive(variance_of)
+    assert variance.mean.dtype == torch.float32 and 1e-4 < variance.standard_error < 1e-3
+    assert abs(variance.mean - 0.0196) < tolerance(0.02, whole.draws)
+    variance = rounded.derive(variance_of)  # whose function has lost the digits itself
+    assert abs(variance.mean - 0.0196) < 7 * variance.standard_error
+
+
+@pytest.mark.parametrize("route", ["exact", "annealed"])
+def test_the_error_allows_for_excited_states_that_no_draw_met(route, seed):
+    model = dbcg.ising(0.9, 0.01, torch.combinations(torch.arange(8)))
+    scores = model.log_score(torch.cartesian_prod(*[torch.arange(2)] * 8))
+    truth, options = variance_of(scores.softmax(0) @ powers(scores)), ROUTES[route]
+    found = dbcg.expectation(
+        model, lambda s: powers(model.log_score(s)), sweeps=100, seed=seed, **options
+    )
+    variance = found.derive(variance_of)
+    assert abs(variance.mean - truth) < 3 * variance.standard_error
+
+
+def test_the_allowances_of_unseen_events_do_not_cancel(seed):
+    def alike(states):
+        return torch.stack([(states == 0).all(-1), (states == 1).all(-1)], -1)
+
+    found = dbcg.expectation(dbcg.Model([2] * 60, []), alike, sweeps=10, seed=seed)
+    assert found.derive(lambda m: m[0] - m[1]).standard_error >= found.standard_error.max() > 0
+
+
+def test_a_formula_may_hold_tensors_of_the_means_dtype(seed):
+    found = dbcg.expectation(dbcg.ising(torch.zeros(2, 2)), torch.clone, sweeps=10, seed=seed)
+    torch.testing.assert_close(found.derive(lambda m: m @ torch.ones(2)).mean, found.mean.sum())
+
+
+def test_only_what_depends_on_a_marked_row_is_marked():
+    model, rows = clinic([[1, 0], [0.2, 0.8]]), [{}, {"Ill": "no", "Test": "pos"}]
+    found = dbcg.expectation(model, lambda s: s + 1, rows, sweeps=10, impossible="mark")
+    first, turned = found.derive(lambda m: m[0]), found.derive(torch.t)
+    assert first.mean.equal(found.mean[0]) and not first.impossible.any()
+    assert turned.mean.equal(found.mean.T) and turned.impossible.tolist() == [[False, True]] * 2
+    for formula in (lambda m: m.mean(0), lambda m: m.amax(0), torch.sum):
+        covering = found.derive(formula)
+        assert covering.impossible.all() and not covering.mean.any()
+    ratios = found.derive(lambda m: torch.stack([m[:, 0] / m[:, 1], 0 * m[:, 0] + 1], 1))
+    assert ratios.impossible.tolist() == [False, True] and not ratios.mean[1].any()
+
+
+def test_doubt_follows_a_row_through_a_transpose(seed):
+    model = dbcg.ising(torch.tensor([[0.02], [3.0]]), edges=torch.combinations(torch.arange(8)))
+    found = dbcg.expectation(model, lambda s: s[..., :2], method="gibbs", sweeps=200, seed=seed)
+    assert found.trusted.tolist() == [True, False] and found.derive(lambda m: m[0]).converged
+    assert not found.derive(torch.t).trusted.any()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,13 @@ Completion = Callable[[Tensor], Tensor]  # adds the variables that (variables, d
 _BLOCK = 2**18  # states and outputs in one call
 _LINE = 16  # chains that are fetched together, since they share a line of the cache
 _TURN_SECONDS = 0.25  # between looks at the clock
+
+
+class Extremes(NamedTuple):
+    """Of a function on some possible states, (models, outputs); infinite where there were none."""
+
+    least: Tensor
+    most: Tensor
 
 
 class Observer:
@@ -29,9 +37,10 @@ class Observer:
         outputs: int,
         clock: Clock,
         is_answer: bool = True,
+        tried: Extremes | None = None,
     ) -> None:
         self._evaluate, self.outputs, self._clock = evaluate, outputs, clock
-        self.is_answer = is_answer
+        self.is_answer, self.tried = is_answer, tried
         self._block = _BLOCK // (variables + outputs)
         self._next = 0  # in each group, the chain whose turn it is
         self._pace, self._shortest = math.inf, math.inf  # seconds a chain, and of any turn

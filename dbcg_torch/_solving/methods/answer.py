@@ -45,6 +45,7 @@ class Answer:
 
     mean: Tensor | None = None  # (models, outputs) of a function
     shifts: Tensor | None = None  # (models, sources of error, outputs)
+    unseen: Tensor | None = None  # (models, outputs): the error that is each mean's own
     draw_count: int = 0  # that the mean is over
     # Of a batch in pieces, these are the first piece's.
     chains: int = 0
@@ -110,7 +111,7 @@ _SCORES, _BARS = (
     ("standard_errors", "r_hat", "ess"),
 )
 _TRAILING_AXES = dict.fromkeys((*_SCORES, "trusted"), 0) | dict.fromkeys(_BARS, 1)
-_TRAILING_AXES |= {"mean": 1, "shifts": 2}
+_TRAILING_AXES |= {"mean": 1, "shifts": 2, "unseen": 1}
 _BY_MODEL = (*_TRAILING_AXES, "states")
 
 

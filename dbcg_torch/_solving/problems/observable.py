@@ -15,7 +15,7 @@ from ..._display import byte_size
 from ..._errors import BudgetError, InputError
 from ..._model.tensors import as_floats
 from ..._results.marking import marked
-from ..._sampling.estimates.observer import Observer
+from ..._sampling.estimates.observer import Extremes, Observer
 from .problem import Problem
 from .questions import Mean
 from .states import users_states
@@ -35,8 +35,9 @@ def with_function(
     values = _called(function, states, None)
     with torch.no_grad():
         is_possible = problem.decomposition.model.log_score(states) > IMPOSSIBLE
-    _check_finite(_unless_marked(values, impossible)[is_possible])
-    values = values[is_possible]
+    counted = is_possible if impossible is None else is_possible & ~impossible
+    _check_finite(values[counted])
+    tried, values = _extremes(values, counted, _users_rows(problem)), values[is_possible]
     if (needed := _BYTES_PER_OUTPUT * problem.models * values.shape[1:].numel()) > problem.memory:
         raise BudgetError(
             f"the sums for values of shape {tuple(values.shape[1:])} need {byte_size(needed)}, "
@@ -49,6 +50,8 @@ def with_function(
         impossible=impossible,
         shape=values.shape[1:],
         dtype=torch.promote_types(values.dtype, problem.model._score_dtype),
+        rounding=torch.finfo(values.dtype).eps / 2 if values.is_floating_point() else 0.0,
+        tried=tried,
         fingerprint=f"{tuple(values.shape[1:])} {total:.5g}",
     )
     return replace(problem, question=question)
@@ -70,8 +73,22 @@ def observer(problem: Problem, question: Mean) -> Observer:
         return values.reshape(len(states), len(rows), -1).index_select(1, places)
 
     return Observer(
-        evaluate, len(problem.network.cardinalities), question.shape.numel(), problem.clock
+        evaluate,
+        len(problem.network.cardinalities),
+        question.shape.numel(),
+        problem.clock,
+        tried=question.tried,
     )
+
+
+def _extremes(values: Tensor, counted: Tensor, rows: Tensor) -> Extremes:
+    places = rows.flatten().argsort()
+    values, counted = (
+        each.to(rows.device).reshape(len(each), len(places), -1)[:, places]
+        for each in (values, counted)
+    )
+    low, high = (values.double().where(counted, fill) for fill in (torch.inf, -torch.inf))
+    return Extremes(low.amin(0), high.amax(0))
 
 
 def _users_rows(problem: Problem) -> Tensor:
@@ -112,7 +129,7 @@ def _called(function: Callable[[Tensor], Any], states: Tensor, shape: torch.Size
 
 def _unless_marked(values: Tensor, impossible: Tensor | None) -> Tensor:
     """A marked row has another row's draws, at which its own function may well be infinite."""
-    return marked(values, None if impossible is None else impossible[None].to(values.device), 0)
+    return marked(values, None if impossible is None else impossible[None], 0)
 
 
 def _check_finite(values: Tensor) -> None:

@@ -115,9 +115,10 @@ class Problem:
         )
 
     def batched(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """(models, ...) as (*batch, ...), on the model's device."""
-        values = values.reshape((*self.batch_shape, *values.shape[1:]))
-        return values.to(dtype or values.dtype).to(self.model.device)
+        """(models, ...) as (*batch, ...), on the model's device if it can hold that dtype."""
+        values, device = values.reshape((*self.batch_shape, *values.shape[1:])), self.model.device
+        values = values.to(dtype or values.dtype)
+        return values.to(float64_device(device) if values.dtype == torch.float64 else device)
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:

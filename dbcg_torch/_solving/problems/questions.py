@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._model.model import Model
 from ..._runtime.transforms import is_tracked, is_transformed
+from ..._sampling.estimates.observer import Extremes
 from ..._settings import DEFAULT_SECONDS
 from ..._storage.layer_state import LayerState
 from .prepared import Prepared
@@ -86,6 +87,8 @@ class Mean(Question):
     impossible: Tensor | None  # the rows of the user's batch whose values do not count
     shape: torch.Size  # of its value for one draw of one model
     dtype: torch.dtype  # of the answer
+    rounding: float  # of its values, as a share of them
+    tried: Extremes
     fingerprint: str  # from its values on some fixed states
 
 

@@ -49,7 +49,7 @@ class Averaging:
             drawing, clock.swept = clock.elapsed - started, clock.swept + int(sweeps)
             left = (1 - clock.spent()) * (clock.seconds or 0)
             observing.observe(states.unflatten(2, (_GROUPS, -1)), left, sums, generator)
-            means = of_independent_draws(sums.moments(ranks))
+            means = of_independent_draws(sums.moments(ranks), observing.tried)
             doubts = about_means(means, math.inf, settings.tolerance)
             is_over = clock.interrupted or clock.spent() + clock.share_of(drawing, 0) >= 1
             if ranks.any(is_over) or (settings.tolerance and not doubts):
@@ -64,6 +64,7 @@ class Averaging:
             log_z_standard_error=torch.zeros_like(log_z),
             mean=means.values,
             shifts=means.shifts,
+            unseen=means.unseen,
             draw_count=means.draws,
         )
 

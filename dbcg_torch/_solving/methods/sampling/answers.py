@@ -55,6 +55,7 @@ def sampled_answer(
         ess=simplifier.by_variable(estimate.ess, chains * averages.sweeps),
         mean=verdict.means and verdict.means.values,
         shifts=verdict.means and verdict.means.shifts,
+        unseen=verdict.means and verdict.means.unseen,
         draw_count=verdict.means.draws if verdict.means else 0,
         chains=chains,
         sweeps=mean_sweeps(plan),
