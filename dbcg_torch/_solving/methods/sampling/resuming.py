@@ -9,7 +9,8 @@ from ...._errors import InputError
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...._sampling.state import State
-from ...._storage.checkpoint_file import check_identity, identity, read_checkpoint, write_checkpoint
+from ...._storage.checkpoint_file import read_checkpoint, write_checkpoint
+from ...._storage.identity import check_identity, identity
 from ...._storage.old_checkpoints import (
     format_1_fingerprint,
     format_2_proof,
