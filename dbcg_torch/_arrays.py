@@ -1,6 +1,7 @@
 """Index arithmetic on ragged arrays, and the one constant that all layers share."""
 
 import functools
+import hashlib
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
@@ -57,6 +58,13 @@ def distinct(values: Array) -> Array:
     first = np.ones(len(ordered), bool)
     np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
     return ordered if first.all() else ordered[first]
+
+
+def digest(arrays: Iterable[Array]) -> str:
+    found = hashlib.sha256()
+    for array in arrays:
+        found.update(array.astype("<f8" if array.dtype.kind == "f" else "<i8").tobytes())
+    return found.hexdigest()
 
 
 def flags(count: int, chosen: Array) -> Array:

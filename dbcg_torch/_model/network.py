@@ -22,6 +22,11 @@ class Network:
     starts: Array
     size: int
 
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """All that tells it from another."""
+        return self.cardinalities, self.scopes.values, self.scopes.bounds, self.starts
+
     @functools.cached_property
     def gibbs_cells(self) -> int:
         """The work of a sweep of plain Gibbs, which no narrowing reduces."""

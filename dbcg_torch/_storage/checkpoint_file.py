@@ -13,7 +13,7 @@ from .._formats.text.atomic import write_atomically
 from .._formats.text.source import Path
 
 _MAGIC = b"dbcg_torch checkpoint"
-_VERSION = 3
+_VERSION = 4
 
 
 def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
@@ -36,7 +36,7 @@ def read_checkpoint(path: Path) -> tuple[int, Any] | None:
     if not header.startswith(_MAGIC):
         raise InputError(f"{name} is damaged, or not a checkpoint")
     version, _, digest = header[len(_MAGIC) :].strip().partition(b" ")
-    if version.isdigit() and version not in (b"1", b"2", b"3"):
+    if version.isdigit() and version not in (b"1", b"2", b"3", b"4"):
         raise InputError(
             f"checkpoint {name} has format {version[:9].decode()}, which needs a later release"
         )

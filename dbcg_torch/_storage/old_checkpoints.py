@@ -1,4 +1,4 @@
-"""Checkpoints of formats 1 and 2, as snapshots of today."""
+"""Checkpoints of earlier formats, as snapshots of today."""
 
 import hashlib
 import math
@@ -24,6 +24,13 @@ def format_1_fingerprint(model: Model, raw: Array) -> str:
     values = raw[:, ranges(network.starts, network.sizes)].T
     digest.update(np.where(values < IMPOSSIBLE, LOG_ZERO, values).tobytes())
     return digest.hexdigest()
+
+
+def format_3_function(trial_values: Tensor) -> str:
+    """One weighted sum, in which nothing cancels."""
+    numbers = trial_values.flatten().cpu().double().numpy()
+    total = (2 * abs(numbers) + numbers) @ np.linspace(1, 2, len(numbers))
+    return f"{tuple(trial_values.shape[1:])} {total:.5g}"
 
 
 def format_2_proof(network: Network, support: Array | None, variables_left: int) -> Proof:

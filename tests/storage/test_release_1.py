@@ -155,7 +155,7 @@ def test_a_checkpoint_with_a_valid_checksum_and_wrong_content_is_refused_or_harm
         for owner[key] in [WRONG[(number + seed) % len(WRONG)], *scaled]:
             torch.save(content, buffer := io.BytesIO())
             digest = hashlib.sha256(buffer.getvalue()).hexdigest().encode()
-            path.write_bytes(b"dbcg_torch checkpoint 3 %s\n%s" % (digest, buffer.getvalue()))
+            path.write_bytes(b"dbcg_torch checkpoint 4 %s\n%s" % (digest, buffer.getvalue()))
             try:
                 assert flat(dbcg.Sampler(model, **options).run(sweeps=1)).isfinite().all()
             except dbcg.Error:

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE
+from ..._arrays import IMPOSSIBLE, positions
 from ..._contraction.cells import best_states
 from ..._display import byte_size
 from ..._errors import BudgetError, InputError
@@ -20,6 +19,7 @@ from .problem import Problem
 from .questions import Mean
 from .states import users_states
 from .temperatures import temperature_first
+from .witnesses import Witnesses
 
 _BYTES_PER_OUTPUT = 3000  # for its sums in every group and stretch of a run
 _LARGEST = 1e150  # its square must be finite
@@ -43,8 +43,6 @@ def with_function(
             f"the sums for values of shape {tuple(values.shape[1:])} need {byte_size(needed)}, "
             f"more than the memory budget of {byte_size(problem.memory)}"
         )
-    numbers = values.flatten().cpu().double().numpy()
-    total = (2 * abs(numbers) + numbers) @ np.linspace(1, 2, len(numbers))  # nothing cancels
     question = Mean(
         function=function,
         impossible=impossible,
@@ -52,9 +50,21 @@ def with_function(
         dtype=torch.promote_types(values.dtype, problem.model._score_dtype),
         rounding=torch.finfo(values.dtype).eps / 2 if values.is_floating_point() else 0.0,
         tried=tried,
-        fingerprint=f"{tuple(values.shape[1:])} {total:.5g}",
+        trial_values=values,
+        witnesses=None,
     )
+    if problem.settings.checkpoint is not None:
+        states = torch.cat([states, _corner_states(problem)])
+        witnesses = Witnesses(states, values_of(problem, question, states))
+        question = replace(question, witnesses=witnesses)
     return replace(problem, question=question)
+
+
+def values_of(problem: Problem, question: Mean, states: Tensor) -> Tensor:
+    """(draws, all outputs of all models) in float64, for (draws, *batch, variables) states."""
+    values = _called(question.function, states.to(problem.model.device).long(), question.shape)
+    values = _unless_marked(values, question.impossible)
+    return values.to(problem.engine.device).double().reshape(len(states), -1)
 
 
 def observer(problem: Problem, question: Mean) -> Observer:
@@ -66,10 +76,11 @@ def observer(problem: Problem, question: Mean) -> Observer:
     def evaluate(simplified: Tensor, generator: torch.Generator) -> Tensor:
         states = users_states(problem, simplified, generator)
         states = states if problem.settings.temperatures is None else states.index_select(1, rows)
-        states = states.permute(2, 1, 0).contiguous().view(-1, *batch, count).to(model.device)
-        values = _called(question.function, states, question.shape)
-        values = _unless_marked(values, question.impossible).to(rows.device).double()
+        states = states.permute(2, 1, 0).contiguous().view(-1, *batch, count)
+        values = values_of(problem, question, states)
         _check_finite(values)
+        if question.witnesses:
+            question.witnesses.add(states, values)
         return values.reshape(len(states), len(rows), -1).index_select(1, places)
 
     return Observer(
@@ -98,16 +109,27 @@ def _users_rows(problem: Problem) -> Tensor:
 
 
 def _trial_states(problem: Problem) -> Tensor:
-    """Always the same ones. They agree with the evidence, and their count is no other axis's."""
-    sizes = problem.decomposition.model._structure.network.cardinalities
-    rows, cells = _users_rows(problem), int(sizes.sum())
-    count = next(n for n in itertools.count(3) if n not in (*rows.shape, len(sizes)))
-    allowed = (problem.values.parts[0].cpu() > IMPOSSIBLE) & torch.from_numpy(problem.values.alive)
-    allowed = allowed[:, :cells]
+    """Always the same ones, and their count is no other axis's."""
+    model, rows = problem.decomposition.model, _users_rows(problem)
+    count = next(n for n in itertools.count(3) if n not in (*rows.shape, len(model.cardinalities)))
+    shape = count, len(problem.values.parts[0]), sum(model.cardinalities)
     generator = torch.Generator().manual_seed(0)
-    luck = 1 + torch.rand(count, *allowed.shape, generator=generator, device="cpu")
-    states = best_states(luck * allowed, sizes)
-    return states[:, rows.cpu() % len(allowed)].to(problem.model.device)
+    return _favourites(problem, 1 + torch.rand(shape, generator=generator, device="cpu"))
+
+
+def _corner_states(problem: Problem) -> Tensor:
+    """Every variable in its first state, in its second, and in its last."""
+    places = torch.from_numpy(positions(problem.decomposition.model.cardinalities))
+    tastes = torch.stack([1 / (1 + places), 1 + (places == 1), 1 + places])
+    return _favourites(problem, tastes[:, None])
+
+
+def _favourites(problem: Problem, tastes: Tensor) -> Tensor:
+    """Joint states that agree with the evidence, from a positive number for each single state."""
+    sizes = problem.decomposition.model._structure.network.cardinalities
+    allowed = (problem.values.parts[0].cpu() > IMPOSSIBLE) & torch.from_numpy(problem.values.alive)
+    states = best_states(tastes * allowed[:, : tastes.shape[-1]], sizes)
+    return states[:, _users_rows(problem).cpu() % len(allowed)].to(problem.model.device)
 
 
 def _called(function: Callable[[Tensor], Any], states: Tensor, shape: torch.Size | None) -> Tensor:

@@ -13,6 +13,7 @@ from ..._sampling.estimates.observer import Extremes
 from ..._settings import DEFAULT_SECONDS
 from ..._storage.layer_state import LayerState
 from .prepared import Prepared
+from .witnesses import Witnesses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +90,8 @@ class Mean(Question):
     dtype: torch.dtype  # of the answer
     rounding: float  # of its values, as a share of them
     tried: Extremes
-    fingerprint: str  # from its values on some fixed states
+    trial_values: Tensor  # on some fixed states, by which checkpoints of format 3 know it
+    witnesses: Witnesses | None  # if there is a checkpoint
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,6 @@
 """The log values of a batch of models, and what follows from their zeros."""
 
 import functools
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, integers
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, digest, integers
 from ..._model.structure import Structure
 from ..._planning.simplification.simplify import live_states
 
@@ -86,10 +85,6 @@ class LogValues:
         return live_states(network, self.support)
 
     def fingerprint(self) -> str:
-        digest, network = hashlib.sha256(), self.structure.network
-        scopes = network.scopes
-        for array in (network.cardinalities, scopes.values, scopes.bounds, network.starts):
-            digest.update(array.astype("<i8").tobytes())
-        for part in self.parts:
-            digest.update(part.cpu().double().clamp(min=LOG_ZERO).numpy().tobytes())
-        return digest.hexdigest()
+        network = self.structure.network
+        tables = (part.cpu().double().clamp(min=LOG_ZERO).numpy() for part in self.parts)
+        return digest([*network.arrays, *tables])

@@ -10,9 +10,7 @@ from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...._sampling.state import State
 from ...._storage.checkpoint_file import read_checkpoint, write_checkpoint
-from ...._storage.identity import check_identity, identity
 from ...._storage.old_checkpoints import (
-    format_1_fingerprint,
     format_2_proof,
     upgraded_format_1,
     upgraded_format_2,
@@ -20,8 +18,7 @@ from ...._storage.old_checkpoints import (
 from ...._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
 from ...problems import simplifying
 from ...problems.problem import Problem
-from ...problems.questions import Mean
-from .planning import settings_for
+from .recognition import description, recognise
 
 
 def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
@@ -31,7 +28,6 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
     if clock.sweeps and ranks.any(clock.interrupted):
         return
     content = {
-        "identity": _identity(problem, plan.scheme, problem.values.fingerprint()),
         "conditioned": problem.values.conditions,
         "directed": bool(len(problem.simplified.descendants)),
         "proof": problem.simplified.proof and stored_proof(problem.simplified.proof),
@@ -39,7 +35,7 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
         "seconds": clock.elapsed,
         "ranks": ranks.gather(snapshot(state, clock.swept)),
     }
-    ranks.decide(lambda: write_checkpoint(path, content))
+    ranks.decide(lambda: write_checkpoint(path, description(problem, plan.scheme) | content))
 
 
 def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
@@ -53,7 +49,7 @@ def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
         return problem if is_proved else simplifying.with_descendants(problem)
     version, content = found
     with _reading(problem):
-        _check_identity(problem, scheme, version, content)
+        recognise(problem, scheme, version, content)
         values = replace(problem.values, conditions=bool(content.get("conditioned")))
         problem = replace(problem, values=values)
         if version == 2 and content["proved"]:
@@ -68,14 +64,16 @@ def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
 
 
 def resume(problem: Problem, plan: SamplingPlan) -> State | None:
-    """The saved state, if there is a file. Also sets the plan's seed and clock."""
+    """The saved state, if there is a file. `simplified_for_run` has recognised it.
+
+    Also sets the plan's seed and clock.
+    """
     path, ranks = plan.settings.checkpoint, plan.ranks
     assert path is not None
     if (found := ranks.decide(lambda: read_checkpoint(path))) is None:
         return None
     version, content = found
     with _reading(problem):
-        _check_identity(problem, plan.scheme, version, content)
         saved: dict[str, Any] = content["ranks"][ranks.rank]
         if version == 1:
             saved = upgraded_format_1(saved, problem.model, problem.simplifier.plan)
@@ -87,25 +85,6 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
     plan.clock.earlier_seconds += seconds
     plan.clock.planning_seconds = state.records[-1].planning_seconds
     return state
-
-
-def _identity(problem: Problem, scheme: Scheme, fingerprint: str) -> dict[str, Any]:
-    settings = settings_for(scheme, problem.settings)
-    function = problem.question.fingerprint if isinstance(problem.question, Mean) else None
-    return identity(settings, scheme.widths(settings), fingerprint, function, problem.ranks.size)
-
-
-def _check_identity(
-    problem: Problem, scheme: Scheme, version: int, content: dict[str, Any]
-) -> None:
-    path, values = problem.settings.checkpoint, problem.values
-    assert path is not None
-    fingerprint = (
-        format_1_fingerprint(problem.model, values.on_host())
-        if version == 1
-        else values.fingerprint()
-    )
-    check_identity(path, content["identity"], _identity(problem, scheme, fingerprint))
 
 
 @contextlib.contextmanager
