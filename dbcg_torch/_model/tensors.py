@@ -13,10 +13,12 @@ from torch.masked import MaskedTensor
 from .._errors import InputError, warn
 from .._runtime.transforms import first_flagged, is_transformed
 
+_WITHOUT_FLOAT64 = {"mps"}
+
 
 def float64_device(device: torch.device) -> torch.device:
     """Where a model on `device` is computed. Apple's MPS has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
+    return torch.device("cpu") if device.type in _WITHOUT_FLOAT64 else device
 
 
 def is_frame(evidence: object) -> bool:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._arrays import index_on, integers
 from .._errors import ConvergenceWarning, warn
-from .._model.tensors import picked
+from .._model.tensors import floats_on, picked
 from .._results.best import BestState
 from .._results.by_variable import ByVariable
 from .._results.expectation import Expectation
@@ -93,7 +93,7 @@ def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
 
 def _temperatures(problem: Problem) -> Tensor | None:
     given = problem.settings.temperatures
-    return None if given is None else given.detach().to(problem.model.device, copy=True)
+    return None if given is None else floats_on(problem.model.device, given.detach().clone())
 
 
 def as_best_state(

@@ -47,7 +47,8 @@ class LayerState:
         self.calls, self.trusted = self.calls + 1, True
 
     def plain(self) -> dict[str, Any]:
-        return {"version": _VERSION, "calls": self.calls, "chains": self.chains}
+        chains = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in self.chains.items()}
+        return {"version": _VERSION, "calls": self.calls, "chains": chains}
 
     def load(self, state: Any) -> None:
         version = state.get("version") if isinstance(state, dict) else None

@@ -72,7 +72,7 @@ class Chains(NamedTuple):
         `Model.log_score` gives the same, but its checks and copies would slow a training step.
         """
         moves = tags[:, :-1] * len(self.transitions) + tags[:, 1:]
-        terms = self.scores.gather(2, tags[..., None])[..., 0], self.transitions.take(moves)
+        terms = self.scores.gather(2, tags[..., None])[..., 0], self.transitions.flatten()[moves]
         exact = torch.float64 if float64_device(tags.device) == tags.device else None
         return torch.cat(terms, 1).sum(1, dtype=exact).to(self.scores.dtype)
 

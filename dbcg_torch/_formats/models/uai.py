@@ -118,7 +118,7 @@ def write_uai(model: Model, logarithms: bool) -> str:
     if model.batch_shape:
         raise InputError("a UAI file holds one model, not a batch")
     structure, network = model._structure, model._structure.network
-    parts = [part.detach().double().cpu().numpy() for part in model._parts()]
+    parts = [part.detach().cpu().double().numpy() for part in model._parts()]
     logs = np.concatenate([np.zeros(structure.part_starts[1]), *parts])
     lines = ["MARKOV", str(len(model.cardinalities)), " ".join(map(str, model.cardinalities))]
     lines.append(str(len(structure.scopes)))

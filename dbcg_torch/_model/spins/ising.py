@@ -1,5 +1,6 @@
 """Ising models, written as couplings and fields."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,17 +39,18 @@ def ising(couplings: Any, fields: Any = None, edges: Any = None) -> Model:
         >>> model.states(0), model.log_score([1, 1, 0]).item()
         (('-1', '+1'), 1.0)
     """
-    is_placed = isinstance(couplings, Tensor)
+    given = couplings, *(fields.values() if isinstance(fields, Mapping) else [fields])
+    like = next(filter(torch.is_tensor, given), None)
     if edges is None:
         couplings, labels = read_frame(couplings, "couplings")
-        couplings = finite(from_scipy(couplings), "couplings", fields)
+        couplings = finite(from_scipy(couplings), "couplings", like)
         count, (pairs, couplings) = (
             side_of(couplings, "without edges, couplings"),
             _read_matrix(couplings),
         )
     else:
         couplings, (pairs, count, labels) = (
-            finite(couplings, "couplings", fields),
+            finite(couplings, "couplings", like),
             read_edges(edges),
         )
     if (loops := pairs[:, 0] == pairs[:, 1]).any():
@@ -58,7 +60,7 @@ def ising(couplings: Any, fields: Any = None, edges: Any = None) -> Model:
     factors = pair_factors(pairs, couplings, (-1.0, 1.0))
     if fields is not None:
         fields, labels = read_fields(fields, labels, count)
-        fields = finite(fields, "fields", couplings if is_placed else None)
+        fields = finite(fields, "fields", like)
         if edges is not None:
             count = len(labels) if labels else max([count, *fields.shape[-1:]])
         pulls = _one_each(fields, count, "fields", "spins")[..., None]

@@ -91,7 +91,9 @@ def read_fields(fields: Any, labels: Labels, count: int) -> tuple[Any, Labels]:
         raise InputError("fields have a label twice")
     if missing := [str(spin) for spin in spins if spin not in given]:
         raise InputError(f"fields are paired with spins by label, and lack {quoted(missing)}")
-    return stacked([given[spin] for spin in (spins if labels else sorted(spins))], "fields"), labels
+    ordered = [given[spin] for spin in (spins if labels else sorted(spins))]
+    whole = stacked(ordered, "fields")
+    return whole if any(isinstance(each, Tensor) for each in ordered) else whole.numpy(), labels
 
 
 def labelled_model(

@@ -36,7 +36,7 @@ def with_function(
     with torch.no_grad():
         is_possible = problem.decomposition.model.log_score(states) > IMPOSSIBLE
     counted = is_possible if impossible is None else is_possible & ~impossible
-    _check_finite(values[counted])
+    _check_finite(values[counted].to(problem.engine.device))
     tried, values = _extremes(values, counted, _users_rows(problem)), values[is_possible]
     if (needed := _BYTES_PER_OUTPUT * problem.models * values.shape[1:].numel()) > problem.memory:
         raise BudgetError(

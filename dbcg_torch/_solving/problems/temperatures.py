@@ -46,9 +46,9 @@ def inverse_temperatures(settings: Settings) -> Array:
     """Of a model's rows, rising. The coldest has 1."""
     if settings.temperatures is None:
         return np.ones(1)
-    falling = np.sort(as_array(settings.temperatures.detach().double()))[::-1]
+    falling = np.sort(as_array(settings.temperatures.detach().cpu().double()))[::-1]
     return falling[-1] / falling
 
 
 def _hot_first(temperatures: Tensor) -> Array:
-    return np.argsort(-as_array(temperatures.detach().double()), kind="stable")
+    return np.argsort(-as_array(temperatures.detach().cpu().double()), kind="stable")
