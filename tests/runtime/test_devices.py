@@ -1,9 +1,14 @@
 """Choosing a device, and its memory."""
 
+import re
+from pathlib import Path
+
+import public_calls
 import pytest
 import torch
 from builders import weather
 from oracle import complete_model, random_model
+from processes import Python
 
 import dbcg_torch as dbcg
 from dbcg_torch._model.tensors import float64_device
@@ -76,3 +81,19 @@ def assert_no_stray_tensor(calls):
     with torch.device("meta"):
         found = [call() for call in calls]
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("rules", ["cuda", "mps"])
+def test_every_public_call_keeps_the_rules_of_a_second_device(rules):
+    output, messages = Python(public_calls.__file__, rules).streams()
+    assert output.splitlines() == [call.__name__ for call in public_calls.CALLS], messages
+
+
+def test_no_public_function_is_left_out_of_those_calls():
+    called = set(re.findall(r"dbcg\.([\w.]+)\(", Path(public_calls.__file__).read_text()))
+    public = [
+        *dbcg.__all__,
+        *(f"{m}.{n}" for m in ("nn", "plot") for n in getattr(dbcg, m).__all__),
+    ]
+    functions = {name for name in public if "." in name or name.islower()} - {"nn", "plot"}
+    assert functions - called == {"from_dimod", "from_pgmpy", "from_pyagrum"}  # CPU models
