@@ -163,7 +163,7 @@ class Expectation(Stored):
         def formula(means: Tensor) -> Tensor:
             try:
                 values = function(means)
-            except RuntimeError:  # it holds tensors of the mean's own dtype or device
+            except (RuntimeError, TypeError):  # it holds tensors of the mean's dtype or device
                 values = function(means.to(self.mean.dtype).to(self.mean.device))
             return as_floats(values, "what the function returns").to(device).double()
 

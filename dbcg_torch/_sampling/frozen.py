@@ -31,7 +31,7 @@ def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Ite
     variables, starts = plan.descendants.descent.variables, plan.whole.state_starts
     cells = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
     hidden = (unvisited & (marginals[:, cells] < 1e-30)).cpu().numpy()
-    suspects = hidden.any(1) & ~support.all(1)
+    suspects = np.asarray(hidden.any(1) & ~support.all(1))
     allowed = _SEARCH_SHARE * (plan.clock.seconds or DEFAULT_SECONDS)
     rows = torch.arange(plan.models, device=marginals.device)
     for model in np.flatnonzero(suspects).tolist():

@@ -19,7 +19,7 @@ Labels = list[Any] | None  # one for each spin; None if they are numbered from 0
 
 class Edges(NamedTuple):
     pairs: Array  # (edges, 2)
-    count: int  # of the spins, at least
+    spins: int  # how many, at least
     labels: Labels = None
 
 
