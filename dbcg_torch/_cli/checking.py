@@ -150,9 +150,9 @@ def _sweep_rate(engine: str, device: torch.device, chains: int) -> str:
         options: dict[str, Any] = {"method": "sbcg", "alpha": 4, "beta": 4, "sweeps": 1, "seed": 0}
         run = Sampler(spin_glass(20, 1.0), chains=chains, device=device, **options)._run
         state, randomness = run.round(), run.plan.randomness(1)
-    moves, started, count = run.plan.moves(state.partitioning), time.perf_counter(), 0
+    kernel, started, count = run.plan.kernel(state.partitioning), time.perf_counter(), 0
     while time.perf_counter() - started < _TIMED_SECONDS:
-        moves.sweep(state.states, range(count + 1), randomness)
+        kernel.sweep(state.states, range(count + 1), randomness)
         state.states[0, 0].item()  # waits for the device
         count += count + 1
     return f"{count / (time.perf_counter() - started):,.0f}"

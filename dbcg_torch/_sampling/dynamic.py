@@ -27,7 +27,7 @@ def dynamic_round(
         state = replace(state, partitioning=chosen)  # lines 3 and 4
     samples = generate_samples(state, plan, span, randomness)  # line 5
     state = update_marginals(state, plan, samples, randomness)  # line 6: of one variable
-    states = plan.moves(state.partitioning).complete(state.states, randomness)
+    states = plan.kernel(state.partitioning).complete(state.states, randomness)
     state = replace(state, states=states)  # the next partition may collapse other variables
     if state.partitioning.joins_variables:
         state = measure_dependence(state, plan, states)  # line 6: of two
@@ -35,7 +35,7 @@ def dynamic_round(
 
 
 def _repartitions(state: State, plan: SamplingPlan) -> bool:
-    if not plan.scheme.repartitions or plan.moves(state.partitioning).independent:
+    if not plan.scheme.repartitions or plan.kernel(state.partitioning).independent:
         return False
     return may_plan(state, plan)
 

@@ -25,8 +25,8 @@ from .._runtime.ranks import Ranks
 from .._settings import DEFAULT_SECONDS, Settings
 from .chains.descendants import Descendants
 from .chains.histograms import AllPairs, NearPairs
-from .chains.moves import Moves
-from .chains.starts import MOST_SOLUTIONS, Guide, NoStart, valid_states
+from .chains.kernel import Kernel
+from .chains.solutions import MOST_SOLUTIONS, Guide, NoStart, valid_states
 from .estimates.averages import Averages
 from .estimates.diagnostics import Estimate, estimate
 from .estimates.observer import Observer
@@ -74,7 +74,7 @@ class SamplingPlan:
     guide: Guide | None = None
     _collapse_plan: tuple[bytes, CollapsePlan] | None = field(default=None, init=False)
     _estimate: tuple[Averages, Estimate] | None = field(default=None, init=False)
-    _moves: Moves | None = field(default=None, init=False)
+    _kernel: Kernel | None = field(default=None, init=False)
 
     @property
     def network(self) -> Network:
@@ -228,22 +228,22 @@ class SamplingPlan:
             self._collapse_plan = collapsed.tobytes(), plan_collapse(self.network, collapsed)
         return self._collapse_plan[1]
 
-    def moves(self, partitioning: Partitioning) -> Moves:
+    def moves(self, partitioning: Partitioning) -> Kernel:
         """The partitioning, compiled. What it shares with the last one is kept."""
         with self.clock.planning():
             collapse_plan = self.collapse_plan(partitioning.collapsed)
-            if self._moves is None or self._moves.collapse_plan is not collapse_plan:
-                self._moves = None  # frees the old tables first
-                self._moves = self.new_moves(collapse_plan, self.values)
-            self._moves.set_passes(partitioning.passes, partitioning.turns_clusters)
-        return self._moves
+            if self._kernel is None or self._kernel.collapse_plan is not collapse_plan:
+                self._kernel = None  # frees the old tables first
+                self._kernel = self.new_kernel(collapse_plan, self.values)
+            self._kernel.set_passes(partitioning.passes, partitioning.turns_clusters)
+        return self._kernel
 
-    def new_moves(self, collapse_plan: CollapsePlan, values: Tensor) -> Moves:
+    def new_kernel(self, collapse_plan: CollapsePlan, values: Tensor) -> Kernel:
         """The paper's samplers are Gibbs's; the annealer may flip more eagerly."""
         flags = self.all_tables, self.maximises, self.scheme.anneals
-        moves = Moves(collapse_plan, self.engine, self.settings, *flags)
-        moves.load(values)
-        return moves
+        kernel = Kernel(collapse_plan, self.engine, self.settings, *flags)
+        kernel.load(values)
+        return kernel
 
     def scores(self, states: Tensor) -> Tensor:
         """Of whole states of `network`."""
@@ -261,21 +261,21 @@ class SamplingPlan:
     def sweep_seconds(self, cells: float, chains: int) -> float:
         return (cells + 100) * chains * self.models * self.costs.sweep_cell
 
-    def chunk(self, moves: Moves, chains: int) -> int:
+    def chunk(self, kernel: Kernel, chains: int) -> int:
         """How many sweeps to run in one call. Fixed by the plan, so that seeded runs repeat."""
-        step = moves.sweeps_per_step(exchanges=False)
+        step = kernel.sweeps_per_step(exchanges=False)
         if self.observer:  # it looks at the chains after each call
             return step
-        seconds = self.sweep_seconds(moves.cells + self.descendants.cells, chains)
+        seconds = self.sweep_seconds(kernel.cells + self.descendants.cells, chains)
         count = (
             max(1, min(int(_CHUNK_SECONDS / seconds), 1000)) if self.engine.name != "torch" else 1
         )
         return max(count, step) if self.clock.seconds else count  # fewer do not repay the call
 
-    def first_chunk(self, moves: Moves, chains: int) -> int:
+    def first_chunk(self, kernel: Kernel, chains: int) -> int:
         """A whole step, unless that is predicted to take much of the time left."""
-        sweeps = self.clock.left_seconds / 4 / self.sweep_seconds(moves.cells, chains)
-        return int(max(1, min(sweeps, moves.sweeps_per_step(exchanges=False))))
+        sweeps = self.clock.left_seconds / 4 / self.sweep_seconds(kernel.cells, chains)
+        return int(max(1, min(sweeps, kernel.sweeps_per_step(exchanges=False))))
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
         stops = len(self.stops)

@@ -12,7 +12,7 @@ from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .chains.histograms import thinned
-from .chains.moves import Moves
+from .chains.kernel import Kernel
 from .estimates.averages import Averages, Segment, appended
 from .estimates.diagnostics import largest
 from .estimates.means import of_chains
@@ -53,22 +53,22 @@ def generate_samples(
     state: State, plan: SamplingPlan, span: Span, randomness: Randomness
 ) -> Samples:
     """Blocked Gibbs sweeps of the collapsed model, for as long as the span lasts."""
-    moves, descendants = plan.moves(state.partitioning), plan.descendants
+    kernel, descendants = plan.kernel(state.partitioning), plan.descendants
     states, pair_counts, sweeps = state.states.clone(), state.pair_counts, 0
     chains = states.shape[1] // plan.models
-    size, beliefs = chains // state.groups, moves.new_beliefs(plan.models * state.groups)
+    size, beliefs = chains // state.groups, kernel.new_beliefs(plan.models * state.groups)
     cells = plan.whole.size if plan.all_tables else plan.whole.constant
     forward = beliefs.cells.new_zeros(len(beliefs.cells), cells if descendants.cells else 0)
     snapshots: list[Tensor] = []
     paired = (3, 5, 7) if chains <= 128 else (5,)  # the snapshots for the histograms
     sums = MomentSums(state.groups)
-    completed = functools.partial(whole_states, plan, moves, randomness)
+    completed = functools.partial(whole_states, plan, kernel, randomness)
     parts = _SNAPSHOTS if plan.models == 1 or plan.scheme.repartitions else 1
-    for numbers in span.chunks(plan.chunk(moves, chains), parts, plan.first_chunk(moves, chains)):
+    for numbers in span.chunks(plan.chunk(kernel, chains), parts, plan.first_chunk(kernel, chains)):
         started = plan.clock.elapsed
-        moves.sweep(states, numbers, randomness, beliefs)
+        kernel.sweep(states, numbers, randomness, beliefs)
         if descendants.cells:
-            whole = moves.complete(states, randomness)
+            whole = kernel.complete(states, randomness)
             descendants.draw(whole, randomness.generator, forward, len(numbers))
         if plan.observer:  # it gets as long as the sweeps took
             by_group = states.view(len(states), plan.models, state.groups, size)
@@ -80,8 +80,10 @@ def generate_samples(
         if span.progress * _SNAPSHOTS >= len(snapshots) and len(snapshots) < _SNAPSHOTS:
             snapshots.append(states[:, : TRACED_CHAINS * size : size].clone())
             if plan.scheme.repartitions and len(snapshots) in paired:
-                pair_counts = plan.histograms.added(pair_counts, moves.complete(states, randomness))
-        if _is_solved(moves, plan) and plan.clock.seconds:
+                pair_counts = plan.histograms.added(
+                    pair_counts, kernel.complete(states, randomness)
+                )
+        if _is_solved(kernel, plan) and plan.clock.seconds:
             break
     means, forward = (
         total.unflatten(0, (plan.models, state.groups)).div_(sweeps * size)
@@ -92,36 +94,36 @@ def generate_samples(
 
 
 def whole_states(
-    plan: SamplingPlan, moves: Moves, randomness: Randomness, states: Tensor
+    plan: SamplingPlan, kernel: Kernel, randomness: Randomness, states: Tensor
 ) -> Tensor:
     """With the collapsed variables and the descendants drawn."""
-    return plan.descendants.draw(moves.complete(states, randomness), randomness.generator)
+    return plan.descendants.draw(kernel.complete(states, randomness), randomness.generator)
 
 
 def update_marginals(
     state: State, plan: SamplingPlan, samples: Samples, randomness: Randomness
 ) -> State:
     """Adds the samples to the running averages (Eq. 5), for collapsed variables too (Eq. 6)."""
-    moves, ranks, states = plan.moves(state.partitioning), plan.ranks, samples.states
+    kernel, ranks, states = plan.kernel(state.partitioning), plan.ranks, samples.states
     averages = state.averages or Averages([], states.shape[1] // plan.models // state.groups)
-    if moves.independent and not averages.independent:  # exact draws need no earlier ones
-        averages = averages._replace(segments=[], independent=True, solved=_is_solved(moves, plan))
-    unary = moves.push_down(samples.beliefs, plan.network.constant)
+    if kernel.independent and not averages.independent:  # exact draws need no earlier ones
+        averages = averages._replace(segments=[], independent=True, solved=_is_solved(kernel, plan))
+    unary = kernel.push_down(samples.beliefs, plan.network.constant)
     marginals = plan.descendants.joined(unary, samples.forward[..., : plan.whole.constant])
     marginals, tables = ranks.concatenate(marginals, 1), marginals.new_zeros(0)
     if plan.all_tables:
         weights = averages.weights(marginals.shape[1], marginals)
         shares = weights.chunk(ranks.size, 1)[ranks.rank][:, None]
-        pooled = moves.push_down(ranks.sum(shares @ samples.beliefs), plan.network.size)
+        pooled = kernel.push_down(ranks.sum(shares @ samples.beliefs), plan.network.size)
         tables = plan.descendants.joined(pooled, ranks.sum(shares @ samples.forward))[:, 0]
-    trace = _trace(samples.snapshots, plan, moves, randomness)
+    trace = _trace(samples.snapshots, plan, kernel, randomness)
     sweeps = sum(ranks.gather(samples.sweeps)) / ranks.size
     segment = Segment(sweeps, marginals, tables, trace, samples.moments)
     averages = averages._replace(segments=appended(averages.segments, segment))
     if averages.log_z is not None:
         some = _thinned(states, plan)
-        scores = ranks.concatenate(moves.scores(some).view(plan.models, -1), 1)
-        best = scores.amax(1) + moves.log_offset
+        scores = ranks.concatenate(kernel.scores(some).view(plan.models, -1), 1)
+        best = scores.amax(1) + kernel.log_offset
         best = best if averages.best_score is None else best.maximum(averages.best_score)
         averages = averages._replace(best_score=best)
     return replace(state, states=states, averages=averages, pair_counts=samples.pair_counts)
@@ -132,13 +134,13 @@ def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomn
     return update_marginals(state, plan, samples, randomness)
 
 
-def _is_solved(moves: Moves, plan: SamplingPlan) -> bool:
-    return moves.solved and not plan.descendants.cells and not plan.observer
+def _is_solved(kernel: Kernel, plan: SamplingPlan) -> bool:
+    return kernel.solved and not plan.descendants.cells and not plan.observer
 
 
 def some_chains(state: State, plan: SamplingPlan, randomness: Randomness) -> Tensor:
     """A few of each model, with their collapsed variables drawn. All would cost several sweeps."""
-    return plan.moves(state.partitioning).complete(_thinned(state.states, plan), randomness)
+    return plan.kernel(state.partitioning).complete(_thinned(state.states, plan), randomness)
 
 
 def _thinned(states: Tensor, plan: SamplingPlan) -> Tensor:
@@ -190,11 +192,11 @@ def mean_sweeps(plan: SamplingPlan) -> int:
 
 
 def _trace(
-    snapshots: list[Tensor], plan: SamplingPlan, moves: Moves, randomness: Randomness
+    snapshots: list[Tensor], plan: SamplingPlan, kernel: Kernel, randomness: Randomness
 ) -> Tensor:
     """A few joint states for plots; none for a batch of models."""
     if plan.models > 1:
         return snapshots[0].new_zeros(0, dtype=torch.uint8)
-    states = whole_states(plan, moves, randomness, torch.cat(snapshots, 1))
+    states = whole_states(plan, kernel, randomness, torch.cat(snapshots, 1))
     narrow = torch.uint8 if plan.whole.cardinalities.max(initial=0) <= 256 else torch.int32
     return torch.stack(states.to(narrow).chunk(len(snapshots), 1))

@@ -16,13 +16,13 @@ def chain_samples(
 ) -> Tensor:
     """(variables, models, count): chains chosen by weight, swept again as often as it takes."""
     assert state.averages is not None
-    moves, randomness = plan.moves(state.partitioning), plan.randomness(state.rounds)
+    kernel, randomness = plan.kernel(state.partitioning), plan.randomness(state.rounds)
     weights = state.averages.weights(state.groups * plan.ranks.size, plan.values)
     weights = weights.repeat_interleave(state.averages.group_chains, 1)
     states, chains, samples = state.states.clone(), weights.shape[1], []
     for number in range(math.ceil(count / chains)):
-        moves.sweep(states, range(number, number + 1), randomness)
-        whole = whole_states(plan, moves, randomness, states)
+        kernel.sweep(states, range(number, number + 1), randomness)
+        whole = whole_states(plan, kernel, randomness, states)
         whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
         chosen = resample(weights, min(chains, count - number * chains), generator)
         whole = plan.ranks.concatenate(whole, 2)

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._arrays import Array
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Partitioning
+from .annealing.selection import Reading
 from .estimates.averages import Averages
-from .tempering.selection import Reading
 
 Move = Literal["single sites", "clusters", "blocks"]
 

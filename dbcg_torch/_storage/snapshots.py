@@ -16,13 +16,13 @@ from .._planning.logic.proofs import Proof
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Partitioning
 from .._planning.simplification.simplify import Aliases, live_states
+from .._sampling.annealing.selection import Reading
 from .._sampling.chains.histograms import AllPairs, NearPairs
 from .._sampling.estimates.averages import ORIGINS, Averages, Segment
 from .._sampling.estimates.moments import Moments
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
 from .._sampling.state import Annealing, Move, Record, State
-from .._sampling.tempering.selection import Reading
 
 
 class Damage(Exception):

@@ -16,7 +16,7 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import triton_kernels
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
-from dbcg_torch._sampling.chains.moves import Moves
+from dbcg_torch._sampling.chains.kernel import Kernel
 
 
 class Launches(TorchDispatchMode):
@@ -29,19 +29,26 @@ class Launches(TorchDispatchMode):
 
 def measure(run, state, name):
     plan = run.plan
-    collapse_plan = plan.moves(state.partitioning).collapse_plan
-    moves = Moves(collapse_plan, Engine(name, torch.device("cpu")), plan.settings, all_tables=False)
-    moves.load(plan.values)
-    moves.set_passes(state.partitioning.passes)
-    arguments = state.states[:, :1].contiguous(), range(1), plan.randomness(0), moves.new_beliefs(1)
+    collapse_plan = plan.kernel(state.partitioning).collapse_plan
+    kernel = Kernel(
+        collapse_plan, Engine(name, torch.device("cpu")), plan.settings, all_tables=False
+    )
+    kernel.load(plan.values)
+    kernel.set_passes(state.partitioning.passes)
+    arguments = (
+        state.states[:, :1].contiguous(),
+        range(1),
+        plan.randomness(0),
+        kernel.new_beliefs(1),
+    )
     kernels, seconds = [], []
     with mock.patch.object(triton_kernels.update, "run", lambda *_, **__: kernels.append(1)):
         with Launches() as operations:
-            moves.sweep(*arguments)
+            kernel.sweep(*arguments)
         launches = operations.count + len(kernels)
         for _ in range(9):
             started = time.perf_counter()
-            moves.sweep(*arguments)
+            kernel.sweep(*arguments)
             seconds.append(time.perf_counter() - started)
     return launches, 1e3 * statistics.median(seconds)
 

@@ -14,11 +14,11 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import triton_kernels, triton_site_kernels
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import grid_edges
-from dbcg_torch._sampling.annealing.partitionings import single_sites, widened
-from dbcg_torch._sampling.chains.moves import Moves
-from dbcg_torch._sampling.tempering.loop import anneal
-from dbcg_torch._sampling.tempering.paths import TemperedModel
-from dbcg_torch._sampling.tempering.selection import ByClusters, ByWeight, Reading
+from dbcg_torch._sampling.annealing.loop import anneal
+from dbcg_torch._sampling.annealing.path import TemperedModel
+from dbcg_torch._sampling.annealing.selection import ByRegion, ByWeight, Reading
+from dbcg_torch._sampling.chains.kernel import Kernel
+from dbcg_torch._sampling.moves.blocks import single_sites, widened
 
 KERNELS = (
     *(triton_kernels.update, triton_kernels.score),
@@ -49,14 +49,14 @@ class Counts(Launches):
 def count(plan, partitioning, states, on_clusters):
     """The sweeps, launches and waits of a step in which chains are selected and exchange."""
     collapse_plan, randomness = plan.collapse_plan(partitioning.collapsed), plan.randomness(0)
-    moves = Moves(collapse_plan, Engine("triton", states.device), plan.settings, all_tables=False)
-    moves.load(plan.values)
-    moves.set_passes(partitioning.passes, partitioning.turns_clusters)
-    path, sweeps, chains = TemperedModel(moves), moves.sweeps_per_step(True), states.shape[1]
+    kernel = Kernel(collapse_plan, Engine("triton", states.device), plan.settings, all_tables=False)
+    kernel.load(plan.values)
+    kernel.set_passes(partitioning.passes, partitioning.turns_clusters)
+    path, sweeps, chains = TemperedModel(kernel), kernel.sweeps_per_step(True), states.shape[1]
     with contextlib.ExitStack() as stack:
         launched = [stack.enter_context(mock.patch.object(kernel, "run")) for kernel in KERNELS]
         start = path, states, path.flat_weights(plan.models, chains // plan.models), 0, randomness
-        selection = ByClusters(*start, 16, earlier=[SLOW]) if on_clusters else ByWeight(*start)
+        selection = ByRegion(*start, 16, earlier=[SLOW]) if on_clusters else ByWeight(*start)
         steps = anneal(path, states, [[0.1] * sweeps, [0.2] * sweeps], randomness, selection)
         next(steps)
         selection.reading, selection._uneven = SLOW, torch.ones(plan.models, 1, dtype=torch.bool)

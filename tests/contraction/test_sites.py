@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from builders import randn
-from compiled_moves import CPU, posed
+from kernels import CPU, posed
 from oracle import assert_frequencies, enumerate_model
 
 import dbcg_torch as dbcg

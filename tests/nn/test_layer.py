@@ -63,7 +63,7 @@ def test_new_evidence_needs_no_new_chains_or_plan(monkeypatch, seed):
         dbcg.nn.LogPartition(method="gibbs", chains=1024, seed=seed),
     )
     layer(model, {0: 1})
-    monkeypatch.setattr("dbcg_torch._sampling.chains.moves.compile_pass", None)
+    monkeypatch.setattr("dbcg_torch._sampling.chains.kernel.compile_pass", None)
     for evidence in ({0: 0, 3: 1}, {}):
         exact = dbcg.log_partition(model, evidence).item()
         assert layer(model, evidence).item() == pytest.approx(exact, abs=20 / 1024**0.5)
@@ -125,7 +125,7 @@ def test_the_layer_plans_once_and_follows_changing_tables(monkeypatch, seed, met
     layer(with_unaries(base, unary))
     for planner in ("problems.simplifying.simplify", "methods.exact.choosing.plan_exact"):
         monkeypatch.setattr(f"dbcg_torch._solving.{planner}", None)
-    monkeypatch.setattr("dbcg_torch._sampling.chains.moves.compile_pass", None)
+    monkeypatch.setattr("dbcg_torch._sampling.chains.kernel.compile_pass", None)
     unary.data[:, 1] += 0.8
     truth, log_z = enumerate_model(with_unaries(base, unary)), layer(with_unaries(base, unary))
     assert log_z.item() == pytest.approx(truth.log_z, abs=20 / 8192**0.5)

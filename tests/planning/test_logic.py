@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from compiled_moves import posed
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kernels import posed
 from oracle import (
     assert_frequencies,
     enumerate_model,

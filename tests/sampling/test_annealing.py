@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from compiled_moves import plan, ready
+from kernels import plan, ready
 from oracle import (
     assert_frequencies,
     complete_model,
@@ -18,10 +18,10 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._runtime.randomness import Randomness
-from dbcg_torch._sampling.chains.moves import _random_pairs
-from dbcg_torch._sampling.chains.starts import uniform_states
-from dbcg_torch._sampling.tempering.paths import TemperedModel
-from dbcg_torch._sampling.tempering.selection import ByClusters, Reading
+from dbcg_torch._sampling.annealing.path import TemperedModel
+from dbcg_torch._sampling.annealing.selection import ByRegion, Reading
+from dbcg_torch._sampling.chains.kernel import _random_pairs
+from dbcg_torch._sampling.chains.solutions import uniform_states
 
 CPU = torch.device("cpu")
 CHAINS = 100_000
@@ -32,12 +32,12 @@ CHEAP = {"method": "annealed", "alpha": 0, "beta": 0}
 def test_selection_on_clusters_follows_a_change_of_temperature(engine, seed, strength):
     """To first order, which is what the tolerance is widened by."""
     model, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
-    moves, truth = ready(*parts), enumerate_model(model)
+    kernel, truth = ready(*parts), enumerate_model(model)
     start = (
         torch.from_numpy(truth.draw(4 * CHAINS, np.random.default_rng(seed)).T).int().contiguous()
     )
     states = start.clone()
-    moves.exchange(states, CHAINS, moves.tables, strength, Randomness.derived(CPU, seed))
+    kernel.exchange(states, CHAINS, kernel.tables, strength, Randomness.derived(CPU, seed))
     assert (states != start).float().mean() > 0.1
     energy = np.log(truth.probabilities)
     energy -= truth.probabilities @ energy
@@ -117,10 +117,10 @@ def test_chains_are_paired_once_and_within_their_group(seed, size):
 def test_one_reading_of_no_memory_does_not_stop_selection(seed):
     _, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
     tempered, randomness = TemperedModel(ready(*parts)), Randomness.derived(CPU, seed)
-    start = uniform_states(tempered.moves.network, 256, randomness.generator)
+    start = uniform_states(tempered.kernel.network, 256, randomness.generator)
     for earlier in (0.0, 0.9):
         weights, readings = tempered.flat_weights(1, 256), [Reading(0, 1, earlier)]
-        selection = ByClusters(tempered, start, weights, 0, randomness, 256, earlier=readings)
+        selection = ByRegion(tempered, start, weights, 0, randomness, 256, earlier=readings)
         states, _ = selection.before_sweeps(start.clone(), [0.5])
         assert torch.equal(states, start) == (not earlier)
 

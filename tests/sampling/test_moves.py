@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
-from compiled_moves import plan, posed, ready
+from kernels import plan, posed, ready
 from oracle import assert_frequencies, enumerate_model
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -18,13 +18,13 @@ from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._contraction.sweeps.sweeper import Tables
 from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._runtime.randomness import Randomness
+from dbcg_torch._sampling.annealing.loop import anneal
+from dbcg_torch._sampling.annealing.path import TemperedModel, hardened
+from dbcg_torch._sampling.annealing.selection import ByWeight
 from dbcg_torch._sampling.chains.histograms import AllPairs
-from dbcg_torch._sampling.chains.moves import Moves
+from dbcg_torch._sampling.chains.kernel import Kernel
 from dbcg_torch._sampling.chains.population import log_mean_weight
-from dbcg_torch._sampling.chains.starts import uniform_states
-from dbcg_torch._sampling.tempering.loop import anneal
-from dbcg_torch._sampling.tempering.paths import TemperedModel, hardened
-from dbcg_torch._sampling.tempering.selection import ByWeight
+from dbcg_torch._sampling.chains.solutions import uniform_states
 from dbcg_torch._settings import Settings
 
 CPU = torch.device("cpu")
@@ -35,11 +35,11 @@ CHAINS = 100_000
 @pytest.mark.parametrize(("alpha", "beta", "passes"), [(0, 0, 0), (0, 1, 0), (2, 1, 0), (2, 1, 2)])
 def test_a_sweep_leaves_the_joint_distribution_unchanged(engine, seed, alpha, beta, passes, scan):
     model, *parts = plan(seed, alpha, beta, passes)
-    moves, truth = ready(*parts, scan=scan), enumerate_model(model)
+    kernel, truth = ready(*parts, scan=scan), enumerate_model(model)
     start = torch.from_numpy(truth.draw(CHAINS, np.random.default_rng(seed)).T).int().contiguous()
     states, randomness = start.clone(), Randomness.derived(CPU, seed)
-    moves.sweep(states, range(2), randomness)
-    states = moves.complete(states, randomness)
+    kernel.sweep(states, range(2), randomness)
+    states = kernel.complete(states, randomness)
     assert (states != start).float().mean() > 0.05
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
 
@@ -51,29 +51,29 @@ def test_a_sweep_reads_wide_binary_tables_at_the_right_slice(engine, seed):
     model = dbcg.Model([2] * 6, [dbcg.Factor(s, rng.standard_normal([2] * len(s))) for s in scopes])
     problem, truth = posed(model), enumerate_model(model)
     collapse_plan = plan_collapse(problem.simplifier.network, np.zeros(0, np.int64))
-    moves = ready(problem.simplified_values(), collapse_plan, [Ragged.singles(np.arange(6))])
+    kernel = ready(problem.simplified_values(), collapse_plan, [Ragged.singles(np.arange(6))])
     states = torch.from_numpy(truth.draw(CHAINS, rng).T).int().contiguous()
-    moves.sweep(states, range(2), Randomness.derived(CPU, seed))
+    kernel.sweep(states, range(2), Randomness.derived(CPU, seed))
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
 
 
 @pytest.mark.parametrize("alpha", [0, 2])
 def test_one_block_draws_the_joint_distribution_from_any_start(engine, seed, alpha):
     model, *parts = plan(seed, alpha, 6)
-    moves, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
+    kernel, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
     states = torch.zeros(6, CHAINS, dtype=torch.int32)
-    moves.sweep(states, range(1), randomness)
-    states = moves.complete(states, randomness)
+    kernel.sweep(states, range(1), randomness)
+    states = kernel.complete(states, randomness)
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
 
 
 def test_collapsing_keeps_the_distribution_of_the_rest(seed):
     model, problem, collapse_plan, passes = plan(seed, 3, 0, variables=8, factors=13)
-    moves, truth = ready(problem, collapse_plan, passes), enumerate_model(model)
+    kernel, truth = ready(problem, collapse_plan, passes), enumerate_model(model)
     rest = collapse_plan.network.variables.tolist()
     joint = truth.marginal(*rest) if rest else np.ones(())
     states = torch.from_numpy(truth.states.T).int().contiguous()
-    scores = moves.scores(states) + moves.log_offset
+    scores = kernel.scores(states) + kernel.log_offset
     expected = joint[tuple(truth.states[:, v] for v in rest)]
     assert len(rest) < 8
     np.testing.assert_allclose((scores - truth.log_z).exp(), expected, rtol=1e-4, atol=1e-12)
@@ -82,15 +82,15 @@ def test_collapsing_keeps_the_distribution_of_the_rest(seed):
 def test_annealing_weights_are_proper(engine, seed):
     """With few steps, chains are far from equilibrium and only the weights make them right."""
     model, *parts = plan(seed, 0, 0, strength=0.3)
-    moves, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
+    kernel, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
     groups, size = 4000, 16
-    tempered = TemperedModel(moves)
-    states = uniform_states(moves.network, groups * size, randomness.generator)
+    tempered = TemperedModel(kernel)
+    states = uniform_states(kernel.network, groups * size, randomness.generator)
     selection = ByWeight(tempered, states, tempered.flat_weights(groups, size), 0, randomness)
     *_, states = anneal(tempered, states, [[0.1], [0.5], [1]], randomness, selection)
     weights = selection.log_weights
-    states, weights = hardened(moves, tempered.hardening(), states, weights, randomness)
-    ratio = (log_mean_weight(weights) + moves.log_offset - truth.log_z).exp().numpy()
+    states, weights = hardened(kernel, tempered.hardening(), states, weights, randomness)
+    ratio = (log_mean_weight(weights) + kernel.log_offset - truth.log_z).exp().numpy()
     means = (states == 0).double().view(6, groups, size).mean(2).numpy()
     estimates = np.vstack([ratio, ratio * means])
     expected = [1, *(truth.marginal(v)[0] for v in range(6))]
@@ -119,19 +119,19 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
     loaded = ready(values, collapse_plan, passes)
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutCudaRuntime():
         cuda = torch.device("cuda", 0)
-        moves = Moves(collapse_plan, Engine("torch", cuda), Settings(estimator=estimator), True)
+        kernel = Kernel(collapse_plan, Engine("torch", cuda), Settings(estimator=estimator), True)
         # Loading looks at the values, which a fake tensor does not have.
-        moves._summed_out = Collapsed(moves._collapser, values.to(cuda))
-        moves.tables = Tables(loaded.tables.values.to(cuda))
-        moves.has_zeros, moves._allows_products = True, False
-        moves.set_passes(passes)
+        kernel._summed_out = Collapsed(kernel._collapser, values.to(cuda))
+        kernel.tables = Tables(loaded.tables.values.to(cuda))
+        kernel.has_zeros, kernel._allows_products = True, False
+        kernel.set_passes(passes)
         randomness = Randomness(random.Random(0), torch.Generator())
-        states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), moves.new_beliefs(2)
-        moves.sweep(states, range(2), randomness, beliefs)
-        states = moves.complete(states, randomness)
-        marginals = moves.push_down(beliefs.total().unsqueeze(0), collapse_plan.source.constant)
+        states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), kernel.new_beliefs(2)
+        kernel.sweep(states, range(2), randomness, beliefs)
+        states = kernel.complete(states, randomness)
+        marginals = kernel.push_down(beliefs.total().unsqueeze(0), collapse_plan.source.constant)
         counts = AllPairs(collapse_plan.source, cuda).added(None, states)
-        energies = TemperedModel(moves).energies(states)
+        energies = TemperedModel(kernel).energies(states)
         assert {t.device for t in (states, marginals, counts, energies)} == {cuda}
         with pytest.raises(RuntimeError, match="device"):  # the mode does catch a stray tensor
             states + torch.ones(9, 16)

@@ -9,7 +9,7 @@ from oracle import complete_model
 import dbcg_torch as dbcg
 from dbcg_torch._examples import grid_edges, spin_glass
 from dbcg_torch._runtime.randomness import Randomness
-from dbcg_torch._sampling.annealing.policy import (
+from dbcg_torch._sampling.annealed_sampler.policy import (
     Budget,
     LastRun,
     Steps,
@@ -18,8 +18,8 @@ from dbcg_torch._sampling.annealing.policy import (
     next_run,
     next_share,
 )
-from dbcg_torch._sampling.tempering.paths import TemperedModel
-from dbcg_torch._sampling.tempering.selection import ByWeight, Reading
+from dbcg_torch._sampling.annealing.path import TemperedModel
+from dbcg_torch._sampling.annealing.selection import ByWeight, Reading
 
 BUDGET = Budget(1.0, None, False, None, usual_chains=256, most_chains=10**5)
 BLOCKS = Steps(weighing=1, exchanging=1)
@@ -97,7 +97,7 @@ def test_readings_see_the_slowest_model_wherever_it_stands(seed, couplings):
     sampler = dbcg.Sampler(ferromagnets(8, couplings), seed=seed, **options)
     sampler.step()
     plan, state = sampler._run.plan, sampler._run.state
-    path = TemperedModel(plan.moves(state.partitioning._replace(turns_clusters=False)))
+    path = TemperedModel(plan.kernel(state.partitioning._replace(turns_clusters=False)))
     states, randomness = state.states.clone(), Randomness.derived(torch.device("cpu"), seed)
     states[:] = torch.arange(states.shape[1]) % 3 % 2  # each chain is in one of the two modes
     selection = ByWeight(path, states, path.flat_weights(2, 64), 1.0, randomness)

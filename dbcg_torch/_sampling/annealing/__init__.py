@@ -1,1 +1,1 @@
-"""The annealed sampler, and how it spends its budget."""
+"""The one annealing loop, and the paths that it follows."""

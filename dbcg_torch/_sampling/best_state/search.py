@@ -19,13 +19,13 @@ from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._planning.stages.sites import is_pairwise
 from ..._runtime.randomness import Randomness
-from ..annealing.partitionings import more_passes, wide_widths
-from ..chains.moves import Moves, is_sparse
-from ..chains.starts import uniform_states
+from ..annealing.loop import anneal
+from ..annealing.path import TemperedModel
+from ..annealing.selection import ByRegion, ByWeight, Reading
+from ..chains.kernel import Kernel, is_sparse
+from ..chains.solutions import uniform_states
+from ..moves.blocks import more_passes, wide_widths
 from ..plan import SamplingPlan
-from ..tempering.loop import anneal
-from ..tempering.paths import TemperedModel
-from ..tempering.selection import ByClusters, ByWeight, Reading
 from .pool import Pool
 from .recombining import Recombiner
 
@@ -53,7 +53,7 @@ class _Entry:
 
     bounds: Bounds
     partitioning: Partitioning
-    moves: Moves
+    kernel: Kernel
     span: tuple[float, float] | None = None  # the inverse temperatures between which chains freeze
     score: float = -math.inf  # that its last run reached, summed over the models
 
@@ -65,10 +65,10 @@ def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
     chains = plan.chains(_CHAINS)
     widest, *rivals = _moves_to_race(plan, chains)
     first = _entry(plan, widest, randomness)
-    upper_bound, polished = first.moves.upper_bound(), best.states.clone()
-    first.moves.sweep(polished, range(_POLISHES), randomness, maximise=True)
-    best.take(first.moves.complete(polished, randomness), randomness)
-    if ranks.decide(lambda: first.moves.independent):
+    upper_bound, polished = first.kernel.upper_bound(), best.states.clone()
+    first.kernel.sweep(polished, range(_POLISHES), randomness, maximise=True)
+    best.take(first.kernel.complete(polished, randomness), randomness)
+    if ranks.decide(lambda: first.kernel.independent):
         return Found(best.states, best.scores, True)
 
     def is_over() -> bool:
@@ -81,7 +81,7 @@ def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
             break
         randomness = plan.randomness(number)
         states = _run(plan, entry, chains, share, randomness)
-        states = entry.moves.complete(states, randomness)
+        states = entry.kernel.complete(states, randomness)
         entry.score = float(best.take(states, randomness).sum())
         if pool:
             pool.add(states, plan.scores(states))
@@ -116,19 +116,19 @@ def _entry(plan: SamplingPlan, bounds: Bounds, randomness: Randomness) -> _Entry
         lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
     )
     partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
-    return _Entry(bounds, partitioning, plan.moves(partitioning))
+    return _Entry(bounds, partitioning, plan.kernel(partitioning))
 
 
 def _run(
     plan: SamplingPlan, entry: _Entry, chains: int, share: float, randomness: Randomness
 ) -> Tensor:
     """Anneals for that share of the budget, and corrects the entry's range of temperatures."""
-    clock, moves = plan.clock, entry.moves
+    clock, kernel = plan.clock, entry.kernel
     entry.partitioning = _renewed(plan, entry.bounds, entry.partitioning, 2, randomness)
-    moves.set_passes(entry.partitioning.passes)
-    path = TemperedModel(moves)
+    kernel.set_passes(entry.partitioning.passes)
+    path = TemperedModel(kernel)
     hot, cold = entry.span or _widest_span(path)
-    sweeps = moves.sweeps_per_step(moves.is_sparse) if clock.seconds else 1
+    sweeps = kernel.sweeps_per_step(kernel.is_sparse) if clock.seconds else 1
 
     def schedule() -> Iterator[list[float]]:
         origin, position = clock.spent(), 0.0
@@ -145,17 +145,17 @@ def _run(
 
     states = uniform_states(plan.network, plan.models * chains, randomness.generator)
     start = path, states, path.flat_weights(plan.models, chains), hot, randomness
-    selection = ByClusters(*start, chains) if moves.is_sparse else ByWeight(*start)
+    selection = ByRegion(*start, chains) if kernel.is_sparse else ByWeight(*start)
     readings = []
     for states in anneal(path, states, schedule(), randomness, selection):  # noqa: B007, B020
         readings.append(selection.reading)
-    moves.sweep(states, range(_POLISHES), randomness, maximise=True)
+    kernel.sweep(states, range(_POLISHES), randomness, maximise=True)
     entry.span = _freezing_span(readings)
     return states
 
 
 def _widest_span(path: TemperedModel) -> tuple[float, float]:
-    network = path.moves.network
+    network = path.kernel.network
     low, high = positive_range(path.slope.values, network.stored_sizes)
     scale = max(float((high - low)[:, len(network.variables) :].mean()), 1e-6)
     return _HOTTEST / scale, _COLDEST / scale

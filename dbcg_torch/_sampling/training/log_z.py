@@ -16,10 +16,10 @@ from torch import Tensor
 from ..._arrays import Array
 from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._runtime.randomness import Randomness
-from ..chains.moves import Moves
+from ..annealing.loop import anneal
+from ..annealing.path import TemperedModel
+from ..chains.kernel import Kernel
 from ..chains.population import log_mean_weight
-from ..tempering.loop import anneal
-from ..tempering.paths import TemperedModel
 from .reference import Independent
 
 TOLERANCE = 2.0  # nats
@@ -38,10 +38,10 @@ class LogZEstimate(NamedTuple):
         return float(self.error.max())
 
 
-def log_reference(moves: Moves, means: Tensor) -> Tensor:
+def log_reference(kernel: Kernel, means: Tensor) -> Tensor:
     """log q, (models × parts, cells), from mean beliefs, (models, parts, cells)."""
-    network = moves.network
-    sizes, values = network.cardinalities[network.variables], moves.tables.values
+    network = kernel.network
+    sizes, values = network.cardinalities[network.variables], kernel.tables.values
     # A state that its unary table masks gets a floor as far down, or draws from q would be wasted.
     masks = (below_peaks(values[:, : network.constant], sizes) + _MASK).clamp(max=0)
     shown = means[..., : network.constant].to(values.dtype).log()
@@ -50,18 +50,22 @@ def log_reference(moves: Moves, means: Tensor) -> Tensor:
 
 
 def from_the_ends(
-    moves: Moves, reference: Independent, means: Tensor, seen: list[Tensor], randomness: Randomness
+    kernel: Kernel,
+    reference: Independent,
+    means: Tensor,
+    seen: list[Tensor],
+    randomness: Randomness,
 ) -> LogZEstimate:
     """Takes no sweep. `seen` has some states of chains in equilibrium.
 
     U's mean and variance at the two ends are the integrand and its slope, which give the integral
     up to the fourth cumulant. Each half of the chains meets the q of the other half's `means`.
     """
-    log_q, models = log_reference(moves, means.flip(1)), len(means)
+    log_q, models = log_reference(kernel, means.flip(1)), len(means)
     seen = seen[-1:] if seen[0].numel() > _MANY_STATES else seen
 
     def works(samples: Iterable[Tensor]) -> Tensor:
-        return torch.stack([moves.scores(s) - reference.scores(log_q, s) for s in samples])
+        return torch.stack([kernel.scores(s) - reference.scores(log_q, s) for s in samples])
 
     chained, count = works(seen), len(seen)
     drawn = works(reference.draw(log_q, like, randomness.generator) for like in seen)
@@ -74,11 +78,11 @@ def from_the_ends(
     noise = (((first + last) / 4 + (first**2 + last**2) / 72) / samples).sqrt()
     # The variances must integrate to the gap. What they miss is curvature, or chains that lag.
     misfit = ((first + last) / 2 - gap).abs()
-    return LogZEstimate(log_z + moves.log_offset, 3 * noise + misfit / 8 + gap / 100)
+    return LogZEstimate(log_z + kernel.log_offset, 3 * noise + misfit / 8 + gap / 100)
 
 
 def by_round_trip(
-    moves: Moves,
+    kernel: Kernel,
     reference: Independent,
     log_q: Tensor,
     like: Tensor,
@@ -90,7 +94,7 @@ def by_round_trip(
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
     """
-    tempered, models = TemperedModel(moves, log_q, _MASK), len(log_q)
+    tempered, models = TemperedModel(kernel, log_q, _MASK), len(log_q)
     states = reference.draw(log_q, like, randomness.generator)
     inverse_temperatures = np.sin(
         np.linspace(0, np.pi / 2, steps + 1)
@@ -103,9 +107,9 @@ def by_round_trip(
 
     start, hardening_tables = tempered.energies(states), tempered.hardening()
     up = torch.stack([start, *energies_along(inverse_temperatures[1:])])
-    work = up.new_tensor(rises) @ up[:-1] + moves.scores(states, hardening_tables)
+    work = up.new_tensor(rises) @ up[:-1] + kernel.scores(states, hardening_tables)
     tempered.sweep(states, [1.0] * (steps // 4), 0, randomness)
-    hardening = log_mean_weight(moves.scores(states, hardening_tables).view(models, -1))
+    hardening = log_mean_weight(kernel.scores(states, hardening_tables).view(models, -1))
     down = torch.stack([*energies_along(inverse_temperatures[:0:-1]), start]).flip(0)
     trapezoid = up.new_tensor(np.convolve(rises, [0.5, 0.5]))
     means, lag = ((trapezoid @ side).view(models, -1) for side in ((up + down) / 2, down - up))
@@ -116,4 +120,4 @@ def by_round_trip(
     noise, lag = means.std(1, correction=0) / means.shape[1] ** 0.5, lag.mean(1).abs()
     # Both corrections are small where the path suits the model, and unreliable where it does not.
     error = 3 * noise + lag**2 / (lag + 6) + curvature + hardening.abs()
-    return LogZEstimate(log_z + moves.log_offset, error)
+    return LogZEstimate(log_z + kernel.log_offset, error)

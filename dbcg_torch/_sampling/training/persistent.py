@@ -14,12 +14,12 @@ from ..._contraction.cells import expand_runs, reduce_runs
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
-from ..chains.moves import Moves
-from ..chains.starts import uniform_states
+from ..annealing.loop import anneal
+from ..annealing.path import ClippedModel, hardened
+from ..chains.kernel import Kernel
+from ..chains.solutions import uniform_states
 from ..plan import SamplingPlan
 from ..scheme import DBCG
-from ..tempering.loop import anneal
-from ..tempering.paths import ClippedModel, hardened
 from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends, log_reference
 from .reference import Independent
 
@@ -69,10 +69,10 @@ class PersistentSampler:
         )
         if plan.first_partitioning:
             plan.check_fits(plan.first_partitioning, self.chains)
-        self._moves = plan.moves(plan.first_partitioning or self._partitioning(bounds, None))
-        self._blocked = self._moves if bounds.beta or self._paper else None
-        self.states = self._moves.network.constant  # of the variables that are not collapsed
-        self._reference = Independent(self._moves.network, plan.engine)
+        self._kernel = plan.kernel(plan.first_partitioning or self._partitioning(bounds, None))
+        self._blocked = self._kernel if bounds.beta or self._paper else None
+        self.states = self._kernel.network.constant  # of the variables that are not collapsed
+        self._reference = Independent(self._kernel.network, plan.engine)
 
     def advance(
         self, values: Tensor, last: Chains | None, randomness: Randomness, first: bool
@@ -81,13 +81,13 @@ class PersistentSampler:
 
         The value is estimated last and changes no chain, so it cannot bias the gradient.
         """
-        moves, settling = self._moves, self._sweeps // 2
-        moves.load(values)
-        thorough = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(moves, len(values))))
+        kernel, settling = self._kernel, self._sweeps // 2
+        kernel.load(values)
+        thorough = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(kernel, len(values))))
         steps, continues = max(settling, thorough * first, 1), last and not self._is_stale(last)
         if last and continues:
             start, states = last.states, last.states.clone()
-            moves.sweep(states, range(settling), randomness)
+            kernel.sweep(states, range(settling), randomness)
         else:
             states = self._restart(values, steps, randomness)
             start = states.clone()
@@ -98,18 +98,18 @@ class PersistentSampler:
         value = self._value(values, means, seen, randomness)
         network = self._plan.network
         cells = network.size if self._plan.all_tables else network.constant
-        beliefs = moves.push_down(beliefs[:, None], cells)[:, 0]
+        beliefs = kernel.push_down(beliefs[:, None], cells)[:, 0]
         return Outcome(value, beliefs, Chains(states, self._unary()))
 
     def _is_stale(self, last: Chains) -> bool:
         """Whether these tables have little to do with the last ones, as with a fresh minibatch."""
-        moves = self._moves
-        if moves.has_zeros and not (moves.scores(last.states) > IMPOSSIBLE).all():
+        kernel = self._kernel
+        if kernel.has_zeros and not (kernel.scores(last.states) > IMPOSSIBLE).all():
             return True
         change = (
             0 if last.unary is None else float((self._unary() - last.unary).square().sum(1).max())
         )
-        return change * len(last.states) / max(moves.network.constant, 1) > 2 + _STALE * len(
+        return change * len(last.states) / max(kernel.network.constant, 1) > 2 + _STALE * len(
             last.states
         )
 
@@ -118,11 +118,11 @@ class PersistentSampler:
 
         Such chains keep the modes' weights of their first call, whatever the tables become.
         """
-        moves = self._moves
-        if moves.independent:
+        kernel = self._kernel
+        if kernel.independent:
             return False
-        variables = moves.network.variables
-        sizes, rows = moves.network.cardinalities[variables], index_on(before.device, variables)
+        variables = kernel.network.variables
+        sizes, rows = kernel.network.cardinalities[variables], index_on(before.device, variables)
         moved = (before != after).index_select(0, rows).unflatten(1, (len(means), -1)).any(2).T
         if moved.all():
             return False
@@ -131,26 +131,26 @@ class PersistentSampler:
         certain = (
             reduce_runs((counts - counts.round()).abs(), sizes, "amax") < _CERTAIN * self.chains
         )
-        unary = moves.tables.values[:, : moves.network.constant]
+        unary = kernel.tables.values[:, : kernel.network.constant]
         peaks = expand_runs(reduce_runs(unary, sizes, "amax"), sizes)
         open_states = reduce_runs((unary > peaks + math.log(_CERTAIN)).float(), sizes, "sum")
         return bool((~moved & certain & (open_states > 1)).any())
 
     def _unary(self) -> Tensor:
-        return self._moves.tables.values[:, : self._moves.network.constant].clamp(min=-30).float()
+        return self._kernel.tables.values[:, : self._kernel.network.constant].clamp(min=-30).float()
 
     def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:
         """Anneals without selection, which would leave so few chains one ancestor."""
-        moves, plan, path = self._moves, self._plan, ClippedModel(self._moves)
+        kernel, plan, path = self._kernel, self._plan, ClippedModel(self._kernel)
         states = uniform_states(plan.network, len(values) * self.chains, randomness.generator)
         shares = (np.arange(1, steps + 1) / steps) ** (1 if steps < 20 else 2)
         *_, states = anneal(path, states, shares[:, None].tolist(), randomness)
-        if path.is_complete and not moves.has_zeros:
+        if path.is_complete and not kernel.has_zeros:
             return states
-        scores = moves.scores(states).view(-1, self.chains)
+        scores = kernel.scores(states).view(-1, self.chains)
         if not (scores > IMPOSSIBLE).any(1).all():
             return plan.valid_states(self.chains, randomness, values=values)
-        return hardened(moves, path.hardening(), states, torch.zeros_like(scores), randomness)[0]
+        return hardened(kernel, path.hardening(), states, torch.zeros_like(scores), randomness)[0]
 
     def _measure(
         self, states: Tensor, randomness: Randomness
@@ -158,13 +158,13 @@ class PersistentSampler:
         """The marginals that each half of the chains shows, (models, halves, states); the beliefs
         of all together, (models, cells); and the states after the first sweep and the last.
         """
-        moves, sweeps, halves = self._moves, self._sweeps - self._sweeps // 2, 2 - self.chains % 2
-        models = len(moves.log_offset)
-        beliefs = moves.new_beliefs(models * halves)
-        moves.sweep(states, range(1), randomness, beliefs)
+        kernel, sweeps, halves = self._kernel, self._sweeps - self._sweeps // 2, 2 - self.chains % 2
+        models = len(kernel.log_offset)
+        beliefs = kernel.new_beliefs(models * halves)
+        kernel.sweep(states, range(1), randomness, beliefs)
         seen = [states.clone(), states][sweeps == 1 :]
-        moves.sweep(states, range(1, sweeps), randomness, beliefs)
-        unary = beliefs.cells[:, : moves.network.constant].unflatten(0, (models, halves))
+        kernel.sweep(states, range(1, sweeps), randomness, beliefs)
+        unary = beliefs.cells[:, : kernel.network.constant].unflatten(0, (models, halves))
         draws = sweeps * self.chains
         return unary / (draws / halves), beliefs.pooled(models).div_(draws), seen
 
@@ -174,31 +174,31 @@ class PersistentSampler:
         """From the ends; then by ever longer round trips, while they are affordable and may still
         reach the tolerance.
         """
-        moves = self._moves
-        if moves.independent:
-            return LogZEstimate(moves.exact_log_z(), torch.zeros_like(moves.log_offset))
-        rough = best = from_the_ends(moves, self._reference, means, seen, randomness)
+        kernel = self._kernel
+        if kernel.independent:
+            return LogZEstimate(kernel.exact_log_z(), torch.zeros_like(kernel.log_offset))
+        rough = best = from_the_ends(kernel, self._reference, means, seen, randomness)
         # With products, each temperature would need matrices of its own.
-        if rough.worst <= TOLERANCE or moves.has_products:
+        if rough.worst <= TOLERANCE or kernel.has_products:
             return rough
-        log_q = log_reference(moves, means.mean(1, keepdim=True))
+        log_q = log_reference(kernel, means.mean(1, keepdim=True))
         seconds = (
             min(max(_TRIP_SECONDS * len(values), _LEAST_SECONDS), _MOST_SECONDS) * self._sweeps / 10
         )
         for steps in _TRIPS:
-            if 2.25 * steps * self._step_seconds(moves, len(values)) > seconds:
+            if 2.25 * steps * self._step_seconds(kernel, len(values)) > seconds:
                 break
             if steps > _TRIPS[0]:
-                moves = self._on_blocks(values)
-            best = by_round_trip(moves, self._reference, log_q, seen[-1], steps, randomness)
+                kernel = self._on_blocks(values)
+            best = by_round_trip(kernel, self._reference, log_q, seen[-1], steps, randomness)
             if not TOLERANCE < best.worst < 8 * TOLERANCE:
                 break
         return min(rough, best, key=lambda value: value.worst)
 
-    def _on_blocks(self, values: Tensor) -> Moves:
-        plan, collapse_plan = self._plan, self._moves.collapse_plan
+    def _on_blocks(self, values: Tensor) -> Kernel:
+        plan, collapse_plan = self._plan, self._kernel.collapse_plan
         if self._blocked is None:
-            self._blocked = plan.new_moves(collapse_plan, values)
+            self._blocked = plan.new_kernel(collapse_plan, values)
             self._blocked.set_passes(self._partitioning(self._wider, self._collapsed).passes)
         self._blocked.load(values)
         return self._blocked
@@ -214,10 +214,12 @@ class PersistentSampler:
             passes.append(partitioner.block(left, unknown, rng, passes))
         return Partitioning(self._collapsed, passes)
 
-    def _step_seconds(self, moves: Moves, models: int) -> float:
+    def _step_seconds(self, kernel: Kernel, models: int) -> float:
         """Of a sweep at a new temperature, and the chains' scores."""
         costs = self._plan.costs
         return (
-            models * (1.5 * moves.cells * self.chains + 10 * moves.network.size) * costs.sweep_cell
+            models
+            * (1.5 * kernel.cells * self.chains + 10 * kernel.network.size)
+            * costs.sweep_cell
             + 4e-4
         )

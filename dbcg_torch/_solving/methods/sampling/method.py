@@ -10,7 +10,7 @@ from ...._runtime.randomness import Randomness
 from ...._sampling.best_state.pool import Pool
 from ...._sampling.best_state.runners_up import add_runners_up
 from ...._sampling.best_state.search import search
-from ...._sampling.chains.starts import Guide, NoStart
+from ...._sampling.chains.solutions import Guide, NoStart
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...problems.problem import Problem

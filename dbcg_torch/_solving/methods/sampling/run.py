@@ -2,7 +2,7 @@
 
 import torch
 
-from ...._sampling.annealing.annealed import annealed_round, concluded
+from ...._sampling.annealed_sampler.round import annealed_round, concluded
 from ...._sampling.dynamic import dynamic_round
 from ...._sampling.rounds import recorded
 from ...._sampling.samples import chain_samples

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..annealing.selection import QUICKLY_MIXING, Reading
 from ..plan import group_count
 from ..state import Move
-from ..tempering.selection import QUICKLY_MIXING, Reading
 
 # The more that chains remember, the less sampling can add to what annealing gave them.
 _SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left

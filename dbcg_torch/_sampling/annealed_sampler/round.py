@@ -12,13 +12,13 @@ from ..._planning.logic.counting import count_models
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
 from ..estimates.diagnostics import pooled_log_z
+from ..moves.blocks import with_new_passes
 from ..plan import SamplingPlan
 from ..rounds import may_plan, measure_dependence, run_sweeps, some_chains
 from ..state import State
-from .advancing import advanced, briefly
-from .partitionings import with_new_passes
-from .race import pilot
-from .runs import is_time_to_anneal, new_run
+from .next_run import is_time_to_anneal, new_run
+from .run import advanced, briefly
+from .trials import pilot
 
 _RUSHED_SHARE = 0.025  # of the time
 _DOUBTFUL_LOG_Z = 0.3  # a standard error

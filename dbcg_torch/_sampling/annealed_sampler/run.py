@@ -12,17 +12,17 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE, Array
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
+from ..annealing.loop import anneal
+from ..annealing.path import TemperedModel, hardened
+from ..annealing.selection import ByRegion, ByWeight
 from ..chains.population import log_mean_weight
-from ..chains.starts import MOST_SOLUTIONS
+from ..chains.solutions import MOST_SOLUTIONS
 from ..estimates.averages import Averages
 from ..estimates.diagnostics import pooled_log_z
 from ..frozen import unvisited_states
 from ..plan import STEPS_PER_STOP, SamplingPlan
 from ..rounds import measure_dependence, run_sweeps, some_chains
 from ..state import Annealing, State
-from ..tempering.loop import anneal
-from ..tempering.paths import TemperedModel, hardened
-from ..tempering.selection import ByClusters, ByWeight
 from .stops import Population, by_stop, cut_at_stops, interleaved, leg_at
 
 _PILOT_SOLUTIONS = 2
@@ -36,16 +36,16 @@ _COLD = 0.3  # the inverse temperature from which the dependence is worth measur
 
 
 def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
-    """Moves along the schedule as the run's budget is spent."""
+    """Kernel along the schedule as the run's budget is spent."""
     run, clock, started = state.run, span.clock, span.clock.elapsed
-    moves, end = plan.moves(state.partitioning), _end(run, span, plan.sampling_cost)
+    kernel, end = plan.kernel(state.partitioning), _end(run, span, plan.sampling_cost)
     if not run.sweeps:
         clock.pace = 0.0  # that of other chains says nothing
 
     def schedule() -> Iterator[Array]:
         position = run.position
         for sweeps, before, after in span.steps(run.sweeps_per_step):
-            arrives = after >= end or moves.independent
+            arrives = after >= end or kernel.independent
             reached = 1.0 if arrives else 1 - (1 - position) * (end - after) / (end - before)
             yield np.linspace(position, reached, sweeps + 1)[1:]
             plan.clock.report()
@@ -84,7 +84,7 @@ def _along(
     randomness: Randomness,
 ) -> State:
     """Anneals through some steps, each the positions of its sweeps on the run's schedule."""
-    run, stops, tempered = state.run, plan.stops, TemperedModel(plan.moves(state.partitioning))
+    run, stops, tempered = state.run, plan.stops, TemperedModel(plan.kernel(state.partitioning))
     leg, position, sweeps = leg_at(stops, run.inverse_temperature), run.position, run.sweeps
     lag = run.log_weights.new_zeros(plan.models) if run.lag is None else run.lag
     *left, present = by_stop(Population(state.states, run.log_weights, lag), len(stops))[: leg + 1]
@@ -92,7 +92,7 @@ def _along(
     path, log_weights = tempered.leg(stops, leg), present.log_weights.flatten(0, 1)
     start = path, states, log_weights, run.inverse_temperature, randomness
     selection = (
-        ByClusters(*start, run.pool_size, run.rise, run.readings)
+        ByRegion(*start, run.pool_size, run.rise, run.readings)
         if run.pool_size
         else ByWeight(*start)
     )
@@ -119,7 +119,7 @@ def _along(
     run = run._replace(
         log_weights=whole.log_weights, readings=readings, position=position, sweeps=sweeps
     )
-    if isinstance(selection, ByClusters):
+    if isinstance(selection, ByRegion):
         run = run._replace(rise=selection.rise, lag=whole.lag)
     return replace(state, states=whole.states, annealing=run)
 
@@ -129,13 +129,13 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     # The first step arrives if the run is rushed, and the second ends the integral of the energy.
     arrived = _along(state, plan, iter(np.ones((1 + (state.run.position < 1), 1))), 0, randomness)
     states, run = arrived.states, arrived.run._replace(readings=state.run.readings)
-    tempered, models = TemperedModel(plan.moves(state.partitioning)), plan.models
+    tempered, models = TemperedModel(plan.kernel(state.partitioning)), plan.models
     hardening = tempered.hardening()
-    for _ in range(_REPAIRS if run.pool_size and tempered.moves.has_zeros else 0):
-        tempered.moves.exchange(states, run.pool_size, hardening, 1.0, randomness)
-    states, log_weights = hardened(tempered.moves, hardening, states, run.log_weights, randomness)
-    moves, size = tempered.moves, log_weights.shape[1]
-    log_z = log_mean_weight(log_weights).view(models, -1) + moves.log_offset[:, None]
+    for _ in range(_REPAIRS if run.pool_size and tempered.kernel.has_zeros else 0):
+        tempered.kernel.exchange(states, run.pool_size, hardening, 1.0, randomness)
+    states, log_weights = hardened(tempered.kernel, hardening, states, run.log_weights, randomness)
+    kernel, size = tempered.kernel, log_weights.shape[1]
+    log_z = log_mean_weight(log_weights).view(models, -1) + kernel.log_offset[:, None]
     alive = log_z > IMPOSSIBLE
     if plan.ranks.any(not alive.any(1).all()):
         # No valid state was met, so the chains go on unweighted, as the paper's do.
@@ -150,12 +150,12 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         by_group = states.view(len(states), models, state.groups, size)
         best = by_group[:, torch.arange(models, device=states.device), log_z.argmax(1)]
         states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
-        if moves.independent:
-            log_z = moves.exact_log_z()[:, None].expand_as(log_z)
+        if kernel.independent:
+            log_z = kernel.exact_log_z()[:, None].expand_as(log_z)
         weighed = not run.pool_size or plan.ranks.any(not alive.all())
         origin = "weights" if weighed else "pooled" if run.pooled else "clusters"
         averages, unvisited = Averages([], size, plan.ranks.concatenate(log_z, 1), origin), None
-        if run.lag is not None and not moves.independent:
+        if run.lag is not None and not kernel.independent:
             averages = averages._replace(lag=plan.ranks.sum(run.lag) / plan.ranks.size)
         if (
             run.pool_size
@@ -176,7 +176,7 @@ def finish(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
 
 
 def _guided(plan: SamplingPlan, states: Tensor, averages: Averages) -> tuple[Tensor, Averages]:
-    """Moves a model's chains to its guide, if that one state outweighs all that they met."""
+    """Kernel a model's chains to its guide, if that one state outweighs all that they met."""
     if plan.guide is None:
         return states, averages
     log_z, error = pooled_log_z(averages)

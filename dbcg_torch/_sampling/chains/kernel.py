@@ -31,7 +31,7 @@ _FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
 _PRODUCT_RANGE = 1e9  # a product subtracts entries, which loses the small ones beside larger
 
 
-class Moves:
+class Kernel:
     """The three estimators differ only in what is summed out when beliefs are read: a variable's
     block (Rao-Blackwell), the variable alone (mixture), or nothing (histogram).
 

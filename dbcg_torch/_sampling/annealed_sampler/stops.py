@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._arrays import Array
 from ..._runtime.randomness import Randomness
-from ..chains.starts import uniform_states
+from ..chains.solutions import uniform_states
 from ..plan import SamplingPlan
 
 

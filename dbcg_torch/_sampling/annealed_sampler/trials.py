@@ -8,14 +8,14 @@ import numpy as np
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
-from ..chains.starts import uniform_states
+from ..annealing.path import TemperedModel
+from ..chains.solutions import uniform_states
 from ..estimates.diagnostics import groups_agree
+from ..moves.blocks import single_sites, widened
 from ..plan import SamplingPlan, group_count
 from ..state import Annealing, State
-from ..tempering.paths import TemperedModel
-from .advancing import briefly
-from .partitionings import single_sites, widened
 from .policy import Trial, slowest
+from .run import briefly
 from .stops import first_states
 
 _STEPS = 24  # of the pilot, and of a trial under a budget of sweeps
@@ -53,7 +53,7 @@ def race(
 ) -> tuple[list[State], SamplingPlan]:
     """What each move made of a short run after the pilot's `state`, and the plan that they ran on.
 
-    Moves come from the cheapest to the dearest. Once one mixes, a dearer one cannot repay. They
+    Kernel come from the cheapest to the dearest. Once one mixes, a dearer one cannot repay. They
     race to the coldest temperature alone, since a sweep at every stop would favour the dearest.
     """
     if _mixes(state, plan):
@@ -65,7 +65,9 @@ def race(
     for entry in _entries(state, plan, randomness):
         started = _started(entry, coldest, chains, randomness)
         ended = briefly(started, coldest, (sweeps, sweeps), (share, share / 2), randomness)
-        whole = coldest.moves(ended.partitioning).complete(ended.states, randomness)  # to be scored
+        whole = coldest.kernel(ended.partitioning).complete(
+            ended.states, randomness
+        )  # to be scored
         tried.append(replace(ended, states=whole))
         if _mixes(ended, coldest):
             break
@@ -98,14 +100,14 @@ def _froze(state: State) -> bool:
 
 def _entries(state: State, plan: SamplingPlan, randomness: Randomness) -> Iterator[State]:
     yield state
-    if plan.moves(state.partitioning).sites:
+    if plan.kernel(state.partitioning).sites:
         yield replace(state, partitioning=state.partitioning._replace(turns_clusters=True))
     yield widened(state, plan, randomness.rng)
 
 
 def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomness) -> State:
     """New chains at the start of a short run."""
-    path = TemperedModel(plan.moves(state.partitioning))
+    path = TemperedModel(plan.kernel(state.partitioning))
     # Tables start to matter at an inverse temperature near 1 / range, so rungs are geometric.
     scale = max(1.0, -float(path.leg(plan.stops, 0).slope.values.min()))
     ladder = np.expm1(np.linspace(0, np.log1p(scale), _STEPS + 1)[:-1]) / scale
@@ -116,7 +118,7 @@ def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomne
         end=1.0,
         log_weights=path.flat_weights(plan.models * groups, chains // groups),
         readings=[],
-        sweeps_per_step=path.moves.sweeps_per_step(exchanges=False) if plan.clock.seconds else 1,
+        sweeps_per_step=path.kernel.sweeps_per_step(exchanges=False) if plan.clock.seconds else 1,
     )
     states = first_states(plan, chains, randomness)
     return replace(state, states=states, groups=groups, annealing=run)

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from ..._runtime.randomness import Randomness
+from ..annealing.path import TemperedModel
+from ..moves.blocks import widened
 from ..plan import SamplingPlan
 from ..state import Annealing, State
-from ..tempering.paths import TemperedModel
-from .partitionings import widened
 from .policy import Budget, LastRun, Steps, best_trial, next_run, next_share
-from .race import race, trial_of
 from .stops import first_states
+from .trials import race, trial_of
 
 
 def is_time_to_anneal(state: State, plan: SamplingPlan) -> bool:
@@ -35,15 +35,15 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     last, estimated = _last_run(winner, raced), winner if raced is plan else state
     state = replace(winner, averages=estimated.averages, unvisited=estimated.unvisited)
     if state.move == "blocks" and not follows_pilot:  # the dependence is better known now
-        cells = plan.moves(state.partitioning).cells + 1
+        cells = plan.kernel(state.partitioning).cells + 1
         state = widened(state, plan, randomness.rng)
-        growth = (plan.moves(state.partitioning).cells + 1) / cells
+        growth = (plan.kernel(state.partitioning).cells + 1) / cells
         last = last._replace(chain_sweep=last.chain_sweep * growth)
-    moves = plan.moves(state.partitioning)
+    kernel = plan.kernel(state.partitioning)
     steps = Steps(
-        weighing=moves.sweeps_per_step(exchanges=False),
-        exchanging=moves.sweeps_per_step(exchanges=True) if moves.is_sparse else None,
-        sampling=plan.clock.share_of(plan.sweep_seconds(moves.cells, 1), 0),
+        weighing=kernel.sweeps_per_step(exchanges=False),
+        exchanging=kernel.sweeps_per_step(exchanges=True) if kernel.is_sparse else None,
+        sampling=plan.clock.share_of(plan.sweep_seconds(kernel.cells, 1), 0),
     )
     chosen, spent = plan.ranks.decide(
         lambda: (next_run(last, steps, _budget(plan)), plan.clock.spent())
@@ -53,7 +53,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         inverse_temperatures=chosen.inverse_temperatures,
         lengths=chosen.lengths,
         end=spent + chosen.share,
-        log_weights=TemperedModel(moves).flat_weights(groups, size),
+        log_weights=TemperedModel(kernel).flat_weights(groups, size),
         readings=[],
         pool_size=chosen.pool_size,
         sweeps_per_step=chosen.sweeps_per_step,

@@ -10,7 +10,7 @@ from typing import Protocol
 from torch import Tensor
 
 from ..._runtime.randomness import Randomness
-from .paths import Path
+from .path import Path
 
 
 class Selection(Protocol):

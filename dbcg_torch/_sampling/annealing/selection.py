@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._arrays import LOG_ZERO, index_on
 from ..._runtime.randomness import Randomness
 from ..chains.population import children, resampled, uneven_groups
-from .paths import StraightPath
+from .path import StraightPath
 
 _WATCHED = 32  # chains of each model: enough to hold one in a rare mode
 _MOST_WATCHED = 2**17  # states in all; past it only some variables are watched
@@ -46,7 +46,7 @@ class _Measured:
         self.path, self._randomness = path, randomness
         self._models, self._groups = len(path.slope.values), len(log_weights)
         self.lag = log_weights.new_zeros(self._models)  # what log Z has gained for chains behind
-        chains, variables = states.shape[1] // self._models, path.moves.network.variables
+        chains, variables = states.shape[1] // self._models, path.kernel.network.variables
         watched = np.arange(0, chains, max(1, chains // _WATCHED))
         columns = (chains * np.arange(self._models)[:, None] + watched).ravel()
         count = max(_MOST_WATCHED // len(columns), _WATCHED)
@@ -96,8 +96,8 @@ class ByWeight(_Measured):
     def before_sweeps(
         self, states: Tensor, inverse_temperatures: Sequence[float]
     ) -> tuple[Tensor, Sequence[float]]:
-        moves, size = self.path.moves, self.log_weights.shape[1]
-        swaps = moves.is_sparse and self.reading.autocorrelation > QUICKLY_MIXING
+        kernel, size = self.path.kernel, self.log_weights.shape[1]
+        swaps = kernel.is_sparse and self.reading.autocorrelation > QUICKLY_MIXING
         if self._uneven is not None:
             parents, self.log_weights = resampled(
                 self.log_weights, self._randomness.generator, None if swaps else self._uneven
@@ -105,7 +105,7 @@ class ByWeight(_Measured):
             states = children(states, parents)
             self._energies = self._energies.take(parents).view_as(self._energies)
             if swaps:
-                moves.exchange(states, size, self.path.slope, 0.0, self._randomness)
+                kernel.exchange(states, size, self.path.slope, 0.0, self._randomness)
                 self._energies = self._energies_of(states)
         self._rises = np.diff(inverse_temperatures, prepend=self.inverse_temperature)
         self.inverse_temperature, self._before = inverse_temperatures[-1], self._look(states)
@@ -125,7 +125,7 @@ class ByWeight(_Measured):
         self._uneven = uneven if self._read(self._before, states, uneven.any())[0] else None
 
 
-class ByClusters(_Measured):
+class ByRegion(_Measured):
     """Lets pairs of chains select on each cluster where they differ, so that distant parts of a
     model are not weighed as one. log Z is the integral of the mean energy.
     """
@@ -150,8 +150,8 @@ class ByClusters(_Measured):
     ) -> tuple[Tensor, Sequence[float]]:
         rise, path = inverse_temperatures[-1] - self.inverse_temperature, self.path
         self._integrate(rise)
-        if self._exchanges and path.moves.is_sparse:
-            path.moves.exchange(states, self._pool_size, path.slope, rise, self._randomness)
+        if self._exchanges and path.kernel.is_sparse:
+            path.kernel.exchange(states, self._pool_size, path.slope, rise, self._randomness)
             self._energies = self._energies_of(states)
         self.inverse_temperature, self._before = inverse_temperatures[-1], self._look(states)
         return states, [self.inverse_temperature] * len(inverse_temperatures)
@@ -179,7 +179,7 @@ class ByClusters(_Measured):
     def _energies_of(self, states: Tensor) -> Tensor:
         """Unless the sweeps give all the energies, a few chains give the mean."""
         size = states.shape[1] // self._groups
-        count = size if self.path.moves.sites else max(16, size // 8, 64 // self._groups)
+        count = size if self.path.kernel.sites else max(16, size // 8, 64 // self._groups)
         some = states.view(len(states), self._groups, size)[:, :, :count]
         return super()._energies_of(some.flatten(1).contiguous())
 

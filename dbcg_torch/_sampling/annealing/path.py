@@ -11,7 +11,7 @@ from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array
 from ..._contraction.cells import below_peaks, expand_runs, positive_range
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
-from ..chains.moves import Moves
+from ..chains.kernel import Kernel
 from ..chains.population import children, resampled
 
 _PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero
@@ -37,11 +37,11 @@ class StraightPath:
     along the path, so higher is better.
     """
 
-    def __init__(self, moves: Moves, slope: Tables, origin: Tensor | None = None) -> None:
-        self.moves, self.slope, self._origin = moves, slope, origin
+    def __init__(self, kernel: Kernel, slope: Tables, origin: Tensor | None = None) -> None:
+        self.kernel, self.slope, self._origin = kernel, slope, origin
 
     def energies(self, states: Tensor) -> Tensor:
-        return self.moves.scores(states, self.slope)
+        return self.kernel.scores(states, self.slope)
 
     def sweep(
         self,
@@ -50,20 +50,20 @@ class StraightPath:
         number: int,
         randomness: Randomness,
     ) -> Tensor | None:
-        moves, origin, energies = self.moves, self._origin, []
-        if moves.sites and (origin is None or origin.shape[1] == moves.network.constant):
-            return moves.sites.run(
+        kernel, origin, energies = self.kernel, self._origin, []
+        if kernel.sites and (origin is None or origin.shape[1] == kernel.network.constant):
+            return kernel.sites.run(
                 self.slope,
                 states,
                 inverse_temperatures,
                 randomness,
-                turns_clusters=moves.turns_clusters,
+                turns_clusters=kernel.turns_clusters,
                 origin=origin,
             )
         for sweep, inverse_temperature in enumerate(inverse_temperatures, number):
             tables = self.slope.tempered(inverse_temperature, origin)
-            moves.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
-            if moves.sites:  # its steps have several sweeps, and are weighed after each
+            kernel.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
+            if kernel.sites:  # its steps have several sweeps, and are weighed after each
                 energies.append(self.energies(states))
         return torch.stack(energies) if energies else None
 
@@ -76,11 +76,11 @@ class TemperedModel(StraightPath):
     """
 
     def __init__(
-        self, moves: Moves, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
+        self, kernel: Kernel, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
     ) -> None:
-        values, constant = moves.tables.values, moves.network.constant
-        self._target, sizes = values, moves.network.stored_sizes
-        if moves.has_zeros or depth < -IMPOSSIBLE:
+        values, constant = kernel.tables.values, kernel.network.constant
+        self._target, sizes = values, kernel.network.stored_sizes
+        if kernel.has_zeros or depth < -IMPOSSIBLE:
             kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
             floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
             self._target = values.maximum(floor)
@@ -88,12 +88,12 @@ class TemperedModel(StraightPath):
         if unary is not None:  # it holds the zeros of the unary tables all the way
             self._target = torch.cat([values[:, :constant], self._target[:, constant:]], 1)
             slope = torch.cat([values[:, :constant] - unary, self._target[:, constant:]], 1)
-        super().__init__(moves, moves.tables if slope is values else Tables(slope), unary)
+        super().__init__(kernel, kernel.tables if slope is values else Tables(slope), unary)
 
     def flat_weights(self, groups: int, size: int) -> Tensor:
-        network = self.moves.network
+        network = self.kernel.network
         log_z = float(np.log(network.cardinalities[network.variables]).sum())
-        return self.moves.log_offset.new_full((groups, size), log_z)
+        return self.kernel.log_offset.new_full((groups, size), log_z)
 
     def leg(self, stops: Array, number: int) -> StraightPath:
         """The path to one of each model's rows from the row before, which is hotter.
@@ -102,19 +102,19 @@ class TemperedModel(StraightPath):
         no one straight path would pass through them all.
         """
         rows, stop = self._target.unflatten(0, (-1, len(stops))), float(stops[number])
-        end, constant = rows[:, number], self.moves.network.constant
+        end, constant = rows[:, number], self.kernel.network.constant
         if not number:
-            return StraightPath(self.moves, Tables(end / stop))
+            return StraightPath(self.kernel, Tables(end / stop))
         slope = (end - rows[:, number - 1]) / max(stop - stops[number - 1], _LEAST_RISE)
         origin = end - stop * slope
-        if self.moves.sites and not self.moves.collapse_plan.feeds_joint_tables:
+        if self.kernel.sites and not self.kernel.collapse_plan.feeds_joint_tables:
             slope[:, constant + 1 :] = end[:, constant + 1 :] / stop  # the same, but for rounding
             origin = origin[:, :constant]
-        return StraightPath(self.moves, Tables(slope), origin)
+        return StraightPath(self.kernel, Tables(slope), origin)
 
     def hardening(self) -> Tables:
         """What restores the zeros."""
-        return Tables(self.moves.tables.values - self._target)
+        return Tables(self.kernel.tables.values - self._target)
 
 
 class ClippedModel:
@@ -124,9 +124,9 @@ class ClippedModel:
     freeze near the right shares of the modes.
     """
 
-    def __init__(self, moves: Moves) -> None:
-        self._moves, self._constant = moves, moves.network.constant
-        self._below = below_peaks(moves.tables.values, moves.network.stored_sizes)
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel, self._constant = kernel, kernel.network.constant
+        self._below = below_peaks(kernel.tables.values, kernel.network.stored_sizes)
         self._depth = min(-float(self._below[:, self._constant :].min()), _DEEPEST)
         self.is_complete = self._depth < _DEEPEST  # whether it ends at the model itself
 
@@ -139,7 +139,7 @@ class ClippedModel:
     ) -> None:
         for sweep, share in enumerate(inverse_temperatures, number):
             tables = Tables(self._clipped(share))
-            self._moves.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
+            self._kernel.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
 
     def hardening(self) -> Tables:
         """What the end of the path lacks."""
@@ -152,10 +152,10 @@ class ClippedModel:
 
 
 def hardened(
-    moves: Moves, hardening: Tables, states: Tensor, log_weights: Tensor, randomness: Randomness
+    kernel: Kernel, hardening: Tables, states: Tensor, log_weights: Tensor, randomness: Randomness
 ) -> tuple[Tensor, Tensor]:
     """Ends every chain that breaks a constraint, and leaves the weights equal in each group."""
-    change = moves.scores(states, hardening).view_as(log_weights)
+    change = kernel.scores(states, hardening).view_as(log_weights)
     parents, log_weights = resampled(
         (log_weights + change).clamp(min=LOG_ZERO), randomness.generator
     )

@@ -10,7 +10,7 @@ from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition.dependence import Dependence
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
 from dbcg_torch._planning.stages.stage import plan_collapse
-from dbcg_torch._sampling.chains.moves import Moves
+from dbcg_torch._sampling.chains.kernel import Kernel
 from dbcg_torch._settings import Settings
 from dbcg_torch._solving.preparing import prepare
 from dbcg_torch._solving.problems.problem import pose
@@ -44,7 +44,7 @@ def plan(seed, alpha, beta, passes=0, **model_options):
 
 def ready(values, collapse_plan, passes, **options):
     options = {"estimator": "rao-blackwell"} | options
-    moves = Moves(collapse_plan, Engine.choose(CPU), Settings(**options), all_tables=True)
-    moves.load(values)
-    moves.set_passes(passes)
-    return moves
+    kernel = Kernel(collapse_plan, Engine.choose(CPU), Settings(**options), all_tables=True)
+    kernel.load(values)
+    kernel.set_passes(passes)
+    return kernel

@@ -1,0 +1,1 @@
+"""The annealed sampler, and how it spends its budget."""

@@ -1,0 +1,1 @@
+"""The ways in which chains move, and the table that lists them."""

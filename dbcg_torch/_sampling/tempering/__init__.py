@@ -1,1 +1,0 @@
-"""The one annealing loop, and the paths that it follows."""
