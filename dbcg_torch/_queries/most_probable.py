@@ -11,7 +11,7 @@ from .._model.names import Key
 from .._results.best import BestState
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
-from .._solving.marginal_map.solving import best_of_some
+from .._solving.methods.marginal_map.solving import best_of_some
 from .._solving.methods.table import require
 from .._solving.options import SearchOptions, parse, refuse_others
 from .._solving.preparing import distinct_variables, prepare

@@ -10,8 +10,8 @@ from builders import clinic, randn
 from oracle import complete_model, enumerate_model, from_tables, random_model
 
 import dbcg_torch as dbcg
-from dbcg_torch._solving.marginal_map import solving
 from dbcg_torch._solving.methods.exact.choosing import ExactBudget
+from dbcg_torch._solving.methods.marginal_map import solving
 
 ASKED = [5, 0, 3, 2]
 

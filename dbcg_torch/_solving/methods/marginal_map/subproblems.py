@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, distinct, index_on
-from ..._model.decomposition import Decomposition
-from ..._model.factors import FactorStack
-from ..._model.model import Model
-from ..._model.network import Network
-from ..._planning.simplification.simplify import Contradiction
-from ..problems.problem import Problem
-from ..problems.questions import Question
-from ..problems.values import LogValues
+from ...._arrays import IMPOSSIBLE, distinct, index_on
+from ...._model.decomposition import Decomposition
+from ...._model.factors import FactorStack
+from ...._model.model import Model
+from ...._model.network import Network
+from ...._planning.simplification.simplify import Contradiction
+from ...problems.problem import Problem
+from ...problems.questions import Question
+from ...problems.values import LogValues
 
 
 class Subproblems:

@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, index_on
-from ..._contraction.cells import sum_of_peaks
-from ..._contraction.collapsed import Collapsed, Collapser
-from ..._errors import BudgetError
-from ..._planning.costs import INDEX_BYTES_PER_CELL, LEVEL_BYTES_PER_CELL
-from ..._planning.elimination import Elimination, Limit, Steps
-from ..._planning.stages.stage import plan_collapse
-from ..._runtime.ranks import Ranks
-from ..._settings import DEFAULT_SECONDS
-from ..dispatch import outcome_of, watched
-from ..methods.answer import Answer
-from ..problems.problem import Problem
-from ..problems.questions import MostProbable
-from ..problems.simplifying import pruned
+from ...._arrays import Array, index_on
+from ...._contraction.cells import sum_of_peaks
+from ...._contraction.collapsed import Collapsed, Collapser
+from ...._errors import BudgetError
+from ...._planning.costs import INDEX_BYTES_PER_CELL, LEVEL_BYTES_PER_CELL
+from ...._planning.elimination import Elimination, Limit, Steps
+from ...._planning.stages.stage import plan_collapse
+from ...._runtime.ranks import Ranks
+from ...._settings import DEFAULT_SECONDS
+from ...dispatch import outcome_of, watched
+from ...problems.problem import Problem
+from ...problems.questions import MostProbable
+from ...problems.simplifying import pruned
+from ..answer import Answer
 from .climbing import FORBIDDEN, Conditioned, climbed
 from .replicas import draws
 from .subproblems import Subproblems

@@ -9,15 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, index_on
-from ..._contraction.cells import expand_runs, reduce_runs
-from ..._contraction.collapsed import Collapsed, Collapser
-from ..._errors import BudgetError
-from ..._model.network import Network
-from ..._planning.simplification.simplify import Contradiction
-from ..dispatch import outcome_of
-from ..problems.problem import Problem
-from ..problems.questions import Samples
+from ...._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, index_on
+from ...._contraction.cells import expand_runs, reduce_runs
+from ...._contraction.collapsed import Collapsed, Collapser
+from ...._errors import BudgetError
+from ...._model.network import Network
+from ...._planning.simplification.simplify import Contradiction
+from ...dispatch import outcome_of
+from ...problems.problem import Problem
+from ...problems.questions import Samples
 from .subproblems import Subproblems
 
 _POWERS, _DRAWS = (2, 3, 3, 4, 4), 64

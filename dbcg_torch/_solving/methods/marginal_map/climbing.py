@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, index_on, owners, ranges
-from ..._contraction.cells import Offsets, add_at
-from ..._model.network import Network, products
-from ..._planning.cell_maps import Views
-from ..._runtime.randomness import Randomness
-from ..dispatch import outcome_of
-from ..methods.answer import Answer
-from ..problems.problem import Problem
-from ..problems.questions import LogZ
+from ...._arrays import Array, index_on, owners, ranges
+from ...._contraction.cells import Offsets, add_at
+from ...._model.network import Network, products
+from ...._planning.cell_maps import Views
+from ...._runtime.randomness import Randomness
+from ...dispatch import outcome_of
+from ...problems.problem import Problem
+from ...problems.questions import LogZ
+from ..answer import Answer
 from .subproblems import Subproblems
 
 FORBIDDEN = -1e9  # stands for a zero, so that an impossible candidate only scores badly
