@@ -88,9 +88,8 @@ class Sampler:
             sweeps: Runs for this many sweeps more instead.
         """
         run, problem = self._run, self._run.problem
-        problem.clock.interrupted = False
-        if time is not None or sweeps is not None:
-            problem.clock.extend(parse({"time": time, "sweeps": sweeps}))
+        is_extended = time is not None or sweeps is not None
+        problem.clock.go_on(parse({"time": time, "sweeps": sweeps}) if is_extended else None)
         with problem.working():
             with watched(problem, run.plan.scheme.name):
                 run.finish()

@@ -2,10 +2,15 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from .._settings import Settings
+from .ranks import Ranks
+
+T = TypeVar("T")
 
 _ROUNDS = 10
 # Rounds stay short enough for checkpoints, callbacks and dead ranks to be noticed in good time.
@@ -16,18 +21,60 @@ _RESERVE = 0.02  # of the time, for putting the result together
 class Clock:
     """Only time inside `running()` counts, so a notebook can pause between rounds.
 
-    A GPU queues its work, so a clock with a time budget calls `wait` before it is read.
+    Code that may use only some of the budget is handed a `part`. A GPU queues its work, so a clock
+    with a time budget calls `wait` before it is read.
     """
 
-    def __init__(self, seconds: float | None, sweeps: int | None, wait: Callable[[], None]) -> None:
-        self.seconds, self.sweeps, self.wait = seconds, sweeps, wait
-        self.swept = 0
-        self.earlier_seconds = self.planning_seconds = 0.0
-        self.pace = 0.0  # seconds a sweep, as last measured
-        self.interrupted = False
+    def __init__(
+        self,
+        seconds: float | None,
+        sweeps: int | None,
+        wait: Callable[[], None],
+        ranks: Ranks | None = None,
+    ) -> None:
+        self._budget, self._wait, self._ranks = (seconds, sweeps), wait, ranks or Ranks(False)
         self.report: Callable[[], None] = lambda: None  # called often, for a progress bar
+        self._swept, self._pace = 0, 0.0  # seconds a sweep, as last measured
+        self._earlier_seconds = self._planning_seconds = 0.0
+        self._interruption = threading.Event()
         self._since: float | None = None
         self._planning = False
+
+    @property
+    def seconds(self) -> float | None:
+        return self._budget[0]
+
+    @property
+    def sweeps(self) -> int | None:
+        return self._budget[1]
+
+    @property
+    def swept(self) -> int:
+        return self._swept
+
+    @property
+    def planning_seconds(self) -> float:
+        return self._planning_seconds
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interruption.is_set()
+
+    def interrupt(self) -> None:
+        """This clock, the one that it is a part of, and all their parts."""
+        self._interruption.set()
+
+    def count(self, sweeps: int, seconds: float) -> None:
+        """Records work that is done."""
+        self._swept, self._pace = self._swept + sweeps, max(seconds / max(sweeps, 1), 1e-9)
+
+    def agreed(self, choose: Callable[[], T]) -> T:
+        """A choice that depends on the time. All who share the run get the same one."""
+        return self._ranks.decide(choose)
+
+    def is_over(self, ahead: float = 0) -> bool:
+        """Whether any who share the run were interrupted, or cannot afford so many sweeps."""
+        return self._ranks.any(self.interrupted or self.spent(ahead) >= 1)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -38,7 +85,7 @@ class Clock:
         try:
             yield
         finally:
-            self.earlier_seconds, self._since = self.elapsed, None
+            self._earlier_seconds, self._since = self.elapsed, None
 
     @contextlib.contextmanager
     def planning(self) -> Iterator[None]:
@@ -47,35 +94,52 @@ class Clock:
             yield
         finally:
             self._planning = nested
-            self.planning_seconds += 0 if nested else self.elapsed - started
+            self._planning_seconds += 0 if nested else self.elapsed - started
 
     @property
     def elapsed(self) -> float:
         if self._since is None:
-            return self.earlier_seconds
+            return self._earlier_seconds
         if self.seconds:
-            self.wait()
-        return self.earlier_seconds + time.monotonic() - self._since
+            self._wait()
+        return self._earlier_seconds + time.monotonic() - self._since
 
     @property
     def left_seconds(self) -> float:
         return max(self.seconds - self.elapsed, 1e-3) if self.seconds else math.inf
 
-    def share(self, seconds: float | None) -> "Clock":
-        """A clock for one piece of a batch."""
-        clock = Clock(seconds, self.sweeps, self.wait)
-        clock.interrupted = self.interrupted
+    def part(self, seconds: float | None) -> "Clock":
+        """A clock for so many of the seconds, and for as many sweeps again."""
+        clock = Clock(seconds, self.sweeps, self._wait, self._ranks)
+        clock._interruption, clock.report = self._interruption, self.report
         return clock
 
-    def extend(self, more: Settings) -> None:
-        self.seconds = more.seconds and self.elapsed + more.seconds
-        self.sweeps = more.sweeps and self.swept + more.sweeps
+    def alone(self, seconds: float | None, heeds_interrupts: bool = True) -> "Clock":
+        """A part that no other rank shares."""
+        clock = self.part(seconds)
+        clock._ranks = Ranks(False)
+        clock._interruption = self._interruption if heeds_interrupts else threading.Event()
+        return clock
+
+    def go_on(self, more: Settings | None) -> None:
+        """After an interruption, or with `more` budget from here."""
+        self._interruption.clear()
+        if more:
+            self._budget = (
+                more.seconds and self.elapsed + more.seconds,
+                more.sweeps and self.swept + more.sweeps,
+            )
+
+    def resume(self, seconds: float, planning_seconds: float, swept: int) -> None:
+        """Takes on what a saved run had spent."""
+        self._earlier_seconds += seconds
+        self._planning_seconds, self._swept = planning_seconds, swept
 
     def spent(self, ahead: float = 0) -> float:
         """The share used up, once `ahead` more sweeps are done."""
         seconds = (self.seconds or math.inf) * (1 - _RESERVE)
         return max(
-            (self.elapsed + ahead * self.pace) / seconds,
+            (self.elapsed + ahead * self._pace) / seconds,
             (self.swept + ahead) / (self.sweeps or math.inf),
         )
 
@@ -109,8 +173,8 @@ class Clock:
 
     def aside(self, sweeps: int, share: float) -> "Span":
         """So many sweeps that do not count, or fewer if they take that share of the time."""
-        clock = Clock(self.seconds and share * self.seconds, sweeps, self.wait)
-        clock.interrupted, clock._since = self.interrupted, time.monotonic()
+        clock = Clock(self.seconds and share * self.seconds, sweeps, self._wait, self._ranks)
+        clock._interruption, clock._since = self._interruption, time.monotonic()
         return Span(clock, sweeps, clock.seconds or math.inf)
 
 
@@ -137,27 +201,28 @@ class Span:
             started = clock.elapsed
             left, whole = self._last_sweep - clock.swept, self._sweeps
             if clock.seconds:
-                left = min(left, (self._last_second - started) / clock.pace if begun else first)
-                whole = min(whole, self._seconds / clock.pace if begun else math.inf)
+                left = min(left, (self._last_second - started) / clock._pace if begun else first)
+                whole = min(whole, self._seconds / clock._pace if begun else math.inf)
             if begun and (left < 0.5 or clock.interrupted):
                 return
             count = max(1, int(min(most, left, whole / parts)))
-            clock.swept += count
+            clock._swept += count
             yield range(clock.swept - count, clock.swept)
-            clock.pace, begun = max((clock.elapsed - started) / count, 1e-9), True
+            clock._pace, begun = max((clock.elapsed - started) / count, 1e-9), True
 
-    def steps(self, sweeps: int) -> Iterator[tuple[int, float, float]]:
+    def steps(self, sweeps: int, pace: float) -> Iterator[tuple[int, float, float]]:
         """Steps of so many sweeps, at least one. Each comes with its sweeps, and with the share of
-        the budget that is spent before it and, at the last one's pace, after it.
+        the budget that is spent before it and, at the last one's `pace`, after it.
         """
         clock = self.clock
+        clock._pace = pace
         while True:
             started, count = clock.elapsed, int(max(1, min(sweeps, self._last_sweep - clock.swept)))
             shares = clock.spent(), clock.spent(count)
-            clock.swept += count
+            clock._swept += count
             yield count, *shares
-            clock.pace = (clock.elapsed - started) / count
-            is_late = clock.elapsed + sweeps * clock.pace / 2 > self._last_second
+            clock._pace = (clock.elapsed - started) / count
+            is_late = clock.elapsed + sweeps * clock._pace / 2 > self._last_second
             if is_late or clock.swept >= self._last_sweep or clock.interrupted:
                 return
 

@@ -22,7 +22,7 @@ def _catching_interrupts(clock: Clock) -> Iterator[None]:
     def handle(*_: object) -> None:
         if clock.interrupted:
             raise KeyboardInterrupt
-        clock.interrupted = True
+        clock.interrupt()
 
     previous = signal.getsignal(signal.SIGINT)
     ours = threading.current_thread() is threading.main_thread()

@@ -54,19 +54,19 @@ def partition(
         return Partitioning(collapsed, [blocks])
 
     with plan.clock.planning():
-        return plan.ranks.decide(choose)
+        return plan.clock.agreed(choose)
 
 
 def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
     """No dependence is known yet, so the first partition comes from the graph alone."""
     chains, unknown = plan.chains(), Dependence.unknown(len(plan.network.cardinalities))
-    chains, bounds = plan.ranks.decide(lambda: (chains, plan.bounds(plan.widths, chains)))
+    chains, bounds = plan.clock.agreed(lambda: (chains, plan.bounds(plan.widths, chains)))
     if plan.first_partitioning:
         plan.check_fits(plan.first_partitioning, chains)
     states = plan.valid_states(chains, randomness)
     partitioning = plan.first_partitioning or partition(plan, bounds, unknown, randomness.rng)
     planned = not plan.first_partitioning and bool(bounds.alpha or bounds.beta)
-    cut_short = plan.ranks.decide(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
+    cut_short = plan.clock.agreed(lambda: planned and plan.clock.past(_FIRST_DEADLINE))
     unvisited = unvisited_states(plan, states)
     return State(
         bounds,

@@ -34,7 +34,7 @@ def may_plan(state: State, plan: SamplingPlan) -> bool:
     totals = [0.0, *(record.planning_seconds for record in state.records)]
     dearest = max((b - a for a, b in pairwise(totals)), default=0)
     within = not clock.seconds or clock.planning_seconds + dearest < _PLANNING_SHARE * clock.seconds
-    return plan.ranks.decide(lambda: within and not clock.past(_LAST_PLAN))
+    return plan.clock.agreed(lambda: within and not clock.past(_LAST_PLAN))
 
 
 class Samples(NamedTuple):
@@ -151,7 +151,7 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor) -> Stat
     """Adds whole `states` to the histograms, and computes D anew."""
     seconds = HISTOGRAM_SECONDS_PER_VARIABLE * len(plan.network.cardinalities)
     if (
-        plan.ranks.decide(lambda: 10 * seconds > plan.clock.left_seconds + 0.5)
+        plan.clock.agreed(lambda: 10 * seconds > plan.clock.left_seconds + 0.5)
         or not plan.network.constant
     ):
         return state

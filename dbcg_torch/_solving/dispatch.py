@@ -29,7 +29,8 @@ def outcome_of(problem: Problem) -> Answer:
                 if method is candidates[-1] or not _has_early_answer(problem):
                     raise
                 # Half a contraction gives no estimate, but a sampler's first moments do.
-                problem.clock.interrupted, outcome = True, Declined(problem, "it was interrupted")
+                problem.clock.interrupt()
+                outcome = Declined(problem, "it was interrupted")
             if isinstance(outcome, Answer):
                 return outcome
             problem, reason = outcome
@@ -63,7 +64,6 @@ def _in_pieces(solver: Solver) -> Answer | Declined:
         seconds = clock.seconds and clock.left_seconds / (len(firsts) - done)
         piece = problem if len(firsts) == 1 else problem.piece(first, size, seconds)
         outcome = _answer(solver, piece)
-        clock.interrupted = piece.clock.interrupted
         if clock.interrupted and not problem.question.interruptible:
             raise KeyboardInterrupt
         if isinstance(outcome, Declined):

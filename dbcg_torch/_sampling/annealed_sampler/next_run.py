@@ -30,7 +30,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     number, why = 0, f"the move stays {entries[0].move!r}"
     if len(entries) > 1:
         trials = [trial_of(entry, raced) for entry in entries]
-        number, why = plan.ranks.decide(lambda: best_trial(trials))
+        number, why = plan.clock.agreed(lambda: best_trial(trials))
     winner = replace(entries[number], cut_short=entries[-1].cut_short)
     last, estimated = _last_run(winner, raced), winner if raced is plan else state
     state = replace(winner, averages=estimated.averages, unvisited=estimated.unvisited)
@@ -45,7 +45,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         exchanging=kernel.sweeps_per_step(exchanges=True) if kernel.is_sparse else None,
         sampling=plan.clock.share_of(plan.sweep_seconds(kernel.cells, 1), 0),
     )
-    chosen, spent = plan.ranks.decide(
+    chosen, spent = plan.clock.agreed(
         lambda: (next_run(last, steps, _budget(plan)), plan.clock.spent())
     )
     groups, size = plan.models * chosen.groups, chosen.chains // chosen.groups

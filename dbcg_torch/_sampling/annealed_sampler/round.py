@@ -33,7 +33,7 @@ def annealed_round(
         if plan.clock.seconds:  # the first estimate does not wait for wide blocks to be planned
             return state
     state = _counted(state, plan)
-    if plan.ranks.decide(functools.partial(is_time_to_anneal, state, plan)):
+    if plan.clock.agreed(functools.partial(is_time_to_anneal, state, plan)):
         state = new_run(state, plan, randomness)
     elif state.bounds.beta and may_plan(state, plan):
         state = with_new_passes(state, plan, randomness.rng)
@@ -83,7 +83,7 @@ def _counted(state: State, plan: SamplingPlan) -> State:
         )
 
     with clock.planning():
-        log_z = plan.ranks.decide(
+        log_z = plan.clock.agreed(
             lambda: count_models(plan.network, plan.values[0].cpu().numpy(), rough, go_on)
         )
     return replace(state, counted=math.nan if log_z is None else log_z)

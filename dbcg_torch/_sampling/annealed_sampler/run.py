@@ -39,12 +39,12 @@ def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomnes
     """Kernel along the schedule as the run's budget is spent."""
     run, clock, started = state.run, span.clock, span.clock.elapsed
     kernel, end = plan.kernel(state.partitioning), _end(run, span, plan.sampling_cost)
-    if not run.sweeps:
-        clock.pace = 0.0  # that of other chains says nothing
 
     def schedule() -> Iterator[Array]:
         position = run.position
-        for sweeps, before, after in span.steps(run.sweeps_per_step):
+        for sweeps, before, after in span.steps(
+            run.sweeps_per_step, run.seconds / max(run.sweeps, 1)
+        ):
             arrives = after >= end or kernel.independent
             reached = 1.0 if arrives else 1 - (1 - position) * (end - after) / (end - before)
             yield np.linspace(position, reached, sweeps + 1)[1:]
@@ -57,7 +57,7 @@ def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomnes
     state = replace(state, annealing=run)
     if plan.ranks.any(run.position == 1):
         return finish(state, plan, randomness)
-    if plan.ranks.decide(lambda: state.bounds.beta and run.inverse_temperature > _COLD):
+    if plan.clock.agreed(lambda: state.bounds.beta and run.inverse_temperature > _COLD):
         return measure_dependence(state, plan, some_chains(state, plan, randomness))
     return state
 

@@ -39,7 +39,7 @@ def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
         return most, *single_sites(plan, most, randomness.rng)
 
     with plan.clock.planning():
-        chains, bounds, partitioning = plan.ranks.decide(choose)
+        chains, bounds, partitioning = plan.clock.agreed(choose)
     unknown = Dependence.unknown(len(plan.network.cardinalities))
     nothing = uniform_states(plan.network, 0, randomness.generator)
     state = State(bounds, partitioning, nothing, 1, None, unknown, reason="a pilot comes first")
@@ -59,7 +59,7 @@ def race(
     if _mixes(state, plan):
         return [state], plan
     seconds, coldest = plan.clock.seconds, plan.coldest()
-    chains = plan.ranks.decide(lambda: min(plan.chains(_TRIAL_CHAINS), _TRIAL_CHAINS))
+    chains = plan.clock.agreed(lambda: min(plan.chains(_TRIAL_CHAINS), _TRIAL_CHAINS))
     share, sweeps = min(_TRIAL_SHARE, _LONGEST_TRIAL / (seconds or 1)), 10**5 if seconds else _STEPS
     tried = []
     for entry in _entries(state, plan, randomness):
@@ -91,7 +91,7 @@ def trial_of(state: State, plan: SamplingPlan) -> Trial:
 def _mixes(state: State, plan: SamplingPlan) -> bool:
     assert state.averages is not None
     agree = groups_agree(state.averages, plan.estimate(state.averages))
-    return plan.ranks.decide(lambda: agree and not _froze(state))
+    return plan.clock.agreed(lambda: agree and not _froze(state))
 
 
 def _froze(state: State) -> bool:

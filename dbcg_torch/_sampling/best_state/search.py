@@ -60,7 +60,7 @@ class _Entry:
 
 def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
     """A `pool` is given the states in which each run ends."""
-    clock, ranks, randomness = plan.clock, plan.ranks, plan.randomness(0)
+    clock, randomness = plan.clock, plan.randomness(0)
     best = Recombiner(plan, plan.valid_states(1, randomness))
     chains = plan.chains(_CHAINS)
     widest, *rivals = _moves_to_race(plan, chains)
@@ -68,12 +68,11 @@ def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
     upper_bound, polished = first.kernel.upper_bound(), best.states.clone()
     first.kernel.sweep(polished, range(_POLISHES), randomness, maximise=True)
     best.take(first.kernel.complete(polished, randomness), randomness)
-    if ranks.decide(lambda: first.kernel.independent):
+    if clock.agreed(lambda: first.kernel.independent):
         return Found(best.states, best.scores, True)
 
     def is_over() -> bool:
-        spent = ranks.any(clock.spent(2) >= 1 or clock.interrupted)
-        return spent or _reaches(best.scores, upper_bound)
+        return clock.is_over(2) or _reaches(best.scores, upper_bound)
 
     others = (_entry(plan, bounds, randomness) for bounds in rivals)
     for number, (entry, share) in enumerate(_runs(itertools.chain([first], others), plan), 1):
@@ -104,7 +103,7 @@ def _runs(entries: Iterator[_Entry], plan: SamplingPlan) -> Iterator[tuple[_Entr
     for entry in entries:
         yield from ((entry, 0.0), (entry, share))
         tried.append(entry)
-    winner = plan.ranks.decide(lambda: int(np.argmax([entry.score for entry in tried])))
+    winner = plan.clock.agreed(lambda: int(np.argmax([entry.score for entry in tried])))
     while True:
         share = min(2 * share, _LONGEST_SHARE)
         yield tried[winner], share
@@ -112,7 +111,7 @@ def _runs(entries: Iterator[_Entry], plan: SamplingPlan) -> Iterator[tuple[_Entr
 
 def _entry(plan: SamplingPlan, bounds: Bounds, randomness: Randomness) -> _Entry:
     unknown = Dependence.unknown(len(plan.network.cardinalities))
-    collapsed = plan.ranks.decide(
+    collapsed = plan.clock.agreed(
         lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
     )
     partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
@@ -138,7 +137,7 @@ def _run(
             late = (clock.spent(sweeps + 2 * _POLISHES) - origin) / max(1 - origin, 1e-9)
             reached = min(1.0, max(position, wanted, late if step else 0, clock.interrupted))
             yield (hot * (cold / hot) ** np.linspace(position, reached, sweeps + 1)[1:]).tolist()
-            clock.swept, clock.pace = clock.swept + sweeps, (clock.elapsed - started) / sweeps
+            clock.count(sweeps, clock.elapsed - started)
             clock.report()
             if (position := reached) == 1:
                 return

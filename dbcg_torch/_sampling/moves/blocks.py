@@ -57,7 +57,7 @@ def widened(state: State, plan: SamplingPlan, rng: random.Random) -> State:
         return bounds, more_passes(plan, bounds, first, state.dependence, more, rng, deadline)
 
     with clock.planning():
-        chosen = plan.ranks.decide(choose)
+        chosen = plan.clock.agreed(choose)
     if chosen is None:
         return replace(state, cut_short=True)
     # Chains on wide blocks will know the dependence better than the earlier ones did.
@@ -98,7 +98,7 @@ def more_passes(
 def with_new_passes(state: State, plan: SamplingPlan, rng: random.Random) -> State:
     """The collapsed set stays, since the weights belong to it; the blocks move on."""
     with plan.clock.planning():
-        partitioning = plan.ranks.decide(
+        partitioning = plan.clock.agreed(
             lambda: more_passes(
                 plan, state.bounds, state.partitioning, state.dependence, _NEW_PASSES, rng, 0.95
             )

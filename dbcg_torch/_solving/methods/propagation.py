@@ -94,7 +94,8 @@ def _answer(piece: Problem) -> Answer:
     most = settings.sweeps or (math.inf if settings.time else USUAL_SWEEPS)
 
     def goes_on(sweeps: int) -> bool:
-        clock.swept, clock.pace = sweeps, clock.elapsed / sweeps
+        more = sweeps - clock.swept
+        clock.count(more, more * clock.elapsed / sweeps)
         clock.report()
         return (
             sweeps < most and not clock.interrupted and not (clock.seconds and clock.spent(2) >= 1)

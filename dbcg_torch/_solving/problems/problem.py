@@ -108,11 +108,15 @@ class Problem:
             self,
             values=values,
             batch_shape=torch.Size([values.models]),
-            clock=self.clock.share(seconds),
+            clock=self.clock.part(seconds),
             seed=self.seed ^ first_row,
             first_row=first_row,
             leaves=self.leaves and self.leaves.rows(slice(first_row, first_row + size)),
         )
+
+    def alone(self) -> "Problem":
+        """For this rank to answer by itself."""
+        return replace(self, ranks=Ranks(False), clock=self.clock.alone(self.clock.seconds))
 
     def batched(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """(models, ...) as (*batch, ...), on the model's device if it can hold that dtype."""
@@ -161,15 +165,13 @@ def pose(
     model = decomposition.tables
     device = float64_device(model.device) if settings.device is None else settings.device
     engine = Engine.choose(usable_device(device))  # compiles at first use, which is not timed
-    clock = Clock(settings.seconds, settings.sweeps, engine.wait)
+    ranks = Ranks(settings.distributed)
+    clock = Clock(settings.seconds, settings.sweeps, engine.wait, ranks)
     with clock.running():
         batch = torch.Size(np.broadcast_shapes(*(part.shape[:-1] for part in parts)))
         flat = [flat_part(part.detach(), batch) for part in parts]
         check_values(model._structure, flat[1:], model._name)
-        values, ranks = (
-            LogValues(model._structure, flat, batch.numel()),
-            Ranks(settings.distributed),
-        )
+        values = LogValues(model._structure, flat, batch.numel())
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
     return Problem(

@@ -75,7 +75,7 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
     if is_hard_won(problem) or support is None:
         return problem
     key = problem.model._structure, values.pattern
-    proof = proof or problem.ranks.decide(lambda: _proof(problem, support))
+    proof = proof or problem.clock.agreed(lambda: _proof(problem, support))
     dead, aliases = proof
     if not len(dead) and not len(aliases.variables):
         return problem
@@ -97,7 +97,7 @@ def without_dominated_states(problem: Problem) -> Problem:
     if _is_quick(problem) or not values.is_small:
         return problem
     is_late = functools.partial(problem.clock.past, problem.clock.spent() + _DOMINANCE_SHARE)
-    alive = problem.ranks.decide(
+    alive = problem.clock.agreed(
         lambda: undominated(network, values.on_host()[0], values.alive, margin, is_late)
     )
     simplifier = _simplifier(problem, alive, _axes(problem, alive))

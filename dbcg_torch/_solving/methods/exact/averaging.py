@@ -46,13 +46,12 @@ class Averaging:
             started, sweeps = clock.elapsed, min(most, (clock.sweeps or math.inf) - clock.swept)
             count = _GROUPS * math.ceil(sweeps * chains / ranks.size / _GROUPS)
             states, log_z = self._pass(problem, count, generator)
-            drawing, clock.swept = clock.elapsed - started, clock.swept + int(sweeps)
+            clock.count(int(sweeps), clock.elapsed - started)
             left = (1 - clock.spent()) * (clock.seconds or 0)
             observing.observe(states.unflatten(2, (_GROUPS, -1)), left, sums, generator)
             means = of_independent_draws(sums.moments(ranks), observing.tried)
             doubts = about_means(means, math.inf, settings.tolerance)
-            is_over = clock.interrupted or clock.spent() + clock.share_of(drawing, 0) >= 1
-            if ranks.any(is_over) or (settings.tolerance and not doubts):
+            if clock.is_over(sweeps if clock.seconds else 0) or (settings.tolerance and not doubts):
                 break
         return Answer(
             problem=problem,

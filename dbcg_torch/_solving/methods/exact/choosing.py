@@ -148,5 +148,5 @@ def _simplified(problem: Problem, allowance: Allowance) -> Problem:
         counts[problem.values.observed] = 1
         return counts[unpruned.simplifier.variables]
 
-    repays = problem.ranks.decide(lambda: pruning_repays(outline, live_counts, allowance))
+    repays = problem.clock.agreed(lambda: pruning_repays(outline, live_counts, allowance))
     return simplifying.pruned(problem) if repays else unpruned

@@ -46,7 +46,7 @@ class ExactMethod:
 
     def prepare(self, problem: Problem) -> Solver | Declined:
         path = problem.settings.checkpoint
-        if self.has_fallback and path and problem.ranks.decide(lambda: os.path.exists(path)):
+        if self.has_fallback and path and problem.clock.agreed(lambda: os.path.exists(path)):
             return Declined(problem, "a saved run is to go on")
         if self.has_fallback and path and isinstance(problem.question, Mean):
             return Declined(problem, "the draws go on for long, and only a sampler's can be saved")
@@ -68,7 +68,7 @@ class ExactMethod:
         if problem.asks_for_leaves:
             leaves = LeafPlan.of(problem)
             cost = replace(cost, seconds=cost.seconds + (leaves.seconds if leaves else math.inf))
-            if not problem.ranks.decide(lambda: budget.affords(cost)):
+            if not problem.clock.agreed(lambda: budget.affords(cost)):
                 return Declined(problem, _LEAVES.format("would take too long"))
         contraction = _Contraction(budget, cost, choice.exact, leaves)
         if isinstance(problem.question, Mean):
@@ -78,7 +78,7 @@ class ExactMethod:
 
 def _judged_choice(budget: ExactBudget) -> tuple[Choice, bool]:
     choice = choose(budget)
-    affordable = budget.problem.ranks.decide(lambda: budget.affords(choice.cost))
+    affordable = budget.problem.clock.agreed(lambda: budget.affords(choice.cost))
     return choice if affordable else choice._replace(exact=None), affordable
 
 

@@ -72,8 +72,9 @@ class Conditioned:
         problem = self._sub.posed(self._problem, values, question, share, method=method)
         if method == "exact":  # it is known to be quick, and every call takes the same plan
             problem = replace(problem, settings=replace(problem.settings, time=None))
-        problem.clock.interrupted = False  # even then the answer needs its score
-        return outcome_of(problem)
+        # Even after Ctrl-C the answer needs its score.
+        clock = problem.clock.alone(problem.clock.seconds, heeds_interrupts=False)
+        return outcome_of(replace(problem, clock=clock))
 
     def gains(self, state: Tensor, beliefs: Tensor) -> Tensor:
         """Of each change, as if the tables' summed parts were independent."""
@@ -185,7 +186,8 @@ class _Climber:
         clock, started = self._clock, self._clock.elapsed
         log_z = self._conditioned.summed(candidates, "exact", 1.0).log_z
         assert log_z is not None
-        self._seconds, clock.swept = clock.elapsed - started, clock.swept + 1
+        self._seconds = clock.elapsed - started
+        clock.count(1, self._seconds)
         if clock.seconds and self._seconds < _BATCH_SECONDS / 2 and len(log_z) == self._batch:
             self._batch = min(2 * self._batch, self._conditioned.batch)
         return log_z.cpu().numpy()

@@ -4,7 +4,6 @@ If all the other variables were summed out, that state needs no climbing, and ma
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -17,7 +16,6 @@ from ...._errors import BudgetError
 from ...._planning.costs import INDEX_BYTES_PER_CELL, LEVEL_BYTES_PER_CELL
 from ...._planning.elimination import Elimination, Limit, Steps
 from ...._planning.stages.stage import plan_collapse
-from ...._runtime.ranks import Ranks
 from ...._settings import DEFAULT_SECONDS
 from ...dispatch import outcome_of, watched
 from ...problems.problem import Problem
@@ -54,7 +52,6 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
         search = rest.posed(problem, left, MostProbable(), share)
         found = outcome_of(search)
         assert found.states is not None
-        problem.clock.interrupted = search.clock.interrupted
         states = found.states.new_zeros(len(kept), problem.models)
         states[index_on(device, rest.variables)] = found.states.T[:-1]
         unsummed = np.setdiff1d(plan.network.variables, np.flatnonzero(kept))
@@ -67,7 +64,7 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
                 bound if found.upper_bound is None else found.upper_bound,
             )
         else:
-            climbs = problem.ranks.decide(lambda: _climbs(problem, collapser, values, kept, states))
+            climbs = problem.clock.agreed(lambda: _climbs(problem, collapser, values, kept, states))
             states, scores, errors = (each.to(device) for each in climbs)
     return Answer(
         problem=problem,
@@ -103,11 +100,10 @@ def _climbs(
     clock, found = problem.clock, []
     for row, state in enumerate(states.unbind(1)):
         seconds = clock.seconds and 0.97 * clock.left_seconds / (problem.models - row)
-        alone = replace(problem.piece(row, 1, seconds), ranks=Ranks(False))
+        alone = problem.piece(row, 1, seconds).alone()
         with alone.clock.running():
             share = 0.1 if clock.interrupted else 0.9
             found.append(_climb(alone, collapser, values[row], kept, state, share))
-        clock.interrupted = alone.clock.interrupted
     best, scores, errors = zip(*found, strict=True)
     return torch.stack(best, 1), values.new_tensor(scores), values.new_tensor(errors)
 

@@ -57,7 +57,7 @@ class Subproblems:
             batch_shape=torch.Size([len(values)]),
             question=question,
             settings=replace(whole.settings, time=whole.settings.time and seconds, **options),  # type: ignore[arg-type]
-            clock=clock.share(seconds),
+            clock=clock.part(seconds),
             simplification=None,
             leaves=None,
             first_row=0,

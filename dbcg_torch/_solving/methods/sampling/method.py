@@ -1,7 +1,7 @@
 """Answers any question with chains."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -86,14 +86,15 @@ class SamplingMethod:
 
     def _top_states(self, piece: Problem) -> Answer:
         assert isinstance(piece.question, TopStates)
-        plan, clock, seconds = sampling_plan(piece, self.scheme), piece.clock, piece.clock.seconds
+        plan, clock = sampling_plan(piece, self.scheme), piece.clock
         self._helped(piece, plan)
         pool = Pool(len(plan.network.cardinalities), plan.values, piece.question.count)
-        clock.seconds = seconds and seconds - (1 - _SEARCH_SHARE) * clock.left_seconds
-        found, clock.seconds = search(plan, pool), seconds
+        part = clock.part(clock.seconds and _SEARCH_SHARE * clock.left_seconds)
+        with part.running():
+            found = search(replace(plan, clock=part), pool)
         pool.add(found.states, plan.scores(found.states))
         add_runners_up(plan, pool)
-        states, scores = piece.ranks.decide(lambda: (pool.states.cpu(), pool.scores.cpu()))
+        states, scores = piece.clock.agreed(lambda: (pool.states.cpu(), pool.scores.cpu()))
         states = piece.simplifier.joint_states(states.to(plan.engine.device))
         return Answer(
             problem=piece,
@@ -105,6 +106,6 @@ class SamplingMethod:
 
     def _helped(self, piece: Problem, plan: SamplingPlan) -> Guidance | None:
         """Gives the plan its guide."""
-        helped = piece.ranks.decide(lambda: guidance(piece, plan)) if self.guided else None
+        helped = piece.clock.agreed(lambda: guidance(piece, plan)) if self.guided else None
         plan.guide = helped and Guide(*(each.to(plan.engine.device) for each in helped.guide))
         return helped

@@ -81,9 +81,8 @@ def resume(problem: Problem, plan: SamplingPlan) -> State | None:
         seed, seconds, swept = int(content["seed"]), float(content["seconds"]), int(saved["swept"])
         if not (seed >= 0 and 0 <= seconds < 1e12 and swept >= 0):
             raise Damage("its clock is impossible")
-    plan.seed, plan.clock.swept = seed, swept
-    plan.clock.earlier_seconds += seconds
-    plan.clock.planning_seconds = state.records[-1].planning_seconds
+    plan.seed = seed
+    plan.clock.resume(seconds, state.records[-1].planning_seconds, swept)
     return state
 
 

@@ -49,7 +49,7 @@ class Run:
         while not self.done:
             self.round()
             if self.plan.ranks.any(clock.interrupted):
-                clock.interrupted = True
+                clock.interrupt()
                 break
 
     def answer(self, gradient: LogZ | None = None) -> Answer:
