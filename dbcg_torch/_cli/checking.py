@@ -28,6 +28,7 @@ from .._queries.marginals import marginals
 from .._queries.most_probable import most_probable
 from .._queries.sampler import Sampler
 from .._runtime.devices import usable_device
+from .._sampling.chains.kernel import Sweeps
 
 _CHAINS, _SWEEPS = 4096, 12
 _TIMED_CHAINS, _TIMED_SECONDS = (64, 512, 4096), 0.5
@@ -150,9 +151,9 @@ def _sweep_rate(engine: str, device: torch.device, chains: int) -> str:
         options: dict[str, Any] = {"method": "sbcg", "alpha": 4, "beta": 4, "sweeps": 1, "seed": 0}
         run = Sampler(spin_glass(20, 1.0), chains=chains, device=device, **options)._run
         state, randomness = run.round(), run.plan.randomness(1)
-    kernel, started, count = run.plan.kernel(state.partitioning), time.perf_counter(), 0
+    kernel, started, count = run.plan.kernels.of(state.partitioning), time.perf_counter(), 0
     while time.perf_counter() - started < _TIMED_SECONDS:
-        kernel.sweep(state.states, range(count + 1), randomness)
+        kernel.sweep(state.states, Sweeps(range(count + 1)), randomness)
         state.states[0, 0].item()  # waits for the device
         count += count + 1
     return f"{count / (time.perf_counter() - started):,.0f}"

@@ -16,6 +16,7 @@ from .._settings import Settings
 from .._solving.dispatch import delivered, watched
 from .._solving.methods.sampling.answers import public_rounds
 from .._solving.methods.sampling.method import SamplingMethod
+from .._solving.methods.sampling.planning import sampling_plan
 from .._solving.methods.sampling.resuming import simplified_for_run
 from .._solving.methods.sampling.run import Run
 from .._solving.methods.table import methods
@@ -66,7 +67,8 @@ class Sampler:
                 prepared, Marginals.about(prepared, marginals=True, tables=tables), settings
             )
         with problem.working():
-            self._run = Run(simplified_for_run(problem, method.scheme), method.scheme)
+            problem = simplified_for_run(problem, method.scheme)
+            self._run = Run(problem, sampling_plan(problem, method.scheme))
 
     @property
     def done(self) -> bool:

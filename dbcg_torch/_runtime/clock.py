@@ -72,9 +72,13 @@ class Clock:
         """A choice that depends on the time. All who share the run get the same one."""
         return self._ranks.decide(choose)
 
+    def anywhere(self, flag: bool) -> bool:
+        """Whether it holds for any who share the run."""
+        return self._ranks.any(flag)
+
     def is_over(self, ahead: float = 0) -> bool:
         """Whether any who share the run were interrupted, or cannot afford so many sweeps."""
-        return self._ranks.any(self.interrupted or self.spent(ahead) >= 1)
+        return self.anywhere(self.interrupted or self.spent(ahead) >= 1)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -12,7 +12,7 @@ from .._planning.costs import HISTOGRAM_SECONDS_PER_VARIABLE
 from .._runtime.clock import Span
 from .._runtime.randomness import Randomness
 from .chains.histograms import thinned
-from .chains.kernel import Kernel
+from .chains.kernel import Kernel, Sweeps
 from .estimates.averages import Averages, Segment, appended
 from .estimates.diagnostics import largest
 from .estimates.means import of_chains
@@ -26,6 +26,7 @@ _SNAPSHOTS = 8  # of the states in a round
 TRACED_CHAINS = 16
 _MEASURED_CHAINS, _LEAST_MEASURED = 1024, 64  # in all, and of each model
 _MOST_RECORDS = 100
+_CHUNK_SECONDS = 0.05  # between looks at the clock
 
 
 def may_plan(state: State, plan: SamplingPlan) -> bool:
@@ -53,7 +54,7 @@ def generate_samples(
     state: State, plan: SamplingPlan, span: Span, randomness: Randomness
 ) -> Samples:
     """Blocked Gibbs sweeps of the collapsed model, for as long as the span lasts."""
-    kernel, descendants = plan.kernel(state.partitioning), plan.descendants
+    kernel, descendants = plan.kernels.of(state.partitioning), plan.descendants
     states, pair_counts, sweeps = state.states.clone(), state.pair_counts, 0
     chains = states.shape[1] // plan.models
     size, beliefs = chains // state.groups, kernel.new_beliefs(plan.models * state.groups)
@@ -64,9 +65,10 @@ def generate_samples(
     sums = MomentSums(state.groups)
     completed = functools.partial(whole_states, plan, kernel, randomness)
     parts = _SNAPSHOTS if plan.models == 1 or plan.scheme.repartitions else 1
-    for numbers in span.chunks(plan.chunk(kernel, chains), parts, plan.first_chunk(kernel, chains)):
+    most, first = _chunks(state, plan, chains)
+    for numbers in span.chunks(most, parts, first):
         started = plan.clock.elapsed
-        kernel.sweep(states, numbers, randomness, beliefs)
+        state.move.sweep(kernel, states, Sweeps(numbers, beliefs), randomness)
         if descendants.cells:
             whole = kernel.complete(states, randomness)
             descendants.draw(whole, randomness.generator, forward, len(numbers))
@@ -80,7 +82,7 @@ def generate_samples(
         if span.progress * _SNAPSHOTS >= len(snapshots) and len(snapshots) < _SNAPSHOTS:
             snapshots.append(states[:, : TRACED_CHAINS * size : size].clone())
             if plan.scheme.repartitions and len(snapshots) in paired:
-                pair_counts = plan.histograms.added(
+                pair_counts = plan.histograms(pair_counts).added(
                     pair_counts, kernel.complete(states, randomness)
                 )
         if _is_solved(kernel, plan) and plan.clock.seconds:
@@ -91,6 +93,22 @@ def generate_samples(
     )
     moments = sums.moments(plan.ranks) if plan.observer else None
     return Samples(sweeps, states, means, forward, snapshots, pair_counts, moments)
+
+
+def _chunks(state: State, plan: SamplingPlan, chains: int) -> tuple[int, int]:
+    """The most sweeps in one call, which the plan fixes so that seeded runs repeat. And those of
+    the first: a whole step, unless that is predicted to take much of the time left.
+    """
+    kernel = plan.kernels.of(state.partitioning)
+    step, cells = state.move.sweeps_per_step(kernel), state.move.cells(kernel)
+    first = int(
+        max(1, min(plan.clock.left_seconds / 4 / plan.sizes.sweep_seconds(cells, chains), step))
+    )
+    if plan.observer:  # it looks at the chains after each call
+        return step, first
+    seconds = plan.sizes.sweep_seconds(cells + plan.descendants.cells, chains)
+    count = max(1, min(int(_CHUNK_SECONDS / seconds), 1000)) if plan.engine.name != "torch" else 1
+    return max(count, step) if plan.clock.seconds else count, first  # fewer do not repay the call
 
 
 def whole_states(
@@ -104,7 +122,7 @@ def update_marginals(
     state: State, plan: SamplingPlan, samples: Samples, randomness: Randomness
 ) -> State:
     """Adds the samples to the running averages (Eq. 5), for collapsed variables too (Eq. 6)."""
-    kernel, ranks, states = plan.kernel(state.partitioning), plan.ranks, samples.states
+    kernel, ranks, states = plan.kernels.of(state.partitioning), plan.ranks, samples.states
     averages = state.averages or Averages([], states.shape[1] // plan.models // state.groups)
     if kernel.independent and not averages.independent:  # exact draws need no earlier ones
         averages = averages._replace(segments=[], independent=True, solved=_is_solved(kernel, plan))
@@ -140,7 +158,7 @@ def _is_solved(kernel: Kernel, plan: SamplingPlan) -> bool:
 
 def some_chains(state: State, plan: SamplingPlan, randomness: Randomness) -> Tensor:
     """A few of each model, with their collapsed variables drawn. All would cost several sweeps."""
-    return plan.kernel(state.partitioning).complete(_thinned(state.states, plan), randomness)
+    return plan.kernels.of(state.partitioning).complete(_thinned(state.states, plan), randomness)
 
 
 def _thinned(states: Tensor, plan: SamplingPlan) -> Tensor:
@@ -156,8 +174,8 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor) -> Stat
     ):
         return state
     with plan.clock.planning():
-        counts = plan.histograms.added(state.pair_counts, states)
-        dependence = plan.histograms.dependence(plan.ranks.sum(counts))
+        counts = plan.histograms(state.pair_counts).added(state.pair_counts, states)
+        dependence = plan.histograms(counts).dependence(plan.ranks.sum(counts))
     return replace(state, pair_counts=counts, dependence=dependence)
 
 
@@ -178,7 +196,7 @@ def recorded(state: State, plan: SamplingPlan) -> State:
         planning_seconds=clock.planning_seconds,
         marginals=found.marginals.float() if found else None,
         standard_error=error,
-        move=state.move,
+        move=state.move.name,
         chains=state.states.shape[1] // plan.models * plan.ranks.size,
         reason=state.reason,
     )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.randomness import resample
+from .chains.kernel import Sweeps
 from .plan import SamplingPlan
 from .rounds import whole_states
 from .state import State
@@ -16,12 +17,12 @@ def chain_samples(
 ) -> Tensor:
     """(variables, models, count): chains chosen by weight, swept again as often as it takes."""
     assert state.averages is not None
-    kernel, randomness = plan.kernel(state.partitioning), plan.randomness(state.rounds)
+    kernel, randomness = plan.kernels.of(state.partitioning), plan.randomness(state.rounds)
     weights = state.averages.weights(state.groups * plan.ranks.size, plan.values)
     weights = weights.repeat_interleave(state.averages.group_chains, 1)
     states, chains, samples = state.states.clone(), weights.shape[1], []
     for number in range(math.ceil(count / chains)):
-        kernel.sweep(states, range(number, number + 1), randomness)
+        state.move.sweep(kernel, states, Sweeps(range(number, number + 1)), randomness)
         whole = whole_states(plan, kernel, randomness, states)
         whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
         chosen = resample(weights, min(chains, count - number * chains), generator)

@@ -1,18 +1,17 @@
 """Where a run stands. A round takes one state and returns the next; a checkpoint stores one."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from .._arrays import Array
 from .._planning.partition.dependence import Dependence
-from .._planning.partition.partitioner import Bounds, Partitioning
-from .annealing.selection import Reading
+from .._planning.partition.partitioner import Partitioning
+from .annealing.readings import Reading
+from .annealing.schedule import Schedule
+from .annealing.selection import ByWeight, Selection
 from .estimates.averages import Averages
-
-Move = Literal["single sites", "clusters", "blocks"]
+from .moves.move import Layout, Move
 
 
 class Record(NamedTuple):
@@ -26,7 +25,7 @@ class Record(NamedTuple):
     planning_seconds: float
     marginals: Tensor | None  # (models, states)
     standard_error: float | None  # the largest
-    move: Move | None = None
+    move: str | None = None
     chains: int | None = None
     reason: str | None = None
 
@@ -34,32 +33,22 @@ class Record(NamedTuple):
 class Annealing(NamedTuple):
     """One annealing run."""
 
-    inverse_temperatures: list[float]  # from 0 to 1
-    lengths: list[float]  # the thermodynamic length up to each
+    schedule: Schedule
     end: float  # the share of the budget at which it is to be over
     log_weights: Tensor  # (models × groups, chains in each); their mean weight estimates Z
     readings: list[Reading]  # of some of its steps
-    pool_size: int = 0  # the chains among which clusters are selected; 0 to weigh whole chains
+    selection: type[Selection] = ByWeight
+    pooled: bool = False  # whether chains select from those of other groups
     sweeps_per_step: int = 1
     rise: float = 0.0  # in inverse temperature, at the last step
-    position: float = 0.0  # along the length, from 0 to 1
+    position: float = 0.0  # along the schedule, from 0 to 1
     sweeps: int = 0  # and seconds, so far
     seconds: float = 0.0
     lag: Tensor | None = None  # (models,): what log Z has gained for chains that were behind
 
-    def inverse_temperatures_at(self, positions: Array) -> list[float]:
-        return np.interp(
-            positions * self.lengths[-1], self.lengths, self.inverse_temperatures
-        ).tolist()
-
     @property
     def inverse_temperature(self) -> float:
-        return self.inverse_temperatures_at(np.array([self.position]))[0]
-
-    @property
-    def pooled(self) -> bool:
-        """Whether chains select from those of other groups."""
-        return self.pool_size > self.log_weights.shape[1]
+        return self.schedule.at([self.position])[0]
 
     def sweeps_to_judge(self, sampling_cost: int) -> int:
         """That its chains get before another run may replace them."""
@@ -68,26 +57,24 @@ class Annealing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class State:
-    bounds: Bounds
-    partitioning: Partitioning
+    move: Move
+    layout: Layout
     states: Tensor  # (variables, models × chains); the annealer leaves collapsed variables stale
-    groups: int  # for each model on this rank; they never interact
+    groups: int  # for each model in this process; they never interact
     pair_counts: Tensor | None
     dependence: Dependence
     averages: Averages | None = None
     annealing: Annealing | None = None
     unvisited: Tensor | None = None  # (models, states) that no chain started in
-    cut_short: bool = False  # whether the time cut the planning of the partitioning short
+    cut_short: bool = False  # whether the time cut the planning of a move short
     counted: float | None = None  # log Z by counting models; NaN once that has been tried in vain
     records: tuple[Record, ...] = ()
     rounds: int = 0
     reason: str | None = None  # why the annealer chose as it did
 
     @property
-    def move(self) -> Move:
-        if self.partitioning.turns_clusters:
-            return "clusters"
-        return "blocks" if self.bounds.beta or self.bounds.gamma else "single sites"
+    def partitioning(self) -> Partitioning:
+        return self.layout.partitioning
 
     @property
     def run(self) -> Annealing:

@@ -161,7 +161,7 @@ def _about_the_run(plan: SamplingPlan, state: State, found: Estimate) -> Iterato
         yield Doubt(f"{reason}, so nothing weighs the modes", _LONGER, models=averages.guided)
     if state.annealing and averages.origin == "random" and not averages.independent:
         yield Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
-    if averages.origin == "pilot" and not averages.independent:
+    if averages.origin == "brief" and not averages.independent:
         yield Doubt("the annealing was cut short", _LONGER)
     if averages.origin == "pooled":
         error = float(found.implied_errors.max())

@@ -79,14 +79,17 @@ def _first_partition(problem: Problem, scheme: Scheme) -> tuple[Partition, str]:
     with piece.clock.running():
         plan, rng = sampling_plan(piece, scheme), random.Random(problem.settings.seed or 0)
         partitioning = plan.first_partitioning or partition(
-            plan, plan.bounds(plan.widths, plan.chains()), Dependence.unknown(len(variables)), rng
+            plan,
+            plan.sizes.bounds(plan.widths, plan.sizes.chains()),
+            Dependence.unknown(len(variables)),
+            rng,
         )
     collapsed, (blocks,) = partitioning.collapsed, partitioning.passes
     line = (
         "at alpha = {}, beta = {}, gamma = {}: ".format(*plan.widths)
         + f"{len(collapsed):,} collapsed, {len(blocks):,} blocks "
         f"(the largest of {blocks.lengths.max(initial=0):,} variables), "
-        f"{pass_cells(plan.collapse_plan(collapsed).network, blocks):,.0f} cells a sweep"
+        f"{pass_cells(plan.kernels.collapse_plan(collapsed).network, blocks):,.0f} cells a sweep"
     )
     return public_partition(
         problem.decomposition.model, variables, partitioning, variables[:0]

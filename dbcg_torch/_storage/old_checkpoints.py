@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._model.network import Network
 from .._planning.logic.proofs import Proof, prove
 from .._planning.simplification.simplify import Aliases, Simplified, live_states
-from .._sampling.plan import group_count
+from .._sampling.sizes import group_count
 
 
 def format_1_fingerprint(model: Model, raw: Array) -> str:
@@ -47,8 +47,25 @@ def format_2_proof(network: Network, support: Array | None, variables_left: int)
     return Proof(dead[:forced], Aliases(dead[:0], dead[:0], dead[:0], proof.aliases.zero))
 
 
+def upgraded_format_3(old: dict[str, Any]) -> dict[str, Any]:
+    """It had flags and sizes in place of the names of its move and its selection."""
+    bounds, run, tally = old["bounds"], old["annealing"], old["tally"]
+    move = "blocks" if bounds["beta"] or (run and bounds["gamma"]) else "single sites"
+    move = "clusters" if any(flag is True for flag in old["layout"][2:]) else move
+    if run:
+        run = dict(run)
+        run["schedule"] = run.pop("inverse_temperatures"), run.pop("lengths")
+        pool_size = run.pop("pool_size", 0)
+        run["selection"] = "regions" if pool_size else "weights"
+        run["pooled"] = pool_size > run["log_weights"].shape[1]
+    if tally and "origin" in tally:
+        origins = {"pilot": "brief", "clusters": "regions"}
+        tally = tally | {"origin": origins.get(tally["origin"], tally["origin"])}
+    return old | {"move": move, "annealing": run, "tally": tally}
+
+
 def upgraded_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """Its annealing had other names for the same things, and one sweep to a step."""
+    """As format 3. Its annealing had other names for the same things, and one sweep to a step."""
     names = {"temperatures": "inverse_temperatures", "spreads": "readings", "mates": "pool_size"}
     run = old["annealing"] and {
         names.get(name, name): value for name, value in old["annealing"].items() if name != "memory"

@@ -4,7 +4,7 @@ all that comes back is checked first.
 
 import math
 from dataclasses import astuple
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +16,16 @@ from .._planning.logic.proofs import Proof
 from .._planning.partition.dependence import Dependence
 from .._planning.partition.partitioner import Bounds, Partitioning
 from .._planning.simplification.simplify import Aliases, live_states
-from .._sampling.annealing.selection import Reading
-from .._sampling.chains.histograms import AllPairs, NearPairs
+from .._sampling.annealing.readings import Reading
+from .._sampling.annealing.schedule import Schedule
+from .._sampling.annealing.selection import SELECTIONS
 from .._sampling.estimates.averages import ORIGINS, Averages, Segment
 from .._sampling.estimates.moments import Moments
+from .._sampling.moves.move import Layout
+from .._sampling.moves.table import MOVES
 from .._sampling.plan import SamplingPlan
 from .._sampling.rounds import TRACED_CHAINS
-from .._sampling.state import Annealing, Move, Record, State
+from .._sampling.state import Annealing, Record, State
 
 
 class Damage(Exception):
@@ -37,17 +40,19 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
 
     def plain(partitioning: Partitioning) -> tuple[Any, ...]:
         passes = [(stored(blocks.values), stored(blocks.bounds)) for blocks in partitioning.passes]
-        return stored(partitioning.collapsed), passes, partitioning.turns_clusters
+        return stored(partitioning.collapsed), passes
 
+    run = state.annealing
     content = {
-        "bounds": vars(state.bounds),
+        "move": state.move.name,
+        "bounds": vars(state.layout.bounds),
         "layout": plain(state.partitioning),
         "states": state.states,
         "groups": state.groups,
         "pair_counts": state.pair_counts,
         "dependence": (stored(state.dependence.pairs), torch.from_numpy(state.dependence.values)),
         "tally": state.averages and state.averages._asdict(),
-        "annealing": state.annealing and state.annealing._asdict(),
+        "annealing": run and run._asdict() | {"selection": run.selection.name},
         "unvisited": state.unvisited,
         "hurried": state.cut_short,
         "counted": state.counted,
@@ -67,18 +72,15 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
     chains, bounds = states.shape[1] // models, Bounds(**saved["bounds"])
     _require(all(0 <= bound < math.inf for bound in astuple(bounds)), "bounds")
     partitioning = _partitioning(saved["layout"], count)
-    plan.check_fits(partitioning, 1)
+    plan.sizes.check_fits(partitioning, 1)
 
     counts = saved["pair_counts"]
     if counts is not None:
-        plan.histograms = (AllPairs if counts.dim() == 2 else NearPairs)(
-            network, plan.engine.device
-        )
-        counts = _numbers(counts, plan.histograms.shape, torch.float32)
+        counts = _numbers(counts, plan.histograms(counts).shape, torch.float32)
     if saved["dependence"] is None:
         dependence = Dependence.unknown(count)
         if counts is not None and (total := plan.ranks.sum(counts)).any():
-            dependence = plan.histograms.dependence(total)
+            dependence = plan.histograms(total).dependence(total)
     else:
         pairs, values = (stored.cpu().numpy() for stored in saved["dependence"])
         _require(
@@ -87,33 +89,8 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         _require(bool((pairs[0] != pairs[1]).all() and np.isfinite(values).all()), "pairs")
         dependence = Dependence(count, pairs.astype(np.int64), values.astype(np.float64))
 
-    run = saved["annealing"] and Annealing(**saved["annealing"])
+    run = saved["annealing"] and _annealing(saved["annealing"], models, groups, chains)
     _require(bool(run) == plan.scheme.anneals, "annealing")
-    if run:
-        _require(
-            len(run.lengths) == len(run.inverse_temperatures) > 1 and 0 <= run.position <= 1,
-            "annealing",
-        )
-        scalars = [
-            *run.lengths,
-            *run.inverse_temperatures,
-            *np.ravel(run.readings),
-            *(run.end, run.rise),
-            run.sweeps,
-            run.seconds,
-        ]
-        _require(bool(np.isfinite(scalars).all()), "annealing")
-        _require(
-            run.pool_size in (0, chains, chains // groups)
-            and 1 <= int(run.sweeps_per_step) <= 10**6,
-            "annealing",
-        )
-        run = run._replace(
-            log_weights=_numbers(run.log_weights, (models * groups, chains // groups)),
-            lag=_if_any(run.lag, (models,)),
-            readings=[Reading(*map(float, reading)) for reading in run.readings],
-            sweeps_per_step=int(run.sweeps_per_step),
-        )
     records = tuple(_record(stored, plan) for stored in saved["records"])
     unvisited, averages = saved["unvisited"], None
     if saved["tally"]:
@@ -128,8 +105,8 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         "rounds",
     )
     return State(
-        bounds,
-        partitioning,
+        MOVES[saved["move"]],
+        Layout(bounds, partitioning),
         states,
         groups,
         counts,
@@ -174,6 +151,30 @@ def checked_states(states: Any, cardinalities: np.ndarray) -> Tensor:
     if ((states < 0) | (states >= sizes)).any():
         raise Damage("it holds states that do not exist")
     return states.to(torch.int32, copy=True, memory_format=torch.contiguous_format)
+
+
+def _annealing(saved: dict[str, Any], models: int, groups: int, chains: int) -> Annealing:
+    run, (points, lengths) = Annealing(**saved), saved["schedule"]
+    scalars = [
+        *points,
+        *lengths,
+        *np.ravel(run.readings),
+        run.end,
+        run.rise,
+        run.sweeps,
+        run.seconds,
+    ]
+    _require(len(lengths) == len(points) > 1 and np.isfinite(scalars).all(), "annealing")
+    _require(0 <= run.position <= 1 <= int(run.sweeps_per_step) <= 10**6, "annealing")
+    return run._replace(
+        schedule=Schedule(points, lengths),
+        log_weights=_numbers(run.log_weights, (models * groups, chains // groups)),
+        readings=[Reading(*map(float, reading)) for reading in run.readings],
+        selection=SELECTIONS[saved["selection"]],
+        pooled=run.pooled is True,
+        sweeps_per_step=int(run.sweeps_per_step),
+        lag=_if_any(run.lag, (models,)),
+    )
 
 
 def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
@@ -222,7 +223,7 @@ def _moments(saved: Any, plan: SamplingPlan, groups: int | None) -> Moments | No
 def _record(saved: Any, plan: SamplingPlan) -> Record:
     partitioning, omega, psi, sweeps, seconds, planning, marginals, error = saved[:8]
     move, chains, reason = saved[8:] or [None] * 3  # formats 1 and 2 lack these
-    _require(move is None or move in get_args(Move), "rounds")
+    _require(move is None or move in MOVES, "rounds")
     if marginals is not None:
         marginals = _numbers(marginals, (plan.models, plan.whole.constant), torch.float32)
     numbers = float(omega), float(psi), int(sweeps), float(seconds), float(planning)
@@ -246,7 +247,6 @@ def _partitioning(saved: Any, variables: int) -> Partitioning:
     partitioning = Partitioning(
         array(saved[0]),
         [Ragged(array(values), array(bounds)) for values, bounds in saved[1]],
-        any(flag is True for flag in saved[2:]),
     )
     _require(bool(partitioning.passes), "partition")
     for blocks in partitioning.passes:

@@ -16,7 +16,7 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import triton_kernels
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
-from dbcg_torch._sampling.chains.kernel import Kernel
+from dbcg_torch._sampling.chains.kernel import Kernel, Sweeps
 
 
 class Launches(TorchDispatchMode):
@@ -29,7 +29,7 @@ class Launches(TorchDispatchMode):
 
 def measure(run, state, name):
     plan = run.plan
-    collapse_plan = plan.kernel(state.partitioning).collapse_plan
+    collapse_plan = plan.kernels.of(state.partitioning).collapse_plan
     kernel = Kernel(
         collapse_plan, Engine(name, torch.device("cpu")), plan.settings, all_tables=False
     )
@@ -37,9 +37,8 @@ def measure(run, state, name):
     kernel.set_passes(state.partitioning.passes)
     arguments = (
         state.states[:, :1].contiguous(),
-        range(1),
+        Sweeps(range(1), kernel.new_beliefs(1)),
         plan.randomness(0),
-        kernel.new_beliefs(1),
     )
     kernels, seconds = [], []
     with mock.patch.object(triton_kernels.update, "run", lambda *_, **__: kernels.append(1)):

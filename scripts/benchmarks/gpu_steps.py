@@ -14,11 +14,13 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import triton_kernels, triton_site_kernels
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import grid_edges
+from dbcg_torch._sampling.annealed_sampler.trials import pilot, planned
 from dbcg_torch._sampling.annealing.loop import anneal
 from dbcg_torch._sampling.annealing.path import TemperedModel
-from dbcg_torch._sampling.annealing.selection import ByRegion, ByWeight, Reading
+from dbcg_torch._sampling.annealing.readings import Reading
+from dbcg_torch._sampling.annealing.selection import SELECTIONS, Carried
 from dbcg_torch._sampling.chains.kernel import Kernel
-from dbcg_torch._sampling.moves.blocks import single_sites, widened
+from dbcg_torch._sampling.moves.table import MOVES
 
 KERNELS = (
     *(triton_kernels.update, triton_kernels.score),
@@ -46,17 +48,25 @@ class Counts(Launches):
         return super().__torch_dispatch__(operation, types, arguments, keywords)
 
 
-def count(plan, partitioning, states, on_clusters):
+def count(plan, state, kind):
     """The sweeps, launches and waits of a step in which chains are selected and exchange."""
-    collapse_plan, randomness = plan.collapse_plan(partitioning.collapsed), plan.randomness(0)
+    partitioning, states = state.partitioning, state.states.clone()
+    collapse_plan, randomness = (
+        plan.kernels.collapse_plan(partitioning.collapsed),
+        plan.randomness(0),
+    )
     kernel = Kernel(collapse_plan, Engine("triton", states.device), plan.settings, all_tables=False)
     kernel.load(plan.values)
-    kernel.set_passes(partitioning.passes, partitioning.turns_clusters)
-    path, sweeps, chains = TemperedModel(kernel), kernel.sweeps_per_step(True), states.shape[1]
+    kernel.set_passes(partitioning.passes)
+    path, sweeps, chains = (
+        TemperedModel(state.move, kernel),
+        state.move.sweeps_per_step(kernel, True),
+        states.shape[1],
+    )
     with contextlib.ExitStack() as stack:
         launched = [stack.enter_context(mock.patch.object(kernel, "run")) for kernel in KERNELS]
-        start = path, states, path.flat_weights(plan.models, chains // plan.models), 0, randomness
-        selection = ByRegion(*start, 16, earlier=[SLOW]) if on_clusters else ByWeight(*start)
+        carried = Carried(path.flat_weights(plan.models, chains // plan.models), 0, readings=[SLOW])
+        selection = kind(path, states, carried, randomness)
         steps = anneal(path, states, [[0.1] * sweeps, [0.2] * sweeps], randomness, selection)
         next(steps)
         selection.reading, selection._uneven = SLOW, torch.ones(plan.models, 1, dtype=torch.bool)
@@ -75,15 +85,8 @@ if __name__ == "__main__":
             [2] * 32**2, [dbcg.FactorStack(edges, torch.randn(models, len(edges), 2, 2))]
         )
         run = dbcg.Sampler(model, method="annealed", alpha=4, beta=6, sweeps=4, chains=16)._run
-        state = run.round()
-        blocks = widened(state, run.plan, run.plan.randomness(0).rng).partitioning
-        sites = single_sites(run.plan, 16, run.plan.randomness(0).rng)[1]
-        turning = sites._replace(turns_clusters=True)
-        for move, partitioning in {
-            "single sites": sites,
-            "clusters": turning,
-            "blocks": blocks,
-        }.items():
-            for selection in ("by weight", "on clusters"):
-                found = count(run.plan, partitioning, state.states.clone(), "clusters" in selection)
-                print_row(models, move, selection, *found)
+        first = pilot(run.plan, run.plan.randomness(0))
+        for move in MOVES.values():
+            state = planned(move, first, run.plan, run.plan.randomness(0))
+            for name, kind in SELECTIONS.items():
+                print_row(models, move.name, name, *count(run.plan, state, kind))

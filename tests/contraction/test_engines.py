@@ -12,6 +12,7 @@ from places import ROOT
 
 import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines import engine
+from dbcg_torch._sampling.chains.kernel import Sweeps
 
 
 @pytest.fixture
@@ -74,8 +75,8 @@ def test_a_sweep_is_one_launch_for_each_group_of_blocks(monkeypatch, device):
     run = dbcg.Sampler(complete_model(0, variables=6).to(device), **options)._run
     state, launches = run.round(), []
     monkeypatch.setattr(kernels.update, "run", lambda *_, **__: launches.append(1))
-    kernel = run.plan.kernel(state.partitioning)
-    kernel.sweep(state.states, range(1), run.plan.randomness(1), kernel.new_beliefs(1))
+    kernel = run.plan.kernels.of(state.partitioning)
+    kernel.sweep(state.states, Sweeps(range(1), kernel.new_beliefs(1)), run.plan.randomness(1))
     assert len(launches) == len(state.partitioning.passes[0]) < 6
 
 

@@ -73,7 +73,7 @@ def test_dense_couplings_run_as_matrix_products(engine, monkeypatch, seed, sizes
     options = {"sweeps": 40, "chains": 4096, "alpha": 0, "beta": 0, "factor_marginals": True}
     sampler = dbcg.Sampler(model, seed=seed, **options)
     result = sampler.run()
-    assert sampler._run.plan.kernel(sampler._run.state.partitioning).has_products
+    assert sampler._run.plan.kernels.of(sampler._run.state.partitioning).has_products
     for row in range(2):
         truth = enumerate_model(
             dbcg.Model(sizes, map(dbcg.Factor, scopes, [t[row] for t in tables]))

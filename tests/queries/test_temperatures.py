@@ -17,8 +17,8 @@ from oracle import (
 
 import dbcg_torch as dbcg
 from dbcg_torch._sampling.annealed_sampler import policy
-from dbcg_torch._sampling.annealed_sampler.stops import cut_at_stops
 from dbcg_torch._sampling.annealing.path import StraightPath
+from dbcg_torch._sampling.annealing.stops import cut_at_stops
 
 TEMPERATURES = [1.5, 0.6, 4.0, 1.5, 1.0]  # in no order, and one of them twice
 LIKELIHOODS = [0.1, 0.9]

@@ -19,9 +19,11 @@ from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.annealing.path import TemperedModel
-from dbcg_torch._sampling.annealing.selection import ByRegion, Reading
+from dbcg_torch._sampling.annealing.readings import Reading
+from dbcg_torch._sampling.annealing.selection import ByRegion, Carried
 from dbcg_torch._sampling.chains.kernel import _random_pairs
-from dbcg_torch._sampling.chains.solutions import uniform_states
+from dbcg_torch._sampling.moves.table import SINGLE_SITES
+from dbcg_torch._sampling.starts import uniform_states
 
 CPU = torch.device("cpu")
 CHAINS = 100_000
@@ -91,7 +93,7 @@ def test_separate_pieces_are_not_weighed_as_one(engine, seed):
     sampler = dbcg.Sampler(copies(piece, 150), sweeps=40, chains=256, seed=seed, **CHEAP)
     result = sampler.run()
     found = torch.stack([result[5 * number][1] for number in range(150)])
-    assert sampler._run.state.averages.origin in ("clusters", "pooled")
+    assert sampler._run.state.averages.origin in ("regions", "pooled")
     # With one ancestor in each of 16 groups the spread would be 0.1, about a mean near one half.
     assert abs(found.mean() - truth.marginal(0)[1]) < 0.08 and found.std() < 0.085
 
@@ -103,7 +105,7 @@ def test_log_z_of_a_large_model_allows_for_chains_that_lag(seed):
     sampler = dbcg.Sampler(copies(piece, count), **options, **CHEAP)
     result, averages = sampler.run(), sampler._run.state.averages
     miss = float(result.log_z) - count * enumerate_model(piece).log_z
-    assert averages.origin == "clusters" and averages.lag > 0
+    assert averages.origin == "regions" and averages.lag > 0
     assert abs(miss) < 4 * result.log_z_standard_error
 
 
@@ -116,11 +118,11 @@ def test_chains_are_paired_once_and_within_their_group(seed, size):
 
 def test_one_reading_of_no_memory_does_not_stop_selection(seed):
     _, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
-    tempered, randomness = TemperedModel(ready(*parts)), Randomness.derived(CPU, seed)
+    tempered, randomness = TemperedModel(SINGLE_SITES, ready(*parts)), Randomness.derived(CPU, seed)
     start = uniform_states(tempered.kernel.network, 256, randomness.generator)
     for earlier in (0.0, 0.9):
         weights, readings = tempered.flat_weights(1, 256), [Reading(0, 1, earlier)]
-        selection = ByRegion(tempered, start, weights, 0, randomness, 256, earlier=readings)
+        selection = ByRegion(tempered, start, Carried(weights, 0, readings=readings), randomness)
         states, _ = selection.before_sweeps(start.clone(), [0.5])
         assert torch.equal(states, start) == (not earlier)
 

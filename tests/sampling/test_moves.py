@@ -20,11 +20,12 @@ from dbcg_torch._planning.stages.stage import plan_collapse
 from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.annealing.loop import anneal
 from dbcg_torch._sampling.annealing.path import TemperedModel, hardened
-from dbcg_torch._sampling.annealing.selection import ByWeight
+from dbcg_torch._sampling.annealing.selection import ByWeight, Carried
 from dbcg_torch._sampling.chains.histograms import AllPairs
-from dbcg_torch._sampling.chains.kernel import Kernel
+from dbcg_torch._sampling.chains.kernel import Kernel, Sweeps
 from dbcg_torch._sampling.chains.population import log_mean_weight
-from dbcg_torch._sampling.chains.solutions import uniform_states
+from dbcg_torch._sampling.moves.table import SINGLE_SITES
+from dbcg_torch._sampling.starts import uniform_states
 from dbcg_torch._settings import Settings
 
 CPU = torch.device("cpu")
@@ -38,7 +39,7 @@ def test_a_sweep_leaves_the_joint_distribution_unchanged(engine, seed, alpha, be
     kernel, truth = ready(*parts, scan=scan), enumerate_model(model)
     start = torch.from_numpy(truth.draw(CHAINS, np.random.default_rng(seed)).T).int().contiguous()
     states, randomness = start.clone(), Randomness.derived(CPU, seed)
-    kernel.sweep(states, range(2), randomness)
+    kernel.sweep(states, Sweeps(range(2)), randomness)
     states = kernel.complete(states, randomness)
     assert (states != start).float().mean() > 0.05
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
@@ -53,7 +54,7 @@ def test_a_sweep_reads_wide_binary_tables_at_the_right_slice(engine, seed):
     collapse_plan = plan_collapse(problem.simplifier.network, np.zeros(0, np.int64))
     kernel = ready(problem.simplified_values(), collapse_plan, [Ragged.singles(np.arange(6))])
     states = torch.from_numpy(truth.draw(CHAINS, rng).T).int().contiguous()
-    kernel.sweep(states, range(2), Randomness.derived(CPU, seed))
+    kernel.sweep(states, Sweeps(range(2)), Randomness.derived(CPU, seed))
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
 
 
@@ -62,7 +63,7 @@ def test_one_block_draws_the_joint_distribution_from_any_start(engine, seed, alp
     model, *parts = plan(seed, alpha, 6)
     kernel, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
     states = torch.zeros(6, CHAINS, dtype=torch.int32)
-    kernel.sweep(states, range(1), randomness)
+    kernel.sweep(states, Sweeps(range(1)), randomness)
     states = kernel.complete(states, randomness)
     assert_frequencies(truth.frequencies(states.T), truth.probabilities, CHAINS)
 
@@ -84,9 +85,11 @@ def test_annealing_weights_are_proper(engine, seed):
     model, *parts = plan(seed, 0, 0, strength=0.3)
     kernel, truth, randomness = ready(*parts), enumerate_model(model), Randomness.derived(CPU, seed)
     groups, size = 4000, 16
-    tempered = TemperedModel(kernel)
+    tempered = TemperedModel(SINGLE_SITES, kernel)
     states = uniform_states(kernel.network, groups * size, randomness.generator)
-    selection = ByWeight(tempered, states, tempered.flat_weights(groups, size), 0, randomness)
+    selection = ByWeight(
+        tempered, states, Carried(tempered.flat_weights(groups, size), 0), randomness
+    )
     *_, states = anneal(tempered, states, [[0.1], [0.5], [1]], randomness, selection)
     weights = selection.log_weights
     states, weights = hardened(kernel, tempered.hardening(), states, weights, randomness)
@@ -127,11 +130,11 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
         kernel.set_passes(passes)
         randomness = Randomness(random.Random(0), torch.Generator())
         states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), kernel.new_beliefs(2)
-        kernel.sweep(states, range(2), randomness, beliefs)
+        kernel.sweep(states, Sweeps(range(2), beliefs), randomness)
         states = kernel.complete(states, randomness)
         marginals = kernel.push_down(beliefs.total().unsqueeze(0), collapse_plan.source.constant)
         counts = AllPairs(collapse_plan.source, cuda).added(None, states)
-        energies = TemperedModel(kernel).energies(states)
+        energies = TemperedModel(SINGLE_SITES, kernel).energies(states)
         assert {t.device for t in (states, marginals, counts, energies)} == {cuda}
         with pytest.raises(RuntimeError, match="device"):  # the mode does catch a stray tensor
             states + torch.ones(9, 16)

@@ -13,13 +13,14 @@ from dbcg_torch._sampling.annealed_sampler.policy import (
     Budget,
     LastRun,
     Steps,
-    Trial,
-    best_trial,
     next_run,
     next_share,
 )
 from dbcg_torch._sampling.annealing.path import TemperedModel
-from dbcg_torch._sampling.annealing.selection import ByWeight, Reading
+from dbcg_torch._sampling.annealing.race import Trial, best_trial
+from dbcg_torch._sampling.annealing.readings import Reading
+from dbcg_torch._sampling.annealing.selection import ByRegion, ByWeight, Carried
+from dbcg_torch._sampling.moves.table import SINGLE_SITES
 
 BUDGET = Budget(1.0, None, False, None, usual_chains=256, most_chains=10**5)
 BLOCKS = Steps(weighing=1, exchanging=1)
@@ -36,24 +37,24 @@ def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, err
         ({}, "single sites"),
         ({"score": 90.0}, "blocks"),
         ({"score": 97.0}, "single sites"),
-        ({"froze": True}, "blocks"),
+        ({"is_stuck": True}, "blocks"),
         ({"error": 0.05}, "blocks"),
     ],
 )
 def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner):
-    blocks = Trial("blocks", score=100.0, spread=5.0, error=0.04, froze=True)
-    trials = [Trial("single sites", 100.0, 5.0, 0.02, False)._replace(**sites), blocks]
+    blocks = Trial("blocks", score=100.0, spread=5.0, error=0.04)
+    trials = [Trial("single sites", 0.02, score=100.0, spread=5.0)._replace(**sites), blocks]
     number, reason = best_trial(trials)
     assert trials[number].move == winner and reason.startswith(f"{winner!r} won")
 
 
 def test_a_long_path_is_selected_on_clusters_unless_the_graph_is_dense():
-    assert not next_run(last_run(spread=5.0), BLOCKS, BUDGET).pool_size
+    assert next_run(last_run(spread=5.0), BLOCKS, BUDGET).selection is ByWeight
     long = last_run(spread=200.0)
     run = next_run(long, BLOCKS, BUDGET)
-    assert run.pool_size == run.chains // run.groups and "each group" in run.reason
-    assert next_run(long._replace(error=0.2), BLOCKS, BUDGET).pool_size > run.pool_size
-    assert not next_run(long, Steps(1, None), BUDGET).pool_size
+    assert run.selection is ByRegion and not run.pooled and "each group" in run.reason
+    assert next_run(long._replace(error=0.2), BLOCKS, BUDGET).pooled
+    assert next_run(long, Steps(1, None), BUDGET).selection is ByWeight
 
 
 def test_cheaper_sweeps_buy_more_chains_up_to_the_memory_or_the_users_number():
@@ -66,7 +67,7 @@ def test_cheaper_sweeps_buy_more_chains_up_to_the_memory_or_the_users_number():
 
 def test_steps_are_closest_where_the_energy_varies_most():
     readings = [Reading(step / 10, 100.0 if step == 7 else 1.0, 0.0) for step in range(11)]
-    run = next_run(last_run()._replace(readings=readings), BLOCKS, BUDGET)
+    run = next_run(last_run()._replace(readings=readings), BLOCKS, BUDGET).schedule
     assert run.lengths[8] - run.lengths[6] > 0.9 * run.lengths[-1]
 
 
@@ -97,10 +98,10 @@ def test_readings_see_the_slowest_model_wherever_it_stands(seed, couplings):
     sampler = dbcg.Sampler(ferromagnets(8, couplings), seed=seed, **options)
     sampler.step()
     plan, state = sampler._run.plan, sampler._run.state
-    path = TemperedModel(plan.kernel(state.partitioning._replace(turns_clusters=False)))
+    path = TemperedModel(SINGLE_SITES, plan.kernels.of(state.partitioning))
     states, randomness = state.states.clone(), Randomness.derived(torch.device("cpu"), seed)
     states[:] = torch.arange(states.shape[1]) % 3 % 2  # each chain is in one of the two modes
-    selection = ByWeight(path, states, path.flat_weights(2, 64), 1.0, randomness)
+    selection = ByWeight(path, states, Carried(path.flat_weights(2, 64), 1.0), randomness)
     selection.before_sweeps(states, [1.0])
     selection.after_sweeps(states, path.sweep(states, [1.0], 0, randomness))
     assert selection.reading.autocorrelation > 0.9

@@ -69,10 +69,10 @@ def test_variables_tied_by_constraints_are_right_or_not_converged(seed):
 
 
 def test_chains_that_agree_only_because_they_are_frozen_are_not_converged(monkeypatch):
-    def all_zero(network, _values, chains, *_):
-        return torch.zeros(len(network.cardinalities), chains, dtype=torch.int32)
+    def all_zero(_, plan, chains, *__):
+        return torch.zeros(len(plan.network.cardinalities), chains, dtype=torch.int32)
 
-    monkeypatch.setattr("dbcg_torch._sampling.dynamic.valid_states", all_zero)
+    monkeypatch.setattr("dbcg_torch._sampling.starts.Valid.states", all_zero)
     assert "constraints freeze" in dbcg.marginals(tied_ring(), method="gibbs", sweeps=100).warning
 
 

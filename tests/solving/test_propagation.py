@@ -10,7 +10,7 @@ from builders import chain, randn, tied_ring, trainable
 from oracle import assert_marginals, complete_model, enumerate_model, random_model
 
 import dbcg_torch as dbcg
-from dbcg_torch._sampling.chains import solutions
+from dbcg_torch._sampling import starts
 
 SETTLED = {"method": "bp", "sweeps": 2000, "tolerance": 1e-12}
 
@@ -164,9 +164,9 @@ def test_a_code_is_decoded(options, seed):
 
 def test_auto_gives_propagations_answer_if_no_chain_can_start(monkeypatch, seed):
     def never(*_):
-        raise solutions.NoStart("found no state")
+        raise starts.NoStart("found no state")
 
-    monkeypatch.setattr("dbcg_torch._sampling.plan.valid_states", never)
+    monkeypatch.setattr("dbcg_torch._sampling.starts.Valid.states", never)
     model, word = code(seed)
     result = dbcg.marginals(model, sweeps=10)
     assert result.method == "bp" and "no chain could start" in result.warning

@@ -27,7 +27,6 @@ class Partitioning(NamedTuple):
 
     collapsed: Array
     passes: list[Blocks]
-    turns_clusters: bool = False  # whether Swendsen and Wang's move comes between the sweeps
 
     @property
     def joins_variables(self) -> bool:

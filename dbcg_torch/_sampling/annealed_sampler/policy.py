@@ -9,34 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..annealing.selection import QUICKLY_MIXING, Reading
-from ..plan import group_count
-from ..state import Move
+from ..annealing.readings import QUICKLY_MIXING, Reading, slowest
+from ..annealing.schedule import Schedule
+from ..annealing.selection import ByRegion, ByWeight, Selection
+from ..sizes import group_count
 
 # The more that chains remember, the less sampling can add to what annealing gave them.
 _SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left
 _SAMPLING_CALLS = 30  # that repay their fixed cost; with fewer, a round ends in a fragment of one
-_STUCK_PENALTY = 4  # a short run hides the error of stuck chains, which blocks may yet free
 _GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
 _LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
 _LEAST_STEPS, _POOLED_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
 # The variance of a group's log Z from which clusters do better. Where a step has many sweeps there
 # are few steps, and the integral of the energy over them is rough.
 _NOISY_WEIGHTS, _NOISY_IN_LONG_STEPS = 0.25, 1.0
-_AMPLE_GROUP = 256  # chains, for selection on clusters to have little bias
+_AMPLE_GROUP = 256  # chains, for selection on regions to have little bias
 _HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
 _WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
 _NO_TIME = 1e-9  # the share of a run after a race that spent the whole budget
-
-
-class Trial(NamedTuple):
-    """What a move made of a short run. Scores are averaged over the models of a batch."""
-
-    move: Move
-    score: float  # the mean of its chains; those that lag behind the temperature score less
-    spread: float  # the standard deviation of their scores
-    error: float  # the mean Hellinger distance that its error bars imply, for the worst model
-    froze: bool  # whether its chains all but stopped changing
 
 
 class LastRun(NamedTuple):
@@ -69,32 +59,11 @@ class NextRun(NamedTuple):
     share: float
     chains: int
     groups: int
-    pool_size: int  # the chains among which clusters are selected; 0 to weigh whole chains
+    selection: type[Selection]
+    pooled: bool
     sweeps_per_step: int
-    inverse_temperatures: list[float]
-    lengths: list[float]  # the thermodynamic length up to each; steps are equal in it
+    schedule: Schedule
     reason: str = ""
-
-
-def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
-    """Of the moves whose chains do not lag behind another's, the one with the least error."""
-    top = max(trials, key=lambda trial: trial.score)
-
-    def lags(trial: Trial) -> bool:
-        return top.score - trial.score > max(top.spread, 1)
-
-    def rank(trial: Trial) -> tuple[bool, float]:
-        is_stuck = trial.froze and trial.move != "blocks"
-        return lags(trial), trial.error * (_STUCK_PENALTY if is_stuck else 1)
-
-    number = trials.index(min(trials, key=rank))
-    shown = ", ".join(
-        f"{trial.move!r} lagged by {top.score - trial.score:.2g} nats"
-        if lags(trial)
-        else f"{trial.move!r} had an error of {trial.error:.2g}"
-        for trial in trials
-    )
-    return number, f"{trials[number].move!r} won the race ({shown})"
 
 
 def next_share(last: LastRun, budget: Budget) -> float | None:
@@ -127,18 +96,20 @@ def next_run(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     if variance < (_NOISY_WEIGHTS if run.sweeps_per_step == 1 else _NOISY_IN_LONG_STEPS):
         return run._replace(reason=f"whole chains are weighed, {why}")
     other = _by_clusters(last, steps, budget)
-    among = "all chains" if other.pool_size == other.chains else "each group"
-    return other._replace(reason=f"clusters are selected among {among}, {why}")
+    among = "all chains" if other.pooled else "each group"
+    return other._replace(reason=f"regions are selected among {among}, {why}")
 
 
 def _by_weight(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
     exchanging = steps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
     sweeps = exchanging or steps.weighing
     # A step of several sweeps weighs the chains after each, so fewer steps will do.
-    wanted = max(_LEAST_STEPS, _STEPS_PER_LENGTH * _path(last.readings)[1][-1]) / math.sqrt(sweeps)
+    wanted = max(
+        _LEAST_STEPS, _STEPS_PER_LENGTH * Schedule.measured(last.readings).length
+    ) / math.sqrt(sweeps)
     share, chains, sweeps = _affordable(last, steps, sweeps, wanted, budget, least=128)
     groups = _few_groups(chains) if exchanging else group_count(chains)
-    return NextRun(share, chains, groups, 0, sweeps, *_path(last.readings))
+    return NextRun(share, chains, groups, ByWeight, False, sweeps, Schedule.measured(last.readings))
 
 
 def _by_clusters(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
@@ -149,20 +120,17 @@ def _by_clusters(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
         last, steps, steps.exchanging or 1, wanted, budget, least=64
     )
     groups = _few_groups(chains)
-    pool_size = chains if is_hopeless and chains < _AMPLE_GROUP * groups else chains // groups
-    return NextRun(share, chains, groups, pool_size, sweeps, *_path(last.readings))
+    pooled = is_hopeless and chains < _AMPLE_GROUP * groups and groups > 1
+    return NextRun(
+        share, chains, groups, ByRegion, pooled, sweeps, Schedule.measured(last.readings)
+    )
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
     """Of a group's log Z. The length counts twice, since no sweep makes an independent draw."""
-    length = 2 * run.lengths[-1]
+    length = 2 * run.schedule.length
     chain_sweeps = run.chains * budget.sweeps if budget.sweeps else 1 / last.chain_sweep
     return length**2 / (run.share * chain_sweeps / run.groups)
-
-
-def slowest(readings: Sequence[Reading]) -> float:
-    """The highest autocorrelation, but for a few readings that may be noise."""
-    return float(np.quantile([reading.autocorrelation for reading in readings] or [1.0], 0.95))
 
 
 def _few_groups(chains: int) -> int:
@@ -195,12 +163,3 @@ def _rounded(chains: float, how: Callable[[float], int]) -> int:
     octave = 2 ** int(math.log2(chains))
     unit = max(octave // 2, min(octave, _WHOLE_TILES))
     return how(chains / unit) * unit
-
-
-def _path(readings: Sequence[Reading]) -> tuple[list[float], list[float]]:
-    """Inverse temperatures, and the thermodynamic length up to each: the integral of the spread."""
-    measured = {reading.inverse_temperature: reading.spread for reading in readings} or {0.0: 1.0}
-    points = sorted({0.0, 1.0, *measured})
-    spreads = np.interp(points, list(measured), list(measured.values())) + 1e-9
-    pieces = np.diff(points) * np.convolve(spreads, [0.5, 0.5], "valid")
-    return points, [0.0, *np.cumsum(pieces).tolist()]

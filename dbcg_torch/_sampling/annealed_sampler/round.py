@@ -12,7 +12,7 @@ from ..._planning.logic.counting import count_models
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
 from ..estimates.diagnostics import pooled_log_z
-from ..moves.blocks import with_new_passes
+from ..moves.move import Request
 from ..plan import SamplingPlan
 from ..rounds import may_plan, measure_dependence, run_sweeps, some_chains
 from ..state import State
@@ -35,15 +35,22 @@ def annealed_round(
     state = _counted(state, plan)
     if plan.clock.agreed(functools.partial(is_time_to_anneal, state, plan)):
         state = new_run(state, plan, randomness)
-    elif state.bounds.beta and may_plan(state, plan):
-        state = with_new_passes(state, plan, randomness.rng)
+    elif state.move.learns(state.layout) and may_plan(state, plan):
+        state = _renewed(state, plan, randomness)
     if state.run.position < 1:
         state = advanced(state, plan, span, randomness)
         if state.run.position < 1:
             return state
         span = span.at_most(state.run.sweeps_to_judge(plan.sampling_cost))
     state = run_sweeps(state, plan, span, randomness)
-    return _measured(state, plan, randomness) if state.bounds.beta else state
+    return _measured(state, plan, randomness) if state.move.learns(state.layout) else state
+
+
+def _renewed(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
+    request = Request(state.layout.bounds, state.dependence, randomness.rng, 0.95)
+    with plan.clock.planning():
+        layout = plan.clock.agreed(lambda: state.move.renewed(plan, request, state.layout))
+    return replace(state, layout=layout)
 
 
 def _measured(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
@@ -67,7 +74,7 @@ def _counted(state: State, plan: SamplingPlan) -> State:
         or plan.models > 1
         or state.run.position < 1
         or not averages
-        or averages.origin == "pilot"
+        or averages.origin == "brief"
     ):
         return state
     rough, error = (

@@ -1,1 +1,1 @@
-"""The one annealing loop, and the paths that it follows."""
+"""What all who anneal share: the loop, paths, schedules, selections and the race."""

@@ -5,22 +5,12 @@ one, and sweeps.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
 
 from torch import Tensor
 
 from ..._runtime.randomness import Randomness
 from .path import Path
-
-
-class Selection(Protocol):
-    def before_sweeps(
-        self, states: Tensor, inverse_temperatures: Sequence[float]
-    ) -> tuple[Tensor, Sequence[float]]:
-        """The chains to sweep, and at which inverse temperatures."""
-
-    def after_sweeps(self, states: Tensor, energies: Tensor | None) -> None:
-        """`energies` is (sweeps, chains), if the sweeps gave them."""
+from .selection import Selection
 
 
 def anneal(

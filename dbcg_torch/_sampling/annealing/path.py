@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array
+from ..._arrays import IMPOSSIBLE, LOG_ZERO
 from ..._contraction.cells import below_peaks, expand_runs, positive_range
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
-from ..chains.kernel import Kernel
+from ..chains.kernel import Kernel, Sweeps
 from ..chains.population import children, resampled
+from ..moves.move import Move
 
 _PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero
-_LEAST_RISE = 1e-6  # between two rows; below it they differ by rounding alone
 _DEEPEST = 24.0  # nats below its peak, to which a clipped table is lowered; weights do the rest
 
 
@@ -37,8 +37,10 @@ class StraightPath:
     along the path, so higher is better.
     """
 
-    def __init__(self, kernel: Kernel, slope: Tables, origin: Tensor | None = None) -> None:
-        self.kernel, self.slope, self._origin = kernel, slope, origin
+    def __init__(
+        self, move: Move, kernel: Kernel, slope: Tables, origin: Tensor | None = None
+    ) -> None:
+        self.move, self.kernel, self.slope, self._origin = move, kernel, slope, origin
 
     def energies(self, states: Tensor) -> Tensor:
         return self.kernel.scores(states, self.slope)
@@ -52,17 +54,14 @@ class StraightPath:
     ) -> Tensor | None:
         kernel, origin, energies = self.kernel, self._origin, []
         if kernel.sites and (origin is None or origin.shape[1] == kernel.network.constant):
-            return kernel.sites.run(
-                self.slope,
-                states,
-                inverse_temperatures,
-                randomness,
-                turns_clusters=kernel.turns_clusters,
-                origin=origin,
-            )
+            numbers = range(number, number + len(inverse_temperatures))
+            sweeps = Sweeps(numbers, None, self.slope, False, inverse_temperatures, origin)
+            return self.move.sweep(kernel, states, sweeps, randomness)
         for sweep, inverse_temperature in enumerate(inverse_temperatures, number):
             tables = self.slope.tempered(inverse_temperature, origin)
-            kernel.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
+            self.move.sweep(
+                kernel, states, Sweeps(range(sweep, sweep + 1), None, tables), randomness
+            )
             if kernel.sites:  # its steps have several sweeps, and are weighed after each
                 energies.append(self.energies(states))
         return torch.stack(energies) if energies else None
@@ -76,45 +75,28 @@ class TemperedModel(StraightPath):
     """
 
     def __init__(
-        self, kernel: Kernel, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
+        self, move: Move, kernel: Kernel, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
     ) -> None:
         values, constant = kernel.tables.values, kernel.network.constant
-        self._target, sizes = values, kernel.network.stored_sizes
+        self.end, sizes = values, kernel.network.stored_sizes
         if kernel.has_zeros or depth < -IMPOSSIBLE:
             kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
             floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
-            self._target = values.maximum(floor)
-        slope = self._target
+            self.end = values.maximum(floor)
+        slope = self.end
         if unary is not None:  # it holds the zeros of the unary tables all the way
-            self._target = torch.cat([values[:, :constant], self._target[:, constant:]], 1)
-            slope = torch.cat([values[:, :constant] - unary, self._target[:, constant:]], 1)
-        super().__init__(kernel, kernel.tables if slope is values else Tables(slope), unary)
+            self.end = torch.cat([values[:, :constant], self.end[:, constant:]], 1)
+            slope = torch.cat([values[:, :constant] - unary, self.end[:, constant:]], 1)
+        super().__init__(move, kernel, kernel.tables if slope is values else Tables(slope), unary)
 
     def flat_weights(self, groups: int, size: int) -> Tensor:
         network = self.kernel.network
         log_z = float(np.log(network.cardinalities[network.variables]).sum())
         return self.kernel.log_offset.new_full((groups, size), log_z)
 
-    def leg(self, stops: Array, number: int) -> StraightPath:
-        """The path to one of each model's rows from the row before, which is hotter.
-
-        Each row was tempered before it was collapsed, and its evidence was not tempered at all. So
-        no one straight path would pass through them all.
-        """
-        rows, stop = self._target.unflatten(0, (-1, len(stops))), float(stops[number])
-        end, constant = rows[:, number], self.kernel.network.constant
-        if not number:
-            return StraightPath(self.kernel, Tables(end / stop))
-        slope = (end - rows[:, number - 1]) / max(stop - stops[number - 1], _LEAST_RISE)
-        origin = end - stop * slope
-        if self.kernel.sites and not self.kernel.collapse_plan.feeds_joint_tables:
-            slope[:, constant + 1 :] = end[:, constant + 1 :] / stop  # the same, but for rounding
-            origin = origin[:, :constant]
-        return StraightPath(self.kernel, Tables(slope), origin)
-
     def hardening(self) -> Tables:
         """What restores the zeros."""
-        return Tables(self.kernel.tables.values - self._target)
+        return Tables(self.kernel.tables.values - self.end)
 
 
 class ClippedModel:
@@ -139,7 +121,7 @@ class ClippedModel:
     ) -> None:
         for sweep, share in enumerate(inverse_temperatures, number):
             tables = Tables(self._clipped(share))
-            self._kernel.sweep(states, range(sweep, sweep + 1), randomness, tables=tables)
+            self._kernel.sweep(states, Sweeps(range(sweep, sweep + 1), None, tables), randomness)
 
     def hardening(self) -> Tables:
         """What the end of the path lacks."""

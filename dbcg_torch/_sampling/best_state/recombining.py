@@ -82,7 +82,7 @@ class Recombiner:
         plan, network = self._plan, self._plan.network
         seconds = _MERGING_SHARE * plan.clock.seconds if plan.clock.seconds else _MERGING_SECONDS
         allowance = Allowance(
-            seconds, 0, min(plan.memory / 4, 5e8), 1, False, plan.costs.maximising()
+            seconds, 0, min(plan.memory / 4, 5e8), 1, False, plan.sizes.costs.maximising()
         )
         for _ in range(3):
             parents = np.concatenate([self.states.cpu().numpy(), ranked[:, : self._parents]], 1)

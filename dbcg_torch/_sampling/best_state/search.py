@@ -21,11 +21,15 @@ from ..._planning.stages.sites import is_pairwise
 from ..._runtime.randomness import Randomness
 from ..annealing.loop import anneal
 from ..annealing.path import TemperedModel
-from ..annealing.selection import ByRegion, ByWeight, Reading
-from ..chains.kernel import Kernel, is_sparse
-from ..chains.solutions import uniform_states
-from ..moves.blocks import more_passes, wide_widths
+from ..annealing.readings import Reading
+from ..annealing.selection import ByRegion, ByWeight, Carried
+from ..chains.kernel import Kernel, Sweeps, is_sparse
+from ..moves.blocks import with_passes
+from ..moves.bounds import wide_widths
+from ..moves.move import Layout, Request
+from ..moves.table import BLOCKS
 from ..plan import SamplingPlan
+from ..starts import Flat, Valid
 from .pool import Pool
 from .recombining import Recombiner
 
@@ -61,12 +65,12 @@ class _Entry:
 def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
     """A `pool` is given the states in which each run ends."""
     clock, randomness = plan.clock, plan.randomness(0)
-    best = Recombiner(plan, plan.valid_states(1, randomness))
-    chains = plan.chains(_CHAINS)
+    best = Recombiner(plan, Valid().states(plan, 1, randomness))
+    chains = plan.sizes.chains(_CHAINS)
     widest, *rivals = _moves_to_race(plan, chains)
     first = _entry(plan, widest, randomness)
     upper_bound, polished = first.kernel.upper_bound(), best.states.clone()
-    first.kernel.sweep(polished, range(_POLISHES), randomness, maximise=True)
+    first.kernel.sweep(polished, Sweeps(range(_POLISHES), maximise=True), randomness)
     best.take(first.kernel.complete(polished, randomness), randomness)
     if clock.agreed(lambda: first.kernel.independent):
         return Found(best.states, best.scores, True)
@@ -90,7 +94,7 @@ def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
 
 def _moves_to_race(plan: SamplingPlan, chains: int) -> list[Bounds]:
     """Wide blocks, unless they would hold little of a dense graph; and single sites if cheap."""
-    wide = plan.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
+    wide = plan.sizes.bounds(wide_widths(plan), chains, _CHAIN_SWEEPS / chains, _PASSES)
     if not is_pairwise(plan.network) or not wide.beta:
         return [wide]
     sites = replace(wide, alpha=min(wide.alpha, 2), beta=0)  # such collapses leave it pairwise
@@ -115,7 +119,7 @@ def _entry(plan: SamplingPlan, bounds: Bounds, randomness: Randomness) -> _Entry
         lambda: plan.partitioner(bounds, 0.4).collapse(unknown, randomness.rng)
     )
     partitioning = _renewed(plan, bounds, Partitioning(collapsed, []), 1, randomness)
-    return _Entry(bounds, partitioning, plan.kernel(partitioning))
+    return _Entry(bounds, partitioning, plan.kernels.of(partitioning))
 
 
 def _run(
@@ -125,9 +129,9 @@ def _run(
     clock, kernel = plan.clock, entry.kernel
     entry.partitioning = _renewed(plan, entry.bounds, entry.partitioning, 2, randomness)
     kernel.set_passes(entry.partitioning.passes)
-    path = TemperedModel(kernel)
+    path = TemperedModel(BLOCKS, kernel)
     hot, cold = entry.span or _widest_span(path)
-    sweeps = kernel.sweeps_per_step(kernel.is_sparse) if clock.seconds else 1
+    sweeps = BLOCKS.sweeps_per_step(kernel, kernel.is_sparse) if clock.seconds else 1
 
     def schedule() -> Iterator[list[float]]:
         origin, position = clock.spent(), 0.0
@@ -142,13 +146,15 @@ def _run(
             if (position := reached) == 1:
                 return
 
-    states = uniform_states(plan.network, plan.models * chains, randomness.generator)
-    start = path, states, path.flat_weights(plan.models, chains), hot, randomness
-    selection = ByRegion(*start, chains) if kernel.is_sparse else ByWeight(*start)
+    states, carried = (
+        Flat().states(plan, chains, randomness),
+        Carried(path.flat_weights(plan.models, chains), hot),
+    )
+    selection = (ByRegion if kernel.is_sparse else ByWeight)(path, states, carried, randomness)
     readings = []
     for states in anneal(path, states, schedule(), randomness, selection):  # noqa: B007, B020
         readings.append(selection.reading)
-    kernel.sweep(states, range(_POLISHES), randomness, maximise=True)
+    kernel.sweep(states, Sweeps(range(_POLISHES), maximise=True), randomness)
     entry.span = _freezing_span(readings)
     return states
 
@@ -179,7 +185,8 @@ def _renewed(
     randomness: Randomness,
 ) -> Partitioning:
     unknown = Dependence.unknown(len(plan.network.cardinalities))
-    return more_passes(plan, bounds, partitioning, unknown, count, randomness.rng, 0.8)
+    request = Request(bounds, unknown, randomness.rng, 0.8)
+    return with_passes(plan, request, Layout(bounds, partitioning), count).partitioning
 
 
 def _reaches(scores: Tensor, bound: Tensor) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,10 +26,31 @@ from ..._runtime.randomness import Randomness
 from ..._settings import Settings
 
 _SPARSE_DEGREE = 40
-_COPYING_CELLS, _EXCHANGING_CELLS = 12, 3  # for each variable; and for each variable of each table
 _NEAR_ZERO = 30.0  # nats; tables within it need no shift to be precise in float32
 _FLOAT32_RANGE = 1e3  # nats within one table; beyond it sweeps run in float64
 _PRODUCT_RANGE = 1e9  # a product subtracts entries, which loses the small ones beside larger
+
+
+class Sweeps(NamedTuple):
+    """Some consecutive sweeps."""
+
+    numbers: range
+    beliefs: BeliefSums | None = None  # is added to
+    tables: Tables | None = None  # in place of the loaded ones
+    maximise: bool = False
+    # For a kernel with `sites`: one for each sweep, and unary tables that are added untempered.
+    inverse_temperatures: Sequence[float] | None = None
+    origin: Tensor | None = None
+
+    def split(self, parts: int) -> list["Sweeps"]:
+        count, tempering = len(self.numbers), self.inverse_temperatures
+        runs = (slice(count * part // parts, count * (part + 1) // parts) for part in range(parts))
+        return [
+            self._replace(
+                numbers=self.numbers[run], inverse_temperatures=tempering and tempering[run]
+            )
+            for run in runs
+        ]
 
 
 class Kernel:
@@ -59,7 +81,7 @@ class Kernel:
         self._watches_pairs = bool((network.scopes.lengths[self._watched] > 1).any())
         self._passes: list[Blocks] = []
         self._compiled: dict[Blocks, Sweeper] = {}
-        self._eager, self._takes_observer, self.turns_clusters = eager, False, False
+        self._eager, self._takes_observer = eager, False
         histogram = self._estimator == "histogram"
         self._locate = Locator(network, self._watched, engine.device) if histogram else None
 
@@ -93,11 +115,11 @@ class Kernel:
             self._compiled = {}
             vars(self).pop("_observer", None)
 
-    def set_passes(self, passes: list[Blocks], turns_clusters: bool = False) -> None:
+    def set_passes(self, passes: list[Blocks]) -> None:
         """Compiles those that are new, unless single-site steps serve in their place."""
-        if passes == self._passes and turns_clusters == self.turns_clusters:
+        if passes == self._passes:
             return
-        self._passes, self.turns_clusters = passes, turns_clusters
+        self._passes = passes
         self._is_single_site = all(len(blocks) == len(blocks.values) for blocks in passes)
         if self._estimator == "mixture" and not self._is_single_site and not self._takes_observer:
             self._takes_observer, self._compiled = True, {}
@@ -115,7 +137,7 @@ class Kernel:
     def cells(self) -> float:
         """The work of a sweep for one chain."""
         if sweeper := self.sites:
-            return sweeper.sites.cells * (1 + self.turns_clusters)
+            return sweeper.sites.cells
         stages = [stage for sweeper in self._sweepers() for stage in sweeper.stages]
         products = sum(stage.coupling.cells.size for stage in stages if stage.coupling) / 50
         return (sum(stage.cells + stage.rows for stage in stages) + products) / len(self._passes)
@@ -123,16 +145,6 @@ class Kernel:
     @property
     def is_sparse(self) -> bool:
         return is_sparse(self.network)
-
-    def sweeps_per_step(self, exchanges: bool) -> int:
-        """Of annealing: as many as cost no less than what comes between two steps."""
-        if not (sweeper := self.sites):  # other sweeps give no energies, and so are steps
-            return 1
-        network = self.network
-        cells = _COPYING_CELLS * len(network.variables)
-        cells += _EXCHANGING_CELLS * len(network.scopes.values) * exchanges
-        turning = sweeper.sites.cluster_cells * self.turns_clusters
-        return max(1, round(max(cells, turning) / sweeper.sites.cells))
 
     def upper_bound(self) -> Tensor:
         """On the score, (models,): the sum of every table's largest value."""
@@ -179,31 +191,23 @@ class Kernel:
     def new_beliefs(self, groups: int) -> BeliefSums:
         return BeliefSums(groups, self._watched_cells, self.engine.device)
 
-    def sweep(
-        self,
-        states: Tensor,
-        numbers: range,
-        randomness: Randomness,
-        beliefs: BeliefSums | None = None,
-        tables: Tables | None = None,
-        maximise: bool = False,
-    ) -> None:
-        """Runs the sweeps with these numbers in place, under `tables` if not the loaded ones."""
-        tables, sites = tables or self.tables, None if maximise else self.sites
-        if sites and not (self._watches_pairs or self._locate):  # it sums unary beliefs alone
-            sums, ones = beliefs.cells if beliefs else None, [1.0] * len(numbers)
-            sites.run(
-                tables, states, ones, randomness, turns_clusters=self.turns_clusters, beliefs=sums
-            )
-            return
+    def sites_for(self, sweeps: Sweeps) -> SiteSweeper | None:
+        """They sum unary beliefs alone, and cannot maximise."""
+        is_plain = not (self._watches_pairs or self._locate or sweeps.maximise)
+        return self.sites if is_plain or sweeps.inverse_temperatures is not None else None
+
+    def sweep(self, states: Tensor, sweeps: Sweeps, randomness: Randomness) -> Tensor | None:
+        """Gibbs sweeps, in place. Returns the (sweeps, chains) scores after each, if free."""
+        numbers, beliefs, tables, maximise, tempering, origin = sweeps
+        tables = tables or self.tables
+        if sites := self.sites_for(sweeps):
+            tempering, sums = tempering or [1.0] * len(numbers), beliefs.cells if beliefs else None
+            return sites.run(tables, states, tempering, randomness, origin, sums)
         sweepers = self._sweepers()
         observer = self._observer if self._takes_observer and beliefs else None
         observing = beliefs is not None and (observer or self._locate)
-        turning = sites if self.turns_clusters else None
-        together = len(numbers) if len(sweepers) == 1 and not observing and not turning else 1
+        together = len(numbers) if len(sweepers) == 1 and not observing else 1
         for number in numbers[:: together or 1]:
-            if turning:
-                turning.turn_clusters(tables, states, 1.0, randomness)
             sweeper = sweepers[number % len(sweepers)]
             schedule = [stage for _ in range(together) for stage in self._scan(sweeper, randomness)]
             summed = None if observing else beliefs
@@ -212,6 +216,7 @@ class Kernel:
                 observer.run(tables, range(len(observer.stages)), states, None, beliefs)
             elif beliefs is not None and self._locate:
                 add_histogram(self._locate, states, beliefs.cells)
+        return None
 
     def push_down(self, beliefs: Tensor, cells: int) -> Tensor:
         """Mean beliefs over the collapsed model, (models, groups, cells), to the same over the

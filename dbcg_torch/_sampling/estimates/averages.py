@@ -8,9 +8,9 @@ from torch import Tensor
 from .moments import Moments, merged_moments
 
 _MOST_SEGMENTS = 12
-# Of chains: a random start, a rushed annealing, or one that selected whole chains, clusters within
-# each group, or clusters among all groups.
-ORIGINS = ("random", "pilot", "weights", "clusters", "pooled")
+# Of chains: a random start, a run too brief to be judged, or one that selected whole chains,
+# regions within each group, or regions among all groups.
+ORIGINS = ("random", "brief", "weights", "regions", "pooled")
 
 
 class Segment(NamedTuple):

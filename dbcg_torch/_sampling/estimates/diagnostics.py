@@ -79,7 +79,7 @@ def estimate(averages: Averages, sizes: Array) -> Estimate:
     # The jackknife: how far the mean moves when one group is left out.
     squared = spread(whole, (weights / (1 - weights).clamp(min=1e-9)).square())
     squared = squared * jackknife_factor(groups) if groups > 1 else variance
-    if averages.origin in ("clusters", "pooled"):
+    if averages.origin in ("regions", "pooled"):
         squared = squared + _squared_bias(averages, mean, groups * squared)
     # A state that no draw reached could still have a probability near 1 / draws.
     squared = torch.zeros_like(mean) if solved else squared + draws**-2
@@ -136,7 +136,7 @@ def pooled_log_z(averages: Averages) -> tuple[Tensor, Tensor]:
     log_z = averages.log_z
     assert log_z is not None
     groups = log_z.shape[1]
-    if averages.origin in ("clusters", "pooled"):
+    if averages.origin in ("regions", "pooled"):
         pooled, left_out = log_z.mean(1), log_z / max(groups - 1, 1)
     else:
         pooled = log_z.logsumexp(1) - math.log(groups)
@@ -150,7 +150,7 @@ def rounding_error(log_z: Tensor) -> Tensor:
 
 
 def _squared_bias(averages: Averages, mean: Tensor, group_variance: Tensor) -> Tensor:
-    """Of selection on clusters: one of the order of a group's variance, and one from lag.
+    """Of selection on regions: one of the order of a group's variance, and one from lag.
 
     A run ten times shorter has about three times as much. Its noise is no sign of bias, but where
     groups were pooled nothing else shows their noise.
@@ -158,6 +158,6 @@ def _squared_bias(averages: Averages, mean: Tensor, group_variance: Tensor) -> T
     if averages.earlier is None:
         return group_variance.square()
     gap = (mean - averages.earlier).square()
-    if averages.origin == "clusters" and averages.earlier_errors is not None:
+    if averages.origin == "regions" and averages.earlier_errors is not None:
         gap = (gap - (2 * averages.earlier_errors).square()).clamp(min=0)
     return group_variance.square() + gap / 9

@@ -44,9 +44,9 @@ def of_chains(averages: Averages, found: Estimate, tried: Extremes | None) -> Me
     means = _means(halves, found.weights, ess, chains, tried)
     if averages.earlier_moments is None:
         return means
-    # Selection on clusters has a bias, of which a run ten times shorter has three times as much.
+    # Selection on regions has a bias, of which a run ten times shorter has three times as much.
     earlier = of_independent_draws(averages.earlier_moments)
-    noise = 2 * earlier.standard_errors * (averages.origin == "clusters")
+    noise = 2 * earlier.standard_errors * (averages.origin == "regions")
     bias = _beyond(means.values - earlier.values, noise) / 3
     return means._replace(shifts=torch.cat([means.shifts, bias[:, None]], 1))
 

@@ -16,10 +16,10 @@ from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..annealing.loop import anneal
 from ..annealing.path import ClippedModel, hardened
-from ..chains.kernel import Kernel
-from ..chains.solutions import uniform_states
+from ..chains.kernel import Kernel, Sweeps
 from ..plan import SamplingPlan
 from ..scheme import DBCG
+from ..starts import Valid, uniform_states
 from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends, log_reference
 from .reference import Independent
 
@@ -55,7 +55,7 @@ class PersistentSampler:
 
     def __init__(self, plan: SamplingPlan, sweeps: int) -> None:
         self._plan, self._sweeps, settings = plan, sweeps, plan.settings
-        self.chains, self._paper = plan.chains(_CHAINS), not plan.scheme.anneals
+        self.chains, self._paper = plan.sizes.chains(_CHAINS), not plan.scheme.anneals
         # A call has few sweeps, so the paper's widths serve better than wide ones, and unless they
         # are asked for, blocks wait until a value needs them.
         alpha, beta, gamma = (plan.scheme if self._paper else DBCG).widths(settings)
@@ -63,13 +63,13 @@ class PersistentSampler:
             alpha * (self._paper or settings.alpha is not None),
             beta * (self._paper or settings.beta is not None),
         )
-        bounds = plan.bounds((*asked, gamma), self.chains, passes=_PASSES)
+        bounds = plan.sizes.bounds((*asked, gamma), self.chains, passes=_PASSES)
         self._wider = replace(
-            bounds, beta=beta, sweep_cells=min(bounds.sweep_cells, 1.5 * plan.least_cells)
+            bounds, beta=beta, sweep_cells=min(bounds.sweep_cells, 1.5 * plan.sizes.least_cells)
         )
         if plan.first_partitioning:
-            plan.check_fits(plan.first_partitioning, self.chains)
-        self._kernel = plan.kernel(plan.first_partitioning or self._partitioning(bounds, None))
+            plan.sizes.check_fits(plan.first_partitioning, self.chains)
+        self._kernel = plan.kernels.of(plan.first_partitioning or self._partitioning(bounds, None))
         self._blocked = self._kernel if bounds.beta or self._paper else None
         self.states = self._kernel.network.constant  # of the variables that are not collapsed
         self._reference = Independent(self._kernel.network, plan.engine)
@@ -87,7 +87,7 @@ class PersistentSampler:
         steps, continues = max(settling, thorough * first, 1), last and not self._is_stale(last)
         if last and continues:
             start, states = last.states, last.states.clone()
-            kernel.sweep(states, range(settling), randomness)
+            kernel.sweep(states, Sweeps(range(settling)), randomness)
         else:
             states = self._restart(values, steps, randomness)
             start = states.clone()
@@ -149,7 +149,7 @@ class PersistentSampler:
             return states
         scores = kernel.scores(states).view(-1, self.chains)
         if not (scores > IMPOSSIBLE).any(1).all():
-            return plan.valid_states(self.chains, randomness, values=values)
+            return Valid().states(plan.with_values(values), self.chains, randomness)
         return hardened(kernel, path.hardening(), states, torch.zeros_like(scores), randomness)[0]
 
     def _measure(
@@ -161,9 +161,9 @@ class PersistentSampler:
         kernel, sweeps, halves = self._kernel, self._sweeps - self._sweeps // 2, 2 - self.chains % 2
         models = len(kernel.log_offset)
         beliefs = kernel.new_beliefs(models * halves)
-        kernel.sweep(states, range(1), randomness, beliefs)
+        kernel.sweep(states, Sweeps(range(1), beliefs), randomness)
         seen = [states.clone(), states][sweeps == 1 :]
-        kernel.sweep(states, range(1, sweeps), randomness, beliefs)
+        kernel.sweep(states, Sweeps(range(1, sweeps), beliefs), randomness)
         unary = beliefs.cells[:, : kernel.network.constant].unflatten(0, (models, halves))
         draws = sweeps * self.chains
         return unary / (draws / halves), beliefs.pooled(models).div_(draws), seen
@@ -198,7 +198,7 @@ class PersistentSampler:
     def _on_blocks(self, values: Tensor) -> Kernel:
         plan, collapse_plan = self._plan, self._kernel.collapse_plan
         if self._blocked is None:
-            self._blocked = plan.new_kernel(collapse_plan, values)
+            self._blocked = plan.kernels.new(collapse_plan, values)
             self._blocked.set_passes(self._partitioning(self._wider, self._collapsed).passes)
         self._blocked.load(values)
         return self._blocked
@@ -208,7 +208,7 @@ class PersistentSampler:
         partitioner = plan.partitioner(bounds, 1.0)
         unknown = Dependence.unknown(len(plan.network.cardinalities))
         self._collapsed = partitioner.collapse(unknown, rng) if collapsed is None else collapsed
-        left = plan.collapse_plan(self._collapsed).network
+        left = plan.kernels.collapse_plan(self._collapsed).network
         passes = [partitioner.block(left, unknown, rng, None if self._paper else [])]
         while not self._paper and bounds.beta and len(passes) < _PASSES:
             passes.append(partitioner.block(left, unknown, rng, passes))
@@ -216,7 +216,7 @@ class PersistentSampler:
 
     def _step_seconds(self, kernel: Kernel, models: int) -> float:
         """Of a sweep at a new temperature, and the chains' scores."""
-        costs = self._plan.costs
+        costs = self._plan.sizes.costs
         return (
             models
             * (1.5 * kernel.cells * self.chains + 10 * kernel.network.size)

@@ -7,8 +7,7 @@ import torch
 from ...._contraction.cells import best_states
 from ...._contraction.propagation.loop import Propagated
 from ...._planning.costs import PLAN_SECONDS_PER_TABLE
-from ...._sampling.chains.solutions import Guide
-from ...._sampling.plan import SamplingPlan
+from ...._sampling.plan import Guide, SamplingPlan
 from ...problems.problem import Problem
 from ..propagation import USUAL_SWEEPS, piece_size, propagate
 

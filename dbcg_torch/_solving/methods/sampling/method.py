@@ -10,9 +10,9 @@ from ...._runtime.randomness import Randomness
 from ...._sampling.best_state.pool import Pool
 from ...._sampling.best_state.runners_up import add_runners_up
 from ...._sampling.best_state.search import search
-from ...._sampling.chains.solutions import Guide, NoStart
-from ...._sampling.plan import SamplingPlan
+from ...._sampling.plan import Guide, SamplingPlan
 from ...._sampling.scheme import Scheme
+from ...._sampling.starts import NoStart
 from ...problems.problem import Problem
 from ...problems.questions import LayerCall, LogZ, Marginals, Mean, MostProbable, Samples, TopStates
 from ...problems.simplifying import pruned, without_dominated_states
@@ -55,8 +55,8 @@ class SamplingMethod:
         return Solver(problem, size, functools.partial(self._run, generator), self.scheme.name)
 
     def _run(self, generator: torch.Generator, piece: Problem) -> Answer:
-        run = Run(piece, self.scheme)
-        helped = self._helped(piece, run.plan)
+        plan, helped = self._plan(piece)
+        run = Run(piece, plan)
         try:
             run.finish()
         except NoStart:
@@ -73,9 +73,7 @@ class SamplingMethod:
         return answer
 
     def _best_state(self, piece: Problem) -> Answer:
-        plan = sampling_plan(piece, self.scheme)
-        self._helped(piece, plan)
-        found = search(plan)
+        found = search(self._plan(piece)[0])
         return Answer(
             problem=piece,
             method=self.scheme.name,
@@ -86,8 +84,7 @@ class SamplingMethod:
 
     def _top_states(self, piece: Problem) -> Answer:
         assert isinstance(piece.question, TopStates)
-        plan, clock = sampling_plan(piece, self.scheme), piece.clock
-        self._helped(piece, plan)
+        (plan, _), clock = self._plan(piece), piece.clock
         pool = Pool(len(plan.network.cardinalities), plan.values, piece.question.count)
         part = clock.part(clock.seconds and _SEARCH_SHARE * clock.left_seconds)
         with part.running():
@@ -104,8 +101,8 @@ class SamplingMethod:
             upper_bound=found.upper_bound,
         )
 
-    def _helped(self, piece: Problem, plan: SamplingPlan) -> Guidance | None:
-        """Gives the plan its guide."""
+    def _plan(self, piece: Problem) -> tuple[SamplingPlan, Guidance | None]:
+        plan = sampling_plan(piece, self.scheme)
         helped = piece.clock.agreed(lambda: guidance(piece, plan)) if self.guided else None
-        plan.guide = helped and Guide(*(each.to(plan.engine.device) for each in helped.guide))
-        return helped
+        guide = helped and Guide(*(each.to(plan.engine.device) for each in helped.guide))
+        return replace(plan, guide=guide), helped

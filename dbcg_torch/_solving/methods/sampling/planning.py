@@ -8,8 +8,9 @@ import torch
 from ...._planning.simplification.descendants import plan_descent
 from ...._sampling.chains.descendants import Descendants
 from ...._sampling.estimates.observer import Observer
-from ...._sampling.plan import SamplingPlan, least_bytes
+from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
+from ...._sampling.sizes import least_bytes
 from ...._settings import Settings
 from ...problems.observable import observer
 from ...problems.problem import Problem
@@ -39,16 +40,16 @@ def sampling_plan(
     question, all_tables = problem.question, problem.question.all_tables
     descent = plan_descent(simplifier.network, problem.simplified.descendants, all_tables)
     return SamplingPlan(
-        Descendants(descent, problem.simplified_values(dtype), problem.engine),
-        scheme,
-        settings,
-        given or None,
-        problem.engine,
-        problem.memory,
-        problem.seed,
-        problem.ranks,
-        problem.clock,
-        all_tables,
+        descendants=Descendants(descent, problem.simplified_values(dtype), problem.engine),
+        engine=problem.engine,
+        all_tables=all_tables,
+        scheme=scheme,
+        settings=settings,
+        first_partitioning=given or None,
+        memory=problem.memory,
+        seed=problem.seed,
+        ranks=problem.ranks,
+        clock=problem.clock,
         maximises=isinstance(question, MostProbable),
         stops=inverse_temperatures(settings) if scheme.anneals else np.ones(1),
         observer=_observer(problem),

@@ -14,6 +14,7 @@ from ...._storage.old_checkpoints import (
     format_2_proof,
     upgraded_format_1,
     upgraded_format_2,
+    upgraded_format_3,
 )
 from ...._storage.snapshots import Damage, restored, restored_proof, snapshot, stored_proof
 from ...problems import simplifying
@@ -25,7 +26,7 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
     clock, ranks, path = plan.clock, plan.ranks, plan.settings.checkpoint
     assert path is not None
     # A round cut short by Ctrl-C is not one that an unbroken run of sweeps would have made.
-    if clock.sweeps and ranks.any(clock.interrupted):
+    if clock.sweeps and clock.anywhere(clock.interrupted):
         return
     content = {
         "conditioned": problem.values.conditions,
@@ -63,27 +64,23 @@ def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
     return simplifying.pruned(problem)
 
 
-def resume(problem: Problem, plan: SamplingPlan) -> State | None:
-    """The saved state, if there is a file. `simplified_for_run` has recognised it.
-
-    Also sets the plan's seed and clock.
-    """
+def resumed(problem: Problem, plan: SamplingPlan) -> tuple[SamplingPlan, State | None]:
+    """The plan with the saved seed, and the saved state; `simplified_for_run` has recognised it."""
     path, ranks = plan.settings.checkpoint, plan.ranks
-    assert path is not None
-    if (found := ranks.decide(lambda: read_checkpoint(path))) is None:
-        return None
+    if path is None or (found := ranks.decide(lambda: read_checkpoint(path))) is None:
+        return plan, None
     version, content = found
     with _reading(problem):
         saved: dict[str, Any] = content["ranks"][ranks.rank]
         if version == 1:
             saved = upgraded_format_1(saved, problem.model, problem.simplifier.plan)
-        state = restored(upgraded_format_2(saved) if version <= 2 else saved, plan)
+        saved = upgraded_format_2(saved) if version <= 2 else saved
+        state = restored(upgraded_format_3(saved) if version <= 3 else saved, plan)
         seed, seconds, swept = int(content["seed"]), float(content["seconds"]), int(saved["swept"])
         if not (seed >= 0 and 0 <= seconds < 1e12 and swept >= 0):
             raise Damage("its clock is impossible")
-    plan.seed = seed
     plan.clock.resume(seconds, state.records[-1].planning_seconds, swept)
-    return state
+    return replace(plan, seed=seed), state
 
 
 @contextlib.contextmanager

@@ -4,25 +4,23 @@ import torch
 
 from ...._sampling.annealed_sampler.round import annealed_round, concluded
 from ...._sampling.dynamic import dynamic_round
+from ...._sampling.plan import SamplingPlan
 from ...._sampling.rounds import recorded
 from ...._sampling.samples import chain_samples
-from ...._sampling.scheme import Scheme
 from ...._sampling.state import State
 from ...problems.problem import Problem
 from ...problems.questions import LogZ
 from ...problems.states import users_states
 from ..answer import Answer
 from .answers import sampled_answer
-from .planning import sampling_plan
-from .resuming import resume, save
+from .resuming import resumed, save
 
 
 class Run:
     """A problem, its plan, and the state that rounds advance. The callback is given the run."""
 
-    def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        self.problem, self.plan = problem, sampling_plan(problem, scheme)
-        self.state = None if problem.settings.checkpoint is None else resume(problem, self.plan)
+    def __init__(self, problem: Problem, plan: SamplingPlan) -> None:
+        self.problem, (self.plan, self.state) = problem, resumed(problem, plan)
 
     @property
     def done(self) -> bool:
@@ -31,7 +29,7 @@ class Run:
         if state is None or state.averages is None:
             return False
         settled = bool(clock.seconds and state.averages.solved) or self._meets_tolerance(state)
-        return settled or self.plan.ranks.any(clock.spent(0.5) >= 1)
+        return settled or clock.anywhere(clock.spent(0.5) >= 1)
 
     def round(self, beyond_budget: bool = False) -> State:
         plan, number = self.plan, self.state.rounds if self.state else 0
@@ -48,7 +46,7 @@ class Run:
         clock = self.plan.clock
         while not self.done:
             self.round()
-            if self.plan.ranks.any(clock.interrupted):
+            if clock.anywhere(clock.interrupted):
                 clock.interrupt()
                 break
 

@@ -1,0 +1,83 @@
+"""The end of a run: the zeros become hard again, and a new estimate starts with its log Z."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._arrays import IMPOSSIBLE
+from ..._runtime.randomness import Randomness
+from ..annealing.path import TemperedModel, hardened
+from ..annealing.selection import ByRegion, ByWeight, Selection
+from ..chains.population import log_mean_weight
+from ..estimates.averages import Averages
+from ..estimates.diagnostics import pooled_log_z
+from ..frozen import unvisited_states
+from ..plan import SamplingPlan
+from ..starts import Valid
+from ..state import State
+
+_FAR_BETTER = 3.0  # nats
+
+
+def arrived(
+    state: State, plan: SamplingPlan, selection: Selection, randomness: Randomness
+) -> State:
+    """With valid chains, of equal weight within each group."""
+    kernel, run = plan.kernels.of(state.partitioning), state.run
+    hardening = TemperedModel(state.move, kernel).hardening()
+    if kernel.has_zeros:
+        selection.repair(state.states, hardening)
+    states, log_weights = hardened(kernel, hardening, state.states, run.log_weights, randomness)
+    state = replace(state, states=states, annealing=run._replace(log_weights=log_weights))
+    log_z = log_mean_weight(log_weights).view(plan.models, -1) + kernel.log_offset[:, None]
+    if plan.clock.anywhere(not (log_z > IMPOSSIBLE).any(1).all()):
+        return _from_valid_states(state, plan, randomness)
+    return _guided(_weighed(state, plan, log_z), plan)
+
+
+def _from_valid_states(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
+    """No valid state was met, so the chains go on unweighted, as the paper's do."""
+    size, start = state.run.log_weights.shape[1], Valid() if state.averages else Valid(2)
+    states = start.states(plan, state.groups * size, randomness)
+    averages = Averages([], size, guided=plan.guide and plan.guide.scores > IMPOSSIBLE)
+    return replace(
+        state, states=states, averages=averages, unvisited=unvisited_states(plan, states)
+    )
+
+
+def _weighed(state: State, plan: SamplingPlan, log_z: Tensor) -> State:
+    """`log_z` is each group's. One with no valid chain has no weight, and takes another's."""
+    kernel, run, alive = plan.kernels.of(state.partitioning), state.run, log_z > IMPOSSIBLE
+    size, ranks = run.log_weights.shape[1], plan.ranks
+    by_group = state.states.unflatten(1, (plan.models, state.groups, size))
+    best = by_group[:, torch.arange(plan.models, device=log_z.device), log_z.argmax(1)]
+    states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
+    if kernel.independent:
+        log_z = kernel.exact_log_z()[:, None].expand_as(log_z)
+    origin = "pooled" if run.pooled else run.selection.name
+    origin = ByWeight.name if ranks.any(not alive.all()) else origin
+    averages, last = Averages([], size, ranks.concatenate(log_z, 1), origin), state.averages
+    if run.lag is not None and not kernel.independent:
+        averages = averages._replace(lag=ranks.sum(run.lag) / ranks.size)
+    if run.selection is ByRegion and last and last.origin != "brief" and last.log_z is not None:
+        found = plan.estimate(last)  # a shorter run shows the bias
+        averages = averages._replace(
+            earlier=found.marginals,
+            earlier_errors=found.standard_errors,
+            earlier_moments=found.whole.moments,
+            earlier_log_z=pooled_log_z(last)[0],
+        )
+    return replace(state, states=states, averages=averages, unvisited=None)
+
+
+def _guided(state: State, plan: SamplingPlan) -> State:
+    """Moves a model's chains to its guide, if that one state outweighs all that they met."""
+    if plan.guide is None or state.averages is None:
+        return state
+    log_z, error = pooled_log_z(state.averages)
+    if not (better := plan.guide.scores > log_z + 3 * error + _FAR_BETTER).any():
+        return state
+    by_model = state.states.unflatten(1, (plan.models, -1))
+    states = torch.where(better[:, None], plan.guide.states[..., None], by_model).flatten(1)
+    return replace(state, states=states, averages=state.averages._replace(guided=better))

@@ -1,0 +1,53 @@
+"""Schedules: where along a path the steps of a run fall, and when."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from .readings import Reading
+
+
+class Schedule(NamedTuple):
+    """A *position* runs from 0 to 1, evenly in the length."""
+
+    inverse_temperatures: list[float]
+    lengths: list[float]  # up to each
+
+    @classmethod
+    def ladder(cls, scale: float, rungs: int) -> "Schedule":
+        """Tables start to matter at an inverse temperature near 1 / scale, so it is geometric."""
+        points = np.expm1(np.linspace(0, np.log1p(scale), rungs + 1)[:-1]) / scale
+        return cls([*points.tolist(), 1.0], [*map(float, range(rungs + 1))])
+
+    @classmethod
+    def measured(cls, readings: Sequence[Reading]) -> "Schedule":
+        """By the thermodynamic length, which is the integral of the energy's spread."""
+        known = {reading.inverse_temperature: reading.spread for reading in readings} or {0.0: 1.0}
+        points = sorted({0.0, 1.0, *known})
+        spreads = np.interp(points, list(known), list(known.values())) + 1e-9
+        pieces = np.diff(points) * np.convolve(spreads, [0.5, 0.5], "valid")
+        return cls(points, [0.0, *np.cumsum(pieces).tolist()])
+
+    @property
+    def length(self) -> float:
+        return self.lengths[-1]
+
+    def at(self, positions: Array | Sequence[float]) -> list[float]:
+        marks = np.multiply(positions, self.length)
+        return np.interp(marks, self.lengths, self.inverse_temperatures).tolist()
+
+
+def paced(
+    steps: Iterable[tuple[int, float, float]], position: float, end: float
+) -> Iterator[Array]:
+    """The positions of each step's sweeps, which reach 1 as that share of the budget is spent.
+
+    `steps` are those of a `Span`.
+    """
+    for sweeps, before, after in steps:
+        reached = 1.0 if after >= end else 1 - (1 - position) * (end - after) / (end - before)
+        yield np.linspace(position, reached, sweeps + 1)[1:]
+        if (position := reached) == 1:
+            return
