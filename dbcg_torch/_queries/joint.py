@@ -19,10 +19,9 @@ from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
 from .._solving.options import Options
-from .._solving.preparing import batch_of, distinct_variables, memory_for, prepare
+from .._solving.preparing import distinct_variables, memory_for, prepare, row_count
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
-from .._solving.problems.temperatures import inverse_temperatures
 from .sampler import parse_with_callback
 
 _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them
@@ -50,10 +49,9 @@ def joint(
                 [0.2000, 0.4000]])
     """
     settings = parse_with_callback(options)
-    batch = batch_of(model, evidence)
+    models = row_count(model, evidence, settings)
     scope = distinct_variables(model, variables, "joint")
     shape = [model.cardinalities[variable] for variable in scope]
-    models = batch.numel() * len(inverse_temperatures(settings))
     needed = float(min(_BYTES_PER_CELL * models * math.prod(shape), 10**300))
     if needed > (memory := memory_for(model, settings)):
         raise BudgetError(
@@ -69,6 +67,6 @@ def joint(
     question = Marginals.about(prepared, marginals=True, tables=True)
     answer = differentiably(
         lambda parts: solve(pose(prepared, question, settings, parts)), prepared.parts
-    ).temperatures_first()
+    )
     table = prepared.decomposition.tables._table_in(answer.beliefs[1:], len(model.factors))
     return marked(table.to(model.dtype), prepared.impossible, 0).contiguous()

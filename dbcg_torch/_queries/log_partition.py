@@ -20,7 +20,6 @@ from .._solving.options import Options
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import LogZ
-from .._solving.problems.temperatures import temperature_first
 from .sampler import parse_with_callback
 
 
@@ -65,7 +64,7 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
 
     log_z = differentiably(answer, prepared.parts).log_z
     assert log_z is not None
-    return marked(temperature_first(log_z, settings), prepared.impossible, -torch.inf)
+    return marked(log_z, prepared.impossible, -torch.inf)
 
 
 def _briefly_annealed(settings: Settings) -> Settings:

@@ -15,7 +15,6 @@ from .._solving.options import Options, whole_number
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import Samples
-from .._solving.problems.temperatures import temperature_first
 from .sampler import parse_with_callback
 
 _BYTES_PER_STATE = 32  # the answer, and the copies made on the way
@@ -49,4 +48,4 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
         raise BudgetError(f"{n:,} samples need {byte_size(needed)}, more than the memory budget")
     states = solve(problem).states
     assert states is not None
-    return marked(temperature_first(states, settings, 2), prepared.impossible, -1).movedim(-2, 0)
+    return marked(states, prepared.impossible, -1).movedim(-2, 0)

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._arrays import Ragged
@@ -34,7 +33,7 @@ from .._settings import Settings
 from .methods.table import can
 from .problems.conflicts import possible_parts
 from .problems.prepared import Prepared
-from .problems.temperatures import at_each_temperature, tempered
+from .problems.temperatures import tempered
 
 LeafRule = Literal["dropped", "kept", "kept if narrow"]  # for noisy leaves without evidence
 
@@ -66,16 +65,14 @@ def prepare(
     parts, impossible = possible_parts(
         decomposition.tables, decomposition.with_evidence(likelihoods), settings
     )
-    return Prepared(
-        decomposition,
-        tempered(parts, settings),
-        at_each_temperature(impossible, settings),
-        row_labels(model, evidence),
-    )
+    prepared = Prepared(decomposition, parts, impossible, row_labels(model, evidence))
+    return tempered(prepared, settings.temperatures)
 
 
-def batch_of(model: Model, evidence: Evidence) -> torch.Size:
-    return broadcast(_likelihoods(model, evidence).shape[:-1], model.batch_shape, "the evidence")
+def row_count(model: Model, evidence: Evidence, settings: Settings) -> int:
+    """Of the problem that will be posed."""
+    batch = broadcast(_likelihoods(model, evidence).shape[:-1], model.batch_shape, "the evidence")
+    return batch.numel() * (1 if settings.temperatures is None else len(settings.temperatures))
 
 
 def distinct_variables(model: Model, keys: Iterable[Key], caller: str) -> tuple[int, ...]:

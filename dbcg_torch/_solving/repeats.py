@@ -13,28 +13,28 @@ from .._results.by_variable import ByVariable
 from .._results.round import Round
 from .methods.answer import Answer
 from .problems.problem import Problem
-from .problems.temperatures import inverse_temperatures
+from .problems.temperatures import Batch
 
 
 def once_each(answer_to: Callable[[Problem], Answer], problem: Problem) -> Answer:
     """A checkpoint and a callback show the run itself, so with them it keeps every row."""
-    settings, stops = problem.settings, len(inverse_temperatures(problem.settings))
+    settings, stops = problem.settings, problem.batch.rows_per_model
     is_shown = settings.checkpoint is not None or settings.callback is not None
     if is_shown or not problem.question.shares_rows or not (found := _repeats(problem, stops)):
         return answer_to(problem)
     firsts, places = found
     rows, copies = ((stops * each[:, None] + np.arange(stops)).ravel() for each in found)
-    shape = len(firsts), *[stops] * (settings.temperatures is not None)
     values = problem.values.rows(index_on(problem.values.parts[0].device, rows))
     try:
-        answer = answer_to(replace(problem, values=values, batch_shape=torch.Size(shape)))
+        answer = answer_to(
+            replace(problem, values=values, batch=problem.batch.of_models(len(firsts)))
+        )
     except Contradiction as contradiction:
         raise Contradiction(int(rows[contradiction.row])) from None
-    models = problem.batch_shape[: len(problem.batch_shape) + 1 - len(shape)]
     return replace(
         answer.rows(copies),
         problem=replace(problem, simplification=answer.problem.simplification),
-        rounds=tuple(_repeated(each, places, models) for each in answer.rounds),
+        rounds=tuple(_repeated(each, places, problem.batch) for each in answer.rounds),
     )
 
 
@@ -61,9 +61,9 @@ def _repeats_alike(part: Tensor, originals: Array) -> bool:
     return torch.equal(by_model, by_model[index_on(part.device, originals)])
 
 
-def _repeated(one: Round, places: Array, models: torch.Size) -> Round:
+def _repeated(one: Round, places: Array, batch: Batch) -> Round:
     if not isinstance(known := one.marginals, ByVariable):
         return one
     flat = known._flat.index_select(-2, index_on(known._flat.device, places))
-    flat = flat.reshape(*flat.shape[:-2], *models, -1)
+    flat = flat.reshape(*flat.shape[:-2], *batch.models, -1)
     return replace(one, marginals=ByVariable(known._model, flat, known._variables))

@@ -17,11 +17,9 @@ from .methods.answer import Answer
 from .problems.prepared import Prepared
 from .problems.problem import Problem
 from .problems.questions import Marginals, Mean
-from .problems.temperatures import inverse_temperatures
 
 
 def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
-    answer = answer.temperatures_first()
     problem, log_z, model = answer.problem, answer.log_z, answer.problem.decomposition.model
     states, variables = model._structure.part_starts[1], len(model.cardinalities)
     marginals, *tables = (beliefs.to(model.dtype) for beliefs in answer.beliefs)
@@ -32,7 +30,7 @@ def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
     if errors is None:  # the answer is exact, or nothing bounds its error but that of a coin
         errors = marginals.new_full((), 0 if answer.exact else 0.5).expand_as(marginals)
     has_tables = problem.settings.factor_marginals and isinstance(problem.question, Marginals)
-    evidence = problem.values.parts[0][:: len(inverse_temperatures(problem.settings)), :states]
+    evidence = problem.by_model.parts[0][:, :states]
     result = Result(
         model=model,
         method=answer.method,
@@ -61,7 +59,6 @@ def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
 
 
 def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
-    answer = answer.temperatures_first()
     problem, question, log_z, error = (
         answer.problem,
         answer.problem.question,

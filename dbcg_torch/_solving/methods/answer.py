@@ -13,7 +13,6 @@ from ..._results.draws import ExactDraws
 from ..._results.round import Round
 from ..._storage.layer_state import SavedChains
 from ..problems.problem import Problem
-from ..problems.temperatures import temperature_first
 
 
 class Recomputation(NamedTuple):
@@ -94,25 +93,12 @@ class Answer:
             )
         return replace(self, beliefs=beliefs, warning=warning, **tensors)  # type: ignore[arg-type]
 
-    def temperatures_first(self) -> "Answer":
-        """The batched answer, with its temperatures as the user gave them."""
-        settings = self.problem.settings
-        tensors = {
-            name: temperature_first(tensor, settings, trailing)
-            for name, trailing in _TRAILING_AXES.items()
-            if (tensor := getattr(self, name)) is not None
-        }
-        beliefs = tuple(temperature_first(part, settings, 1) for part in self.beliefs)
-        return replace(self, beliefs=beliefs, **tensors)  # type: ignore[arg-type]
-
 
 _SCORES, _BARS = (
     ("log_z", "log_z_standard_error", "upper_bound"),
     ("standard_errors", "r_hat", "ess"),
 )
-_TRAILING_AXES = dict.fromkeys((*_SCORES, "trusted"), 0) | dict.fromkeys(_BARS, 1)
-_TRAILING_AXES |= {"mean": 1, "shifts": 2, "unseen": 1}
-_BY_MODEL = (*_TRAILING_AXES, "states")
+_BY_MODEL = (*_SCORES, *_BARS, "trusted", "mean", "shifts", "unseen", "states")
 
 
 def joined(problem: Problem, pieces: Sequence[Answer]) -> Answer:

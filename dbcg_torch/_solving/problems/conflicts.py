@@ -16,7 +16,7 @@ from ..._model.model import Model
 from ..._planning.logic.constraints import Constraints
 from ..._planning.logic.sat import GivesUp, Undecided
 from ..._settings import DEFAULT_SECONDS, Settings
-from .values import flat_part
+from .temperatures import Batch
 
 _PATIENCE = 2.0  # seconds
 _NAMED_ROWS = 20
@@ -51,7 +51,7 @@ def possible_parts(
     if settings.impossible != "mark":
         return parts, None
     batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    flat = [flat_part(part, batch) for part in parts]
+    flat = [*map(Batch(batch).flat, parts)]
     flags = torch.zeros(batch.numel(), dtype=torch.bool)
     try:
         flags[[*_impossible_rows(model, flat, _patience(settings.seconds))]] = True

@@ -18,7 +18,6 @@ from ..._sampling.estimates.observer import Extremes, Observer
 from .problem import Problem
 from .questions import Mean
 from .states import users_states
-from .temperatures import temperature_first
 from .witnesses import Witnesses
 
 _BYTES_PER_OUTPUT = 3000  # for its sums in every group and stretch of a run
@@ -75,7 +74,7 @@ def observer(problem: Problem, question: Mean) -> Observer:
 
     def evaluate(simplified: Tensor, generator: torch.Generator) -> Tensor:
         states = users_states(problem, simplified, generator)
-        states = states if problem.settings.temperatures is None else states.index_select(1, rows)
+        states = states if problem.batch.rows_per_model == 1 else states.index_select(1, rows)
         states = states.permute(2, 1, 0).contiguous().view(-1, *batch, count)
         values = values_of(problem, question, states)
         _check_finite(values)
@@ -104,8 +103,7 @@ def _extremes(values: Tensor, counted: Tensor, rows: Tensor) -> Extremes:
 
 def _users_rows(problem: Problem) -> Tensor:
     """The problem's row at each place in the user's batch."""
-    rows = torch.arange(problem.models, device=problem.engine.device).view(problem.batch_shape)
-    return temperature_first(rows, problem.settings)
+    return problem.batch.shaped(torch.arange(problem.models, device=problem.engine.device))
 
 
 def _trial_states(problem: Problem) -> Tensor:

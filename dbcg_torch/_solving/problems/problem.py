@@ -32,8 +32,8 @@ from ..._settings import Settings
 from .conflicts import impossible_evidence
 from .prepared import Prepared
 from .questions import Marginals, Question
-from .temperatures import inverse_temperatures
-from .values import LogValues, flat_part
+from .temperatures import Batch
+from .values import LogValues
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Problem:
 
     decomposition: Decomposition
     values: LogValues
-    batch_shape: torch.Size
+    batch: Batch
     index: Any  # what names the rows of the evidence, if anything does
     question: Question
     settings: Settings
@@ -85,6 +85,11 @@ class Problem:
         return self.values.models
 
     @property
+    def by_model(self) -> LogValues:
+        """The first row of each of the user's models."""
+        return self.values.rows(slice(None, None, self.batch.rows_per_model))
+
+    @property
     def network(self) -> Network:
         return self.model._structure.network
 
@@ -107,7 +112,7 @@ class Problem:
         return replace(
             self,
             values=values,
-            batch_shape=torch.Size([values.models]),
+            batch=self.batch.of_rows(values.models),
             clock=self.clock.part(seconds),
             seed=self.seed ^ first_row,
             first_row=first_row,
@@ -120,7 +125,7 @@ class Problem:
 
     def batched(self, values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """(models, ...) as (*batch, ...), on the model's device if it can hold that dtype."""
-        values, device = values.reshape((*self.batch_shape, *values.shape[1:])), self.model.device
+        values, device = self.batch.shaped(values), self.model.device
         values = values.to(dtype or values.dtype)
         return values.to(float64_device(device) if values.dtype == torch.float64 else device)
 
@@ -144,11 +149,9 @@ class Problem:
             ) from None
 
     def _impossible(self, row: int) -> ImpossibleEvidenceError:
-        """A model is impossible at all temperatures or at none, so rows are named without them."""
-        count = len(inverse_temperatures(self.settings))
-        parts = self.values.rows(slice(None, None, count)).parts
-        is_batch = len(self.batch_shape) > (self.settings.temperatures is not None)
-        return impossible_evidence(self.model, parts, row // count, self.index, is_batch)
+        """A model is impossible in all of its rows or in none."""
+        parts, model = self.by_model.parts, row // self.batch.rows_per_model
+        return impossible_evidence(self.model, parts, model, self.index, bool(self.batch.models))
 
 
 def pose(
@@ -168,16 +171,17 @@ def pose(
     ranks = Ranks(settings.distributed)
     clock = Clock(settings.seconds, settings.sweeps, engine.wait, ranks)
     with clock.running():
-        batch = torch.Size(np.broadcast_shapes(*(part.shape[:-1] for part in parts)))
-        flat = [flat_part(part.detach(), batch) for part in parts]
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        batch = Batch.of(shape, prepared.parts[0].dim() - 1, settings.temperatures)
+        flat = [batch.flat(part.detach()) for part in parts]
         check_values(model._structure, flat[1:], model._name)
-        values = LogValues(model._structure, flat, batch.numel())
+        values = LogValues(model._structure, flat, batch.shape.numel())
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
     return Problem(
         *(decomposition, values, batch, prepared.labels, question, settings),
         *(engine, clock, ranks, seed, memory),
-        leaves=decomposition.leaves and decomposition.leaves.flattened(batch, engine.device),
+        leaves=decomposition.leaves and decomposition.leaves.flattened(batch.shape, engine.device),
     )
 
 

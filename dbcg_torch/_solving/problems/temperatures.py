@@ -1,8 +1,10 @@
 """The option `temperatures`, as one more batch axis.
 
-Users see that axis first, in their own order. A problem has it last, from hot to cold, so that each
-model's temperatures are consecutive rows, which one annealing run passes in turn.
+Users see that axis first, in their own order. A problem's rows have it last, from hot to cold, so
+that each model's temperatures are consecutive rows, which one annealing run passes in turn.
 """
+
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -10,45 +12,78 @@ from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, Array, index_on
 from ..._runtime.transforms import as_array
-from ..._settings import Settings
+from .prepared import Prepared
 
 
-def tempered(parts: list[Tensor], settings: Settings) -> list[Tensor]:
+def tempered(prepared: Prepared, temperatures: Tensor | None) -> Prepared:
     """The tables divided by each temperature. The evidence, which is the first part, is not."""
-    if (temperatures := settings.temperatures) is None:
-        return parts
-    divisors = temperatures[index_on(temperatures.device, _hot_first(temperatures)), None]
+    if temperatures is None:
+        return prepared
+    (evidence, *tables), impossible = prepared.parts, prepared.impossible
+    divisors = temperatures.view(-1, *[1] * evidence.dim())
 
     def divided(part: Tensor) -> Tensor:
         zero = part < IMPOSSIBLE  # it would make a temperature's gradient NaN
         return (part.masked_fill(zero, 0) / divisors.to(part)).masked_fill(zero, -torch.inf)
 
-    evidence, *tables = (part.unsqueeze(-2) for part in parts)
-    return [evidence, *map(divided, tables)]
+    return prepared._replace(
+        parts=[evidence[None], *map(divided, tables)],
+        impossible=None
+        if impossible is None
+        else impossible.expand(len(divisors), *impossible.shape),
+    )
 
 
-def temperature_first(values: Tensor, settings: Settings, trailing: int = 0) -> Tensor:
-    """From a problem's batch axes to the user's. So many `trailing` axes follow the batch."""
-    if (temperatures := settings.temperatures) is None:
-        return values
-    places = index_on(values.device, np.argsort(_hot_first(temperatures)))
-    return values.movedim(-1 - trailing, 0).index_select(0, places)
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The batch axes that the user sees, and the rows of a problem that they are flattened to."""
 
+    shape: torch.Size
+    stops: Array = field(default_factory=lambda: np.ones(1))  # of a model's rows, rising to 1
+    _axis: int | None = None  # of the temperatures; `torch.vmap` puts others before it
+    _hot_first: Array | None = None
 
-def at_each_temperature(flags: Tensor | None, settings: Settings) -> Tensor | None:
-    """Flags of the untempered batch, for the batch that the user sees."""
-    if flags is None or settings.temperatures is None:
-        return flags
-    return flags.expand(len(settings.temperatures), *flags.shape)
+    @classmethod
+    def of(cls, shape: tuple[int, ...], axes: int, temperatures: Tensor | None) -> "Batch":
+        """The last so many `axes` are those that were prepared."""
+        if temperatures is None:
+            return cls(torch.Size(shape))
+        given = as_array(temperatures.detach().cpu().double())
+        order = np.argsort(-given, kind="stable")
+        return cls(torch.Size(shape), given.min() / given[order], len(shape) - axes, order)
 
+    @property
+    def rows_per_model(self) -> int:
+        return len(self.stops)
 
-def inverse_temperatures(settings: Settings) -> Array:
-    """Of a model's rows, rising. The coldest has 1."""
-    if settings.temperatures is None:
-        return np.ones(1)
-    falling = np.sort(as_array(settings.temperatures.detach().cpu().double()))[::-1]
-    return falling[-1] / falling
+    @property
+    def models(self) -> torch.Size:
+        """The axes without the temperatures'."""
+        return torch.Size(size for axis, size in enumerate(self.shape) if axis != self._axis)
 
+    def of_rows(self, count: int) -> "Batch":
+        """Some whole models, as plain rows."""
+        return Batch(torch.Size([count]), self.stops)
 
-def _hot_first(temperatures: Tensor) -> Array:
-    return np.argsort(-as_array(temperatures.detach().cpu().double()), kind="stable")
+    def of_models(self, count: int) -> "Batch":
+        """So many along one axis, at the same temperatures."""
+        if self._axis is None:
+            return self.of_rows(count)
+        return Batch(torch.Size([len(self.stops), count]), self.stops, 0, self._hot_first)
+
+    def flat(self, part: Tensor) -> Tensor:
+        """(*shape, cells) as (rows, cells), or (1, cells) if all rows share it."""
+        if part.shape[:-1].numel() > 1:
+            part = part.expand(*self.shape, -1)
+            if self._axis is not None and self._hot_first is not None:
+                order = index_on(part.device, self._hot_first)
+                part = part.movedim(self._axis, -2).index_select(-2, order)
+        return part.reshape(-1, part.shape[-1])
+
+    def shaped(self, values: Tensor) -> Tensor:
+        """(rows, ...) as (*shape, ...)."""
+        if self._axis is None or self._hot_first is None:
+            return values.reshape((*self.shape, *values.shape[1:]))
+        last, places = len(self.shape) - 1, index_on(values.device, np.argsort(self._hot_first))
+        values = values.reshape((*self.models, len(places), *values.shape[1:]))
+        return values.movedim(last, self._axis).index_select(self._axis, places)

@@ -1,7 +1,6 @@
 """The log values of a batch of models, and what follows from their zeros."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +13,6 @@ from ..._planning.simplification.simplify import live_states
 
 _MOST_COMPARED = 2**24  # cells
 _FIRST_ROWS = 32
-
-
-def flat_part(part: Tensor, batch: Sequence[int]) -> Tensor:
-    """(models, cells), or (1, cells) if all models share it."""
-    shared = part.shape[:-1].numel() == 1
-    return (part if shared else part.expand(*batch, -1)).reshape(-1, part.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,7 +54,7 @@ class Subproblems:
             whole,
             decomposition=Decomposition(self._model, self._model),
             values=LogValues(structure, parts, len(values)),
-            batch_shape=torch.Size([len(values)]),
+            batch=whole.batch.of_rows(len(values)),
             question=question,
             settings=replace(whole.settings, time=whole.settings.time and seconds, **options),  # type: ignore[arg-type]
             clock=clock.part(seconds),

@@ -26,7 +26,6 @@ from ...._settings import Partition
 from ...problems.problem import Problem
 from ...problems.questions import LogZ
 from ...problems.states import users_states
-from ...problems.temperatures import temperature_first
 from ..answer import Answer, beliefs_by_part
 
 
@@ -111,7 +110,7 @@ def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, .
 
     def marginals(beliefs: Tensor) -> ByVariable:
         flat = problem.batched(simplifier.by_state(beliefs, 1)[:, :states], model.dtype)
-        return ByVariable(model, temperature_first(flat, problem.settings, 1), known)
+        return ByVariable(model, flat, known)
 
     return tuple(
         Round(

@@ -16,7 +16,6 @@ from ...problems.observable import observer
 from ...problems.problem import Problem
 from ...problems.questions import Mean, MostProbable
 from ...problems.states import leaf_observer
-from ...problems.temperatures import inverse_temperatures
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
@@ -51,7 +50,7 @@ def sampling_plan(
         ranks=problem.ranks,
         clock=problem.clock,
         maximises=isinstance(question, MostProbable),
-        stops=inverse_temperatures(settings) if scheme.anneals else np.ones(1),
+        stops=problem.batch.stops if scheme.anneals else np.ones(1),
         observer=_observer(problem),
     )
 
@@ -63,8 +62,8 @@ def _observer(problem: Problem) -> Observer | None:
 
 
 def piece_size(problem: Problem) -> int:
-    """The number of models to sample at a time. Each stays whole with its temperatures."""
-    rows = len(inverse_temperatures(problem.settings))
+    """The number of models to sample at a time. Each keeps all its rows."""
+    rows = problem.batch.rows_per_model
     network, chains = problem.simplifier.network, problem.settings.chains or _CHAINS
     cells = network.size if problem.question.all_tables else network.constant
     cells += _SUMS_PER_LEAF_STATE * len(problem.leaves.cells) if problem.leaves else 0

@@ -57,7 +57,7 @@ def _tables(problem: Problem) -> list[Tensor]:
 def _shapes(problem: Problem) -> tuple[str, str | None]:
     arrays, leaves, question = [*problem.network.arrays], problem.leaves, problem.question
     arrays += (leaves.cells, leaves.states, leaves.columns) if leaves else ()
-    shape = (problem.batch_shape, question.shape) if isinstance(question, Mean) else None
+    shape = (problem.batch.shape, question.shape) if isinstance(question, Mean) else None
     return digest(arrays), shape and str([*map(tuple, shape)])
 
 
