@@ -21,10 +21,10 @@ from ...problems.questions import Beliefs, LayerCall, Mean, MostProbable, Sample
 from ...problems.simplifying import without_dominated_states
 from ...problems.states import users_states
 from ..answer import Answer, Recomputation, beliefs_by_part, joined
+from ..leaves.exact import LeafPlan
 from ..method import Ability, Declined, Solver
 from .averaging import Averaging
 from .choosing import Choice, ExactBudget, choose, describe
-from .leaves import LeafPlan
 from .margin import with_margin
 
 _AUTOGRAD_MEMORY = 4  # times more than without

@@ -1,0 +1,1 @@
+"""The marginals of the noisy leaves that inference left out."""
