@@ -15,7 +15,8 @@ from ._sampling.training.log_z import TOLERANCE
 from ._settings import Settings
 from ._solving.autograd import differentiably
 from ._solving.dispatch import solve
-from ._solving.options import LayerOptions, parse
+from ._solving.methods.answer import BeliefsAnswer
+from ._solving.options import LayerOptions, checked_for, parse
 from ._solving.preparing import prepare
 from ._solving.problems.problem import pose
 from ._solving.problems.questions import LayerCall, LogZ
@@ -64,6 +65,7 @@ class LogPartition(Stored, torch.nn.Module):
                 raise InputError(f"LogPartition takes no {name} option")
         if given.impossible == "mark":
             raise InputError("LogPartition cannot mark impossible rows; dbcg.log_partition can")
+        checked_for(given, LayerCall, "LogPartition")
         # Under data-parallel training each rank has its own batch, so ranks never share chains.
         self._settings = replace(given, sweeps=given.sweeps or _SWEEPS, distributed=False)
         self._state, self._warned = LayerState(), False
@@ -76,14 +78,15 @@ class LogPartition(Stored, torch.nn.Module):
             model: The model, or a batch of them.
             evidence: As for `marginals`.
         """
-        prepared = prepare(model, evidence, self._settings)
+        prepared = prepare(model, evidence, self._settings, LayerCall)
         needs = LogZ.about(prepared)
         # Later tables may vary along axes that these ignore, so plans keep whole scopes.
         call = LayerCall(
             wanted=needs.wanted, all_tables=needs.all_tables, whole_scopes=True, state=self._state
         )
         answer = differentiably(
-            lambda parts: solve(pose(prepared, call, self._settings, parts)), prepared.parts
+            lambda parts: solve(pose(prepared, call, self._settings, parts), BeliefsAnswer),
+            prepared.parts,
         )
         if answer.saved_chains:
             self._state.keep_chains(answer.saved_chains)
@@ -96,8 +99,7 @@ class LogPartition(Stored, torch.nn.Module):
                 "the layer's `error` has each call's figure",
                 ConvergenceWarning,
             )
-        assert answer.log_z is not None
-        return answer.log_z
+        return answer.value
 
     def get_extra_state(self) -> Tensor:
         return as_bytes(self._state.plain())

@@ -65,7 +65,7 @@ def test_marginals_describes_and_offers_every_option():
 
 def test_the_types_of_method_names_agree_with_the_table():
     assert typing.get_args(table.MethodName) == tuple(table.methods())
-    searching = tuple(name for name in table.methods() if table.can(name, "best state"))
+    searching = tuple(name for name in table.methods() if table.able(name, "best state"))
     assert typing.get_args(table.SearchName) == searching
     for name in table.methods():
         if name in typing.get_args(table.SamplerName):

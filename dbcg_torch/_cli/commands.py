@@ -22,7 +22,7 @@ from .._queries.inspect import inspect
 from .._queries.marginals import marginals
 from .._queries.most_probable import most_probable
 from .._results.by_variable import ByVariable
-from .._solving.methods.table import can
+from .._solving.methods.table import able
 
 Observed = Observations | list[Observations]
 
@@ -72,7 +72,7 @@ class Outputs(NamedTuple):
 def run_marginals(
     inputs: Inputs, outputs: Outputs, reference: str | None, options: dict[str, Any]
 ) -> None:
-    if outputs.chosen_format == "pr" and not can(options["method"] or "auto", "log Z"):
+    if outputs.chosen_format == "pr" and not able(options["method"] or "auto", "log Z"):
         raise InputError(f"method {options['method']!r} gives no log Z, which PR needs")
     outputs.check(inputs.model, inputs.evidence, reference, options["checkpoint"])
     loaded, observed = _read_problem(inputs)

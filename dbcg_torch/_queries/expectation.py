@@ -1,6 +1,7 @@
 """The mean of any function of the states."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -10,11 +11,12 @@ from .._model.model import Model
 from .._results.expectation import Expectation
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
+from .._solving.methods.answer import MeansAnswer
 from .._solving.options import Options
 from .._solving.preparing import prepare
-from .._solving.problems.observable import with_function
+from .._solving.problems.observable import mean_of
 from .._solving.problems.problem import pose
-from .._solving.problems.questions import Question
+from .._solving.problems.questions import Mean, Question
 from .._solving.reporting import as_expectation
 from .sampler import parse_with_callback
 
@@ -50,9 +52,9 @@ def expectation(
         >>> found.mean.numpy().round(1), found.trusted
         (array([1. , 0.7]), tensor([True, True]))
     """
-    settings = parse_with_callback(options)
-    prepared = prepare(model, evidence, settings)
+    settings = parse_with_callback(options, Mean, "expectation")
+    prepared = prepare(model, evidence, settings, Mean)
     problem = pose(prepared, Question(), settings)
     with problem.working():
-        problem = with_function(problem, function, prepared.impossible)
-    return as_expectation(solve(problem), prepared.impossible)
+        question = mean_of(problem, function, prepared.impossible)
+    return as_expectation(solve(replace(problem, question=question), MeansAnswer), question)

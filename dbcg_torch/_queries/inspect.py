@@ -10,7 +10,7 @@ from .._solving.inspection import inspected
 from .._solving.options import MarginalsOptions, parse
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
-from .._solving.problems.questions import Question
+from .._solving.problems.questions import Marginals
 
 
 def inspect(model: Model, evidence: Evidence = None, **options: Unpack[MarginalsOptions]) -> Plan:
@@ -30,7 +30,6 @@ def inspect(model: Model, evidence: Evidence = None, **options: Unpack[Marginals
         'exact'
     """
     settings = replace(parse(options), checkpoint=None, distributed=False)
-    prepared = prepare(
-        model, evidence, replace(settings, impossible="raise"), leaves="kept if narrow"
-    )
-    return inspected(pose(prepared, Question(), settings))
+    prepared = prepare(model, evidence, replace(settings, impossible="raise"), Marginals)
+    question = Marginals.about(prepared, marginals=True, tables=settings.factor_marginals)
+    return inspected(pose(prepared, question, settings))

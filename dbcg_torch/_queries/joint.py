@@ -18,10 +18,11 @@ from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
+from .._solving.methods.answer import BeliefsAnswer
 from .._solving.options import Options
 from .._solving.preparing import distinct_variables, memory_for, prepare, row_count
 from .._solving.problems.problem import pose
-from .._solving.problems.questions import Marginals
+from .._solving.problems.questions import Joint
 from .sampler import parse_with_callback
 
 _BYTES_PER_CELL = 128  # the table, its beliefs, and the indices that place them
@@ -48,7 +49,7 @@ def joint(
         tensor([[0.1000, 0.3000],
                 [0.2000, 0.4000]])
     """
-    settings = parse_with_callback(options)
+    settings = parse_with_callback(options, Joint, "joint")
     models = row_count(model, evidence, settings)
     scope = distinct_variables(model, variables, "joint")
     shape = [model.cardinalities[variable] for variable in scope]
@@ -61,12 +62,11 @@ def joint(
     # A constant factor changes nothing, and its marginal is the answer.
     probe = Factor(scope, torch.zeros(shape, dtype=model.dtype, device=model.device))
     settings = replace(settings, factor_marginals=True)
-    prepared = prepare(model._with_factors([*model.factors, probe]), evidence, settings)
-    # Its leaves' marginals are not asked for.
-    prepared = prepared._replace(decomposition=replace(prepared.decomposition, leaves=None))
-    question = Marginals.about(prepared, marginals=True, tables=True)
+    prepared = prepare(model._with_factors([*model.factors, probe]), evidence, settings, Joint)
+    question = Joint.about(prepared, marginals=True, tables=True)
     answer = differentiably(
-        lambda parts: solve(pose(prepared, question, settings, parts)), prepared.parts
+        lambda parts: solve(pose(prepared, question, settings, parts), BeliefsAnswer),
+        prepared.parts,
     )
     table = prepared.decomposition.tables._table_in(answer.beliefs[1:], len(model.factors))
     return marked(table.to(model.dtype), prepared.impossible, 0).contiguous()

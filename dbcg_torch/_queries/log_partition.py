@@ -1,6 +1,5 @@
 """log Z, and its gradient."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -11,11 +10,9 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
-from .._settings import Settings
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
-from .._solving.methods.answer import Answer
-from .._solving.methods.table import can
+from .._solving.methods.answer import BeliefsAnswer
 from .._solving.options import Options
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
@@ -47,28 +44,13 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
         (4.0, tensor([0.2500, 0.7500]))
     """
     # The option says what a checkpoint of this run holds.
-    settings = replace(parse_with_callback(options), factor_marginals=True)
-    prepared = prepare(model, evidence, settings)
+    settings = replace(parse_with_callback(options, LogZ, "log_partition"), factor_marginals=True)
+    prepared = prepare(model, evidence, settings, LogZ)
     question = LogZ.about(prepared)
     if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
         question = replace(question, all_tables=True, whole_scopes=True)
-
-    def answer(parts: Sequence[Tensor]) -> Answer:
-        problem = pose(prepared, question, settings, parts)
-        if can(settings.method, "log Z"):
-            return solve(problem)
-        value_alone = LogZ(wanted=(False,) * len(parts))
-        with problem.working():
-            annealed = solve(pose(prepared, value_alone, _briefly_annealed(settings), parts))
-        return replace(solve(problem), log_z=annealed.log_z)
-
-    log_z = differentiably(answer, prepared.parts).log_z
-    assert log_z is not None
-    return marked(log_z, prepared.impossible, -torch.inf)
-
-
-def _briefly_annealed(settings: Settings) -> Settings:
-    """The paper's samplers give no log Z, so a short annealing run supplies the value."""
-    seconds = settings.seconds and settings.seconds / 3
-    plain = replace(settings, partition=None, checkpoint=None, callback=None, tolerance=None)
-    return replace(plain, method="annealed", time=seconds)
+    answer = differentiably(
+        lambda parts: solve(pose(prepared, question, settings, parts), BeliefsAnswer),
+        prepared.parts,
+    )
+    return marked(answer.value, prepared.impossible, -torch.inf)

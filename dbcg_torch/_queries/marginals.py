@@ -8,6 +8,7 @@ from .._results.result import Result
 from .._runtime.transforms import eager
 from .._solving.autograd import differentiably
 from .._solving.dispatch import solve
+from .._solving.methods.answer import BeliefsAnswer
 from .._solving.options import MarginalsOptions
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
@@ -65,11 +66,12 @@ def marginals(
         >>> result["Ill"], result.exact
         (tensor([0.5000, 0.5000], dtype=torch.float64), True)
     """
-    settings = parse_with_callback(options)
+    settings = parse_with_callback(options, Marginals, "marginals")
     tables = settings.factor_marginals
-    prepared = prepare(model, evidence, settings, leaves="kept if narrow", factor_marginals=tables)
+    prepared = prepare(model, evidence, settings, Marginals)
     question = Marginals.about(prepared, marginals=True, tables=tables)
     answer = differentiably(
-        lambda parts: solve(pose(prepared, question, settings, parts)), prepared.parts
+        lambda parts: solve(pose(prepared, question, settings, parts), BeliefsAnswer),
+        prepared.parts,
     )
     return as_result(answer, prepared.impossible)

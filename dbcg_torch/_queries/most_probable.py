@@ -3,20 +3,17 @@
 from collections.abc import Iterable
 from typing import Unpack
 
-import numpy as np
-
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._model.names import Key
 from .._results.best import BestState
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
-from .._solving.methods.marginal_map.solving import best_of_some
-from .._solving.methods.table import require
-from .._solving.options import SearchOptions, parse, refuse_others
+from .._solving.methods.answer import StatesAnswer
+from .._solving.options import SearchOptions, checked_for, parse, refuse_others
 from .._solving.preparing import distinct_variables, prepare
 from .._solving.problems.problem import pose
-from .._solving.problems.questions import MostProbable
+from .._solving.problems.questions import BestOfSome, MostProbable, Question
 from .._solving.reporting import as_best_state
 
 
@@ -51,17 +48,12 @@ def most_probable(
     """
     settings = parse(options)
     refuse_others(settings, SearchOptions, "most_probable")
-    require(settings.method, "best state", "most_probable")
+    checked_for(settings, MostProbable, "most_probable")
     chosen = None if variables is None else distinct_variables(model, variables, "most_probable")
     prepared = prepare(
-        model,
-        evidence,
-        settings,
-        leaves="kept" if chosen is None else "dropped",
-        asked=chosen or (),
+        model, evidence, settings, BestOfSome if chosen else MostProbable, chosen or ()
     )
-    problem = pose(prepared, MostProbable(), settings)
-    if chosen is None and prepared.decomposition.is_determined:
-        return as_best_state(solve(problem), prepared)
-    kept = np.arange(len(model.cardinalities)) if chosen is None else np.array(chosen)
-    return as_best_state(best_of_some(problem, kept), prepared, chosen)
+    question: Question = MostProbable()
+    if chosen or not prepared.decomposition.is_determined:  # its hidden variables must be summed
+        question = BestOfSome(variables=chosen or range(len(model.cardinalities)))
+    return as_best_state(solve(pose(prepared, question, settings), StatesAnswer), prepared, chosen)

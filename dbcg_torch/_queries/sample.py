@@ -11,6 +11,7 @@ from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
+from .._solving.methods.answer import StatesAnswer
 from .._solving.options import Options, whole_number
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
@@ -40,12 +41,11 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
         [[1, 1], [1, 1], [1, 1]]
     """
     n = whole_number("the number of samples", n)
-    settings = parse_with_callback(options)
-    prepared = prepare(model, evidence, settings)
+    settings = parse_with_callback(options, Samples, "sample")
+    prepared = prepare(model, evidence, settings, Samples)
     problem = pose(prepared, Samples(count=n), settings)
     needed = _BYTES_PER_STATE * n * problem.models * len(problem.model.cardinalities)
     if needed > problem.memory:
         raise BudgetError(f"{n:,} samples need {byte_size(needed)}, more than the memory budget")
-    states = solve(problem).states
-    assert states is not None
+    states = solve(problem, StatesAnswer).states
     return marked(states, prepared.impossible, -1).movedim(-2, 0)

@@ -13,17 +13,17 @@ from .._model.model import Model
 from .._results.result import Result
 from .._results.round import Round
 from .._settings import Settings
-from .._solving.dispatch import delivered, watched
+from .._solving.dispatch import delivered
 from .._solving.methods.sampling.answers import public_rounds
 from .._solving.methods.sampling.method import SamplingMethod
 from .._solving.methods.sampling.planning import sampling_plan
 from .._solving.methods.sampling.resuming import simplified_for_run
 from .._solving.methods.sampling.run import Run
-from .._solving.methods.table import methods
-from .._solving.options import SamplerOptions, parse
+from .._solving.methods.table import able
+from .._solving.options import SamplerOptions, checked_for, parse
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
-from .._solving.problems.questions import Marginals
+from .._solving.problems.questions import Marginals, Question
 from .._solving.reporting import as_result
 
 
@@ -51,18 +51,17 @@ class Sampler:
         self, model: Model, evidence: Evidence = None, **options: Unpack[SamplerOptions]
     ) -> None:
         settings = parse(options)
-        method, callback = methods()[settings.method][-1], settings.callback
+        method, callback = able(settings.method, Marginals.need)[-1], settings.callback
         if not isinstance(method, SamplingMethod):
             raise InputError(f"a Sampler samples; dbcg.marginals has method {settings.method!r}")
         if settings.impossible == "mark":
             raise InputError("a Sampler cannot mark impossible rows; dbcg.marginals can")
+        checked_for(settings, Marginals, "a Sampler")
         if callback:
             settings = replace(settings, callback=lambda _: callback(self))
         tables = settings.factor_marginals
         with torch.no_grad():
-            prepared = prepare(
-                model, evidence, settings, leaves="kept if narrow", factor_marginals=tables
-            )
+            prepared = prepare(model, evidence, settings, Marginals)
             problem = pose(
                 prepared, Marginals.about(prepared, marginals=True, tables=tables), settings
             )
@@ -93,7 +92,7 @@ class Sampler:
         is_extended = time is not None or sweeps is not None
         problem.clock.go_on(parse({"time": time, "sweeps": sweeps}) if is_extended else None)
         with problem.working():
-            with watched(problem, run.plan.scheme.name):
+            with problem.watched(run.plan.scheme.name):
                 run.finish()
             answer = run.answer()
         return as_result(delivered(answer))
@@ -105,9 +104,9 @@ class Sampler:
         return as_result(answer.batched())
 
 
-def parse_with_callback(options: Mapping[str, Any]) -> Settings:
+def parse_with_callback(options: Mapping[str, Any], kind: type[Question], caller: str) -> Settings:
     """Methods give a callback their run, and the user's is given that as a `Sampler`."""
-    settings = parse(options)
+    settings = checked_for(parse(options), kind, caller)
     if (callback := settings.callback) is None:
         return settings
 

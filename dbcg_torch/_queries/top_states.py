@@ -10,8 +10,8 @@ from .._model.model import Model
 from .._results.best import BestState
 from .._runtime.transforms import eager
 from .._solving.dispatch import solve
-from .._solving.methods.table import require
-from .._solving.options import SearchOptions, parse, refuse_others, whole_number
+from .._solving.methods.answer import StatesAnswer
+from .._solving.options import SearchOptions, checked_for, parse, refuse_others, whole_number
 from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import TopStates
@@ -44,8 +44,8 @@ def top_states(
     """
     settings, k = parse(options), whole_number("k", k)
     refuse_others(settings, SearchOptions, "top_states")
-    require(settings.method, "top states", "top_states")
-    prepared = prepare(model, evidence, settings, leaves="kept", prefers_tables=True)
+    checked_for(settings, TopStates, "top_states")
+    prepared = prepare(model, evidence, settings, TopStates)
     count = k * (1 if prepared.decomposition.is_determined else _REPEATS)
     sizes = prepared.decomposition.tables.cardinalities
     count = min(count, math.prod(sizes)) if len(sizes) <= 64 else count
@@ -53,4 +53,4 @@ def top_states(
     needed = _BYTES_PER_STATE * count * problem.models * int(problem.network.state_starts[-1])
     if needed > problem.memory:
         raise BudgetError(f"{k:,} states need {byte_size(needed)}, more than the memory budget")
-    return as_top_states(solve(problem), prepared, k)
+    return as_top_states(solve(problem, StatesAnswer), prepared, k)

@@ -15,6 +15,12 @@ class Scheme(NamedTuple):
     width: int = 8  # α and β
     edges_per_width: int = 50  # γ / α
 
+    @property
+    def ignores(self) -> set[str]:
+        """The options that make no difference to it."""
+        uses = {"alpha": self.collapses, "gamma": self.collapses, "beta": self.blocks}
+        return {option for option, is_used in uses.items() if not is_used}
+
     def widths(self, settings: Settings) -> tuple[int, int, int]:
         """α, β and γ."""
         alpha = self.width if settings.alpha is None else settings.alpha

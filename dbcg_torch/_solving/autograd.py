@@ -10,13 +10,12 @@ from torch import Tensor
 from .._errors import Error
 from .._model.tensors import float64_device
 from .._runtime.transforms import is_tracked
-from .methods.answer import Answer, Recomputation
-from .problems.questions import LogZ
+from .methods.answer import BeliefsAnswer, Recomputation
 
-Solve = Callable[[Sequence[Tensor]], Answer]  # from the parts, each (*batch, cells)
+Solve = Callable[[Sequence[Tensor]], BeliefsAnswer]  # from the parts, each (*batch, cells)
 
 
-def differentiably(solve: Solve, parts: Sequence[Tensor]) -> Answer:
+def differentiably(solve: Solve, parts: Sequence[Tensor]) -> BeliefsAnswer:
     """The answer, with its log Z and beliefs tied to `parts` in autograd's graph.
 
     `solve` runs inside the operation, where `torch.func` has unwrapped the parts.
@@ -33,7 +32,7 @@ class _LogPartition(torch.autograd.Function):
     @staticmethod
     def forward(solve: Solve, *parts: Tensor) -> tuple[Any, ...]:
         answer = solve(parts)
-        is_differentiable = answer.exact or isinstance(answer.problem.question, LogZ)
+        is_differentiable = answer.exact or answer.problem.question.is_gradient
         return (answer, answer.log_z, *answer.beliefs) if is_differentiable else (answer,)
 
     @staticmethod

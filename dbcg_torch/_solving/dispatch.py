@@ -1,29 +1,37 @@
 """The one way from a problem to its answer."""
 
 import contextlib
+import functools
 
 from .._errors import BudgetError, ConvergenceWarning, warn
 from .._planning.simplification.simplify import Contradiction
-from .._runtime.interrupts import attended
 from .methods.answer import Answer, joined
-from .methods.method import Declined, Solver
-from .methods.table import methods
+from .methods.method import A, Declined, Solver
+from .methods.table import able
 from .problems.problem import Problem
 from .repeats import once_each
 
 
-def solve(problem: Problem) -> Answer:
+def solve(problem: Problem, kind: type[A]) -> A:
+    """`kind` is that of the answer which the question gets."""
     with problem.working():
-        return delivered(once_each(outcome_of, problem))
+        return delivered(once_each(functools.partial(ask, kind=kind), problem))
 
 
-def outcome_of(problem: Problem) -> Answer:
+def ask(problem: Problem, kind: type[A]) -> A:
+    """By the problem's rows, and without a warning."""
+    answer = _outcome_of(problem)
+    assert isinstance(answer, kind)
+    return answer
+
+
+def _outcome_of(problem: Problem) -> Answer:
     """Tries the methods that the settings name in turn, each in the time that is left."""
-    candidates = methods()[problem.settings.method]
+    candidates = able(problem.settings.method, problem.question.need)
     with problem.clock.running():
         for method in candidates:
             try:
-                solver = method.prepare(problem)
+                solver = method.prepare(problem, ask)
                 outcome = solver if isinstance(solver, Declined) else _in_pieces(solver)
             except KeyboardInterrupt:
                 if method is candidates[-1] or not _has_early_answer(problem):
@@ -37,18 +45,12 @@ def outcome_of(problem: Problem) -> Answer:
     raise BudgetError(reason)
 
 
-def delivered(answer: Answer) -> Answer:
+def delivered(answer: A) -> A:
     """In the shape of the user's batch, and with a warning if it is doubtful."""
     answer = answer.batched()
     if answer.warning and answer.warns and answer.problem.ranks.rank == 0:
         warn(answer.warning, ConvergenceWarning)
     return answer
-
-
-def watched(problem: Problem, label: str) -> contextlib.AbstractContextManager[None]:
-    """Lets Ctrl-C stop a run early, and shows its progress if that is asked for."""
-    shown = problem.settings.progress and problem.ranks.rank == 0
-    return attended(problem.clock, label if shown else None)
 
 
 def _has_early_answer(problem: Problem) -> bool:
@@ -77,7 +79,7 @@ def _in_pieces(solver: Solver) -> Answer | Declined:
 def _answer(solver: Solver, piece: Problem) -> Answer | Declined:
     label = solver.progress_label
     try:
-        with piece.clock.running(), watched(piece, label) if label else contextlib.nullcontext():
+        with piece.clock.running(), piece.watched(label) if label else contextlib.nullcontext():
             return solver.answer(piece)
     except Contradiction as contradiction:
         raise Contradiction(piece.first_row + contradiction.row) from None

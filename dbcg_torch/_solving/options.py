@@ -9,12 +9,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypedDict, get_args
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._settings import Estimator, OnImpossible, Partition, Scan, Settings
-from .methods.table import MethodName, SamplerName, SearchName, can
+from .methods.table import MethodName, SamplerName, SearchName, able, methods
 
 if TYPE_CHECKING:  # the command line checks its options before torch is imported
     import torch
+
+    from .problems.questions import Question
 
 
 class _ChainOptions(TypedDict, total=False):
@@ -90,19 +92,42 @@ def parse(options: Mapping[str, Any]) -> Settings:
     if "partition" in given:
         if given.setdefault("method", "auto") == "auto":
             given["method"] = "sbcg"
-        if not can(given["method"], "partition"):
+        if not able(given["method"], "partition"):
             raise InputError(f"method {given['method']!r} takes no partition")
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function")
     return Settings(**given)
 
 
+def checked_for(settings: Settings, kind: type["Question"], caller: str) -> Settings:
+    """Raises if the method cannot answer such a question, and warns of options that are ignored."""
+    if not (candidates := able(name := settings.method, kind.need)):
+        *others, last = (repr(each) for each in methods() if able(each, kind.need))
+        raise InputError(
+            f"{caller} takes method {', '.join(others)} or {last}; {name!r} gives no {kind.need}"
+        )
+    for option in _given(settings):
+        if option in kind.ignores:
+            warn(f"{caller} ignores the option {option}")
+        elif all(option in method.ignores(kind) for method in candidates):
+            warn(f"{caller} ignores the option {option} under method {name!r}")
+    return settings
+
+
 def refuse_others(settings: Settings, allowed: type, caller: str) -> None:
     """Raises if an option that the typed dictionary lacks is not at its default."""
-    for field in fields(settings):
-        is_given = getattr(settings, field.name) != field.default
-        if is_given and field.name not in allowed.__annotations__:
-            raise InputError(f"{caller} takes no {field.name} option")
+    for option in _given(settings):
+        if option not in allowed.__annotations__:
+            raise InputError(f"{caller} takes no {option} option")
+
+
+def _given(settings: Settings) -> list[str]:
+    values = ((field, getattr(settings, field.name)) for field in fields(settings))
+    return [
+        field.name
+        for field, value in values
+        if value is not None and (field.default is None or value != field.default)
+    ]
 
 
 def _one_of(choices: Sequence[str]) -> Callable[[str, Any], str]:

@@ -1,7 +1,6 @@
 """From the user's model and evidence to the tables that a problem is posed on."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
 
 import numpy as np
 from torch import Tensor
@@ -30,12 +29,11 @@ from .._runtime.cache import CACHE
 from .._runtime.devices import default_memory, usable_device
 from .._runtime.transforms import is_tracked, refuse_tracing
 from .._settings import Settings
-from .methods.table import can
+from .methods.table import able
 from .problems.conflicts import possible_parts
 from .problems.prepared import Prepared
+from .problems.questions import LeafRule, Question
 from .problems.temperatures import tempered
-
-LeafRule = Literal["dropped", "kept", "kept if narrow"]  # for noisy leaves without evidence
 
 _MOST_TRIED_INPUTS = 20_000  # of wide factors, for which a plan with all their leaves is tried
 _HOPELESS_STEP = 2**30  # cells
@@ -45,22 +43,18 @@ def prepare(
     model: Model,
     evidence: Evidence,
     settings: Settings,
-    *,
-    leaves: LeafRule = "dropped",
+    kind: type[Question] = Question,
     asked: Sequence[int] = (),
-    factor_marginals: bool = False,
-    prefers_tables: bool = False,
 ) -> Prepared:
-    """No variable that is `asked` about is dropped. A query `prefers_tables` if it cannot sum out
-    the hidden variables of noisy nodes.
-    """
+    """For that kind of question. No variable that is `asked` about is dropped."""
+    factor_marginals = settings.factor_marginals and "factor_marginals" not in kind.ignores
     likelihoods = _likelihoods(model, evidence)
     decomposition = Decomposition(model, model)
     if model._wide:
         wishes = _wishes(model, settings)._replace(merges=not factor_marginals, asked=asked)
-        if prefers_tables and any(isinstance(each, NoisyMax) for each in model._wide.values()):
+        if kind.prefers_tables and any(isinstance(each, NoisyMax) for each in model._wide.values()):
             wishes = wishes._replace(largest_table=LARGEST_TABLE)
-        decomposition = _decomposed(model, likelihoods, settings, wishes, leaves)
+        decomposition = _decomposed(model, likelihoods, settings, wishes, kind.leaves)
     decomposition = decomposition.unshared() if factor_marginals else decomposition
     parts, impossible = possible_parts(
         decomposition.tables, decomposition.with_evidence(likelihoods), settings
@@ -107,10 +101,10 @@ def _likelihoods(model: Model, evidence: Evidence) -> Tensor:
 
 
 def _wishes(model: Model, settings: Settings) -> Wishes:
-    moves_chains = can(settings.method, "hidden variables") and settings.partition is None
+    moves_chains = settings.partition is None and able(settings.method, "hidden variables")
     return Wishes(
         largest_table=SMALL_TABLE if moves_chains else LARGEST_TABLE,
-        long_parity_links=can(settings.method, "parity"),
+        long_parity_links=bool(able(settings.method, "parity")),
         memory=memory_for(model, settings),
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +12,13 @@ from .._arrays import IMPOSSIBLE, Array, index_on
 from .._planning.simplification.simplify import Contradiction
 from .._results.by_variable import ByVariable
 from .._results.round import Round
-from .methods.answer import Answer
+from .methods.answer import SampledAnswer
+from .methods.method import A
 from .problems.problem import Problem
 from .problems.temperatures import Batch
 
 
-def once_each(answer_to: Callable[[Problem], Answer], problem: Problem) -> Answer:
+def once_each(answer_to: Callable[[Problem], A], problem: Problem) -> A:
     """A checkpoint and a callback show the run itself, so with them it keeps every row."""
     settings, stops = problem.settings, problem.batch.rows_per_model
     is_shown = settings.checkpoint is not None or settings.callback is not None
@@ -31,11 +33,11 @@ def once_each(answer_to: Callable[[Problem], Answer], problem: Problem) -> Answe
         )
     except Contradiction as contradiction:
         raise Contradiction(int(rows[contradiction.row])) from None
-    return replace(
-        answer.rows(copies),
-        problem=replace(problem, simplification=answer.problem.simplification),
-        rounds=tuple(_repeated(each, places, problem.batch) for each in answer.rounds),
-    )
+    whole = replace(problem, simplification=answer.problem.simplification)
+    changes: dict[str, Any] = {"problem": whole}
+    if isinstance(answer, SampledAnswer):
+        changes["rounds"] = tuple(_repeated(each, places, problem.batch) for each in answer.rounds)
+    return replace(answer.rows(copies), **changes)
 
 
 def _repeats(problem: Problem, stops: int) -> tuple[Array, Array] | None:

@@ -13,23 +13,30 @@ from .._results.marking import marked
 from .._results.result import Result
 from .._results.uncertain import Uncertain
 from .._sampling.best_state.pool import Pool
-from .methods.answer import Answer
+from .methods.answer import (
+    BeliefsAnswer,
+    MeansAnswer,
+    SampledAnswer,
+    StatesAnswer,
+    SummedAnswer,
+    Trace,
+)
 from .problems.prepared import Prepared
 from .problems.problem import Problem
-from .problems.questions import Marginals, Mean
+from .problems.questions import Mean
 
 
-def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
+def as_result(answer: BeliefsAnswer, impossible: Tensor | None = None) -> Result:
     problem, log_z, model = answer.problem, answer.log_z, answer.problem.decomposition.model
     states, variables = model._structure.part_starts[1], len(model.cardinalities)
     marginals, *tables = (beliefs.to(model.dtype) for beliefs in answer.beliefs)
-    marginals, errors = marginals[..., :states], answer.standard_errors
-    log_z_error = answer.log_z_standard_error
-    if answer.exact and log_z is not None:
-        log_z_error = torch.zeros_like(log_z)
-    if errors is None:  # the answer is exact, or nothing bounds its error but that of a coin
-        errors = marginals.new_full((), 0 if answer.exact else 0.5).expand_as(marginals)
-    has_tables = problem.settings.factor_marginals and isinstance(problem.question, Marginals)
+    marginals, log_z_error = marginals[..., :states], answer.log_z_standard_error
+    if answer.exact:
+        log_z_error = torch.zeros_like(answer.value)
+    run = answer if isinstance(answer, SampledAnswer) else None
+    # Without a run the answer is exact, or nothing bounds its error but that of a coin.
+    errors = marginals.new_full((), 0 if answer.exact else 0.5).expand_as(marginals)
+    has_tables = problem.settings.factor_marginals and problem.question.shows_beliefs
     evidence = problem.by_model.parts[0][:, :states]
     result = Result(
         model=model,
@@ -41,32 +48,26 @@ def as_result(answer: Answer, impossible: Tensor | None = None) -> Result:
         log_z_standard_error=log_z_error,
         factor_marginals=problem.decomposition.by_factor(tables, marginals) if has_tables else None,
         seconds=problem.clock.elapsed,
-        chains=answer.chains,
+        chains=run.chains if run else 0,
         sweeps=answer.sweeps,
-        rounds=answer.rounds,
+        rounds=run.rounds if run else (),
         index=problem.index,
         temperatures=_temperatures(problem),
         _marginals=ByVariable(model, marginals),
-        _errors=errors[..., :states],
+        _errors=run.standard_errors[..., :states] if run else errors,
         _trusted=answer.trusted,
-        _r_hat=None if answer.r_hat is None else answer.r_hat[..., :variables],
-        _ess=None if answer.ess is None else answer.ess[..., :variables],
-        _draws=answer.draws,
-        _dependence=answer.dependence,
+        _r_hat=run.r_hat[..., :variables] if run else None,
+        _ess=run.ess[..., :variables] if run else None,
+        _draws=answer.draws.states if isinstance(answer.draws, Trace) else answer.draws,
+        _dependence=run.dependence if run else None,
         _evidence=evidence != 0,
     )
     return result if impossible is None else result._marked(impossible)
 
 
-def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
-    problem, question, log_z, error = (
-        answer.problem,
-        answer.problem.question,
-        answer.log_z,
-        answer.log_z_standard_error,
-    )
-    assert isinstance(question, Mean) and answer.trusted is not None
-    assert answer.mean is not None and answer.shifts is not None and answer.unseen is not None
+def as_expectation(answer: MeansAnswer, question: Mean) -> Expectation:
+    problem, impossible = answer.problem, question.impossible
+    log_z, error = answer.log_z, answer.log_z_standard_error
     shape = answer.trusted.shape + question.shape
     own = answer.unseen.hypot(question.rounding * answer.mean).reshape(shape)
     shifts = answer.shifts.movedim(-2, 0).reshape(-1, *shape)
@@ -80,7 +81,7 @@ def as_expectation(answer: Answer, impossible: Tensor | None) -> Expectation:
         log_z=None if log_z is None else marked(log_z, impossible, -torch.inf),
         log_z_standard_error=None if error is None else marked(error, impossible, 0),
         method=answer.method,
-        draws=answer.draw_count,
+        draws=answer.draws,
         seconds=problem.clock.elapsed,
         temperatures=_temperatures(problem),
         index=problem.index,
@@ -94,17 +95,16 @@ def _temperatures(problem: Problem) -> Tensor | None:
 
 
 def as_best_state(
-    answer: Answer, prepared: Prepared, variables: tuple[int, ...] | None = None
+    answer: StatesAnswer, prepared: Prepared, variables: tuple[int, ...] | None = None
 ) -> BestState:
     """Of all variables, and then the score keeps its gradient; or of these alone."""
     problem, model, impossible = answer.problem, prepared.decomposition.model, prepared.impossible
-    assert answer.states is not None
-    states, error = answer.states[..., : len(model.cardinalities)], answer.log_z_standard_error
-    if variables is None:
-        log_score, error = _log_score(prepared, states), None
+    states, error = answer.states[..., : len(model.cardinalities)], None
+    if variables is not None and isinstance(answer, SummedAnswer):
+        states = states[..., index_on(states.device, integers(variables))]
+        log_score, error = answer.log_z, answer.log_z_standard_error
     else:
-        assert answer.log_z is not None
-        states, log_score = states[..., index_on(states.device, integers(variables))], answer.log_z
+        log_score = _log_score(prepared, states)
     upper_bound = log_score.detach()
     if marked(upper_bound == -torch.inf, impossible, False).any():
         warn("the best state found breaks a constraint; its log_score is -inf", ConvergenceWarning)
@@ -123,9 +123,8 @@ def as_best_state(
     )
 
 
-def as_top_states(answer: Answer, prepared: Prepared, k: int) -> list[BestState]:
+def as_top_states(answer: StatesAnswer, prepared: Prepared, k: int) -> list[BestState]:
     problem, model = answer.problem, prepared.decomposition.model
-    assert answer.states is not None
     states = answer.states[..., : len(model.cardinalities)].movedim(-2, 0)
     exact, bound = answer.exact, answer.upper_bound
     if not prepared.decomposition.is_determined:  # they were ranked with their hidden variables

@@ -11,7 +11,7 @@ from oracle import complete_model, enumerate_model, from_tables, random_model
 
 import dbcg_torch as dbcg
 from dbcg_torch._solving.methods.exact.choosing import ExactBudget
-from dbcg_torch._solving.methods.marginal_map import solving
+from dbcg_torch._solving.methods.marginal_map import method as solving
 
 ASKED = [5, 0, 3, 2]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -22,112 +22,142 @@ class Recomputation(NamedTuple):
     piece_size: int
 
 
+_SCORES = "log_z", "log_z_standard_error", "upper_bound"
+_BARS = "standard_errors", "r_hat", "ess"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Answer:
-    """A method fills in what was asked. The first axis of each tensor is the problem's models."""
+    """Each question has its kind. The first axis of every tensor is the problem's models."""
 
     problem: Problem
     method: str
     exact: bool
     warning: str | None = None  # why it is not to be trusted
+    gravity: int = 0  # of that; a batch in pieces gives its gravest warning
     warns: bool = True  # whether that is raised, or only kept
-
     trusted: Tensor | None = None  # by model, if it was sampled
-    log_z: Tensor | None = None
-    log_z_standard_error: Tensor | None = None
-    beliefs: tuple[Tensor, ...] = ()  # for each part; without cells where they are not wanted
-    standard_errors: Tensor | None = None  # of the first part's beliefs
-    r_hat: Tensor | None = None  # (models, variables)
-    ess: Tensor | None = None
-    states: Tensor | None = None  # (models, variables), or (models, samples, variables)
-    upper_bound: Tensor | None = None  # on the score of a state
 
-    mean: Tensor | None = None  # (models, outputs) of a function
-    shifts: Tensor | None = None  # (models, sources of error, outputs)
-    unseen: Tensor | None = None  # (models, outputs): the error that is each mean's own
-    draw_count: int = 0  # that the mean is over
-    # Of a batch in pieces, these are the first piece's.
-    chains: int = 0
-    sweeps: int = 0
-    rounds: tuple[Round, ...] = ()
-    dependence: Dependence | None = None
-    draws: Tensor | ExactDraws | None = None  # (variables, chains, draws) of a single model
-    recomputation: Recomputation | None = None
-
-    log_z_error_bound: float | None = 0.0  # the layer's, for the worst model, if one is known
-    has_settled: bool = True  # of belief propagation
-    saved_chains: tuple[SavedChains, ...] = ()  # the layer's, for each piece
-
-    def with_leaves(self, probabilities: Tensor) -> "Answer":
-        """With the marginals of the leaves that were left out, (models, their states)."""
-        assert self.problem.leaves is not None
-        marginals, *others = self.beliefs
-        cells = index_on(marginals.device, self.problem.leaves.cells)
-        return replace(
-            self, beliefs=(marginals.index_copy(1, cells, probabilities.to(marginals)), *others)
-        )
-
-    def rows(self, rows: Array) -> "Answer":
+    def rows(self, rows: Array) -> Self:
         """With these models' answers, in this order."""
+        return self._mapped(lambda _, each: each.index_select(0, index_on(each.device, rows)))
 
-        def taken(tensor: Tensor) -> Tensor:
-            return tensor.index_select(0, index_on(tensor.device, rows))
-
-        given = ((name, getattr(self, name)) for name in _BY_MODEL)
-        tensors = {name: taken(tensor) for name, tensor in given if tensor is not None}
-        return replace(self, beliefs=tuple(map(taken, self.beliefs)), draws=None, **tensors)  # type: ignore[arg-type]
-
-    def batched(self) -> "Answer":
+    def batched(self) -> Self:
         """With the batch axes of the user's call, on the model's device and in its dtypes."""
-        problem, model = self.problem, self.problem.model
+        problem, model, warning = self.problem, self.problem.model, self.warning
         dtypes = dict.fromkeys(_SCORES, model._score_dtype) | dict.fromkeys(_BARS, model.dtype)
-        tensors = {
-            name: problem.batched(tensor, dtypes.get(name))
-            for name in _BY_MODEL
-            if (tensor := getattr(self, name)) is not None
-        }
-        beliefs, warning = tuple(map(problem.batched, self.beliefs)), self.warning
         if warning and self.trusted is not None and problem.models > 1:
             warning += (
                 f" ({int((~self.trusted).sum()):,} of {problem.models:,} models are in doubt)"
             )
-        return replace(self, beliefs=beliefs, warning=warning, **tensors)  # type: ignore[arg-type]
+        shaped = self._mapped(lambda name, each: problem.batched(each, dtypes.get(name)))
+        return replace(shaped, warning=warning)
+
+    def joined(self, pieces: Sequence["Answer"]) -> Self:
+        """Of a whole batch. This is one of its pieces, whose fields they all have."""
+        worst = max(pieces, key=lambda piece: (piece.gravity, bool(piece.warning)))
+        tensors: dict[str, Any] = {}
+        for name in self._tensors:
+            found = [getattr(piece, name) for piece in pieces]
+            tensors[name] = None if any(each is None for each in found) else torch.cat(found)
+        exact = all(piece.exact for piece in pieces)
+        return replace(self, exact=exact, warning=worst.warning, method=worst.method, **tensors)
+
+    @property
+    def _tensors(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
+
+    def _mapped(self, change: Callable[[str, Tensor], Any]) -> Self:
+        return replace(self, **{name: change(name, each) for name, each in self._tensors.items()})
 
 
-_SCORES, _BARS = (
-    ("log_z", "log_z_standard_error", "upper_bound"),
-    ("standard_errors", "r_hat", "ess"),
-)
-_BY_MODEL = (*_SCORES, *_BARS, "trusted", "mean", "shifts", "unseen", "states")
+class Trace(NamedTuple):
+    states: Tensor  # (variables, chains, draws)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BeliefsAnswer(Answer):
+    beliefs: tuple[Tensor, ...]  # for each part; without cells where they are not wanted
+    log_z: Tensor | None  # the paper's samplers give none with their marginals
+    log_z_standard_error: Tensor | None = None
+    log_z_error_bound: float | None = 0.0  # the layer's, for the worst model, if one is known
+    saved_chains: tuple[SavedChains, ...] = ()  # the layer's, for each piece
+    sweeps: int = 0
+    draws: Trace | ExactDraws | None = None  # of a single model
+    recomputation: Recomputation | None = None
+
+    @property
+    def value(self) -> Tensor:
+        """log Z, where the question asked for it."""
+        assert self.log_z is not None
+        return self.log_z
+
+    def rows(self, rows: Array) -> Self:
+        return replace(super().rows(rows), draws=None)
+
+    def joined(self, pieces: Sequence[Any]) -> Self:
+        bounds = [piece.log_z_error_bound for piece in pieces]
+        return replace(
+            super().joined(pieces),
+            beliefs=tuple(map(torch.cat, zip(*(piece.beliefs for piece in pieces), strict=True))),
+            log_z_error_bound=None if None in bounds else max(bounds),
+            saved_chains=tuple(chains for piece in pieces for chains in piece.saved_chains),
+            draws=None,
+        )
+
+    def _mapped(self, change: Callable[[str, Tensor], Any]) -> Self:
+        beliefs = tuple(change("beliefs", part) for part in self.beliefs)
+        return replace(super()._mapped(change), beliefs=beliefs)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledAnswer(BeliefsAnswer):
+    standard_errors: Tensor  # of the first part's beliefs
+    r_hat: Tensor  # (models, variables)
+    ess: Tensor
+    # Of a batch in pieces, these are the first piece's.
+    chains: int
+    rounds: tuple[Round, ...]
+    dependence: Dependence
+
+    def joined(self, pieces: Sequence[Any]) -> Self:
+        rounds = tuple(replace(each, marginals=None) for each in self.rounds)
+        return replace(super().joined(pieces), rounds=rounds)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StatesAnswer(Answer):
+    """Draws, or best states."""
+
+    states: Tensor  # (models, variables), or (models, count, variables)
+    upper_bound: Tensor | None = None  # on the score of a state, if the best is not proved
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SummedAnswer(StatesAnswer):
+    """The best state of some variables, with the log of the sum over the others."""
+
+    log_z: Tensor
+    log_z_standard_error: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeansAnswer(Answer):
+    trusted: Tensor
+    mean: Tensor  # (models, outputs)
+    shifts: Tensor  # (models, sources of error, outputs)
+    unseen: Tensor  # the error that is each mean's own
+    draws: int
+    log_z: Tensor | None
+    log_z_standard_error: Tensor | None
 
 
 def joined(problem: Problem, pieces: Sequence[Answer]) -> Answer:
     """The answer for a whole batch, from those for its pieces."""
     if len(pieces) == 1:
         return pieces[0]
-
-    def concatenated(name: str) -> Tensor | None:
-        tensors = [getattr(piece, name) for piece in pieces]
-        return None if any(tensor is None for tensor in tensors) else torch.cat(tensors)
-
-    worst = max(
-        pieces,
-        key=lambda piece: (not piece.has_settled, piece.trusted is None, bool(piece.warning)),
-    )
-    bounds = [piece.log_z_error_bound for piece in pieces]
-    return replace(
-        pieces[0],
-        problem=problem,
-        exact=all(piece.exact for piece in pieces),
-        warning=worst.warning,
-        method=worst.method,
-        beliefs=tuple(map(torch.cat, zip(*(piece.beliefs for piece in pieces), strict=True))),
-        rounds=tuple(replace(each, marginals=None) for each in pieces[0].rounds),
-        draws=None,
-        log_z_error_bound=None if None in bounds else max(filter(None, bounds), default=0.0),
-        saved_chains=tuple(chains for piece in pieces for chains in piece.saved_chains),
-        **{name: concatenated(name) for name in _BY_MODEL},  # type: ignore[arg-type]
-    )
+    plainest = min(pieces, key=lambda piece: len(vars(piece)))
+    return replace(plainest.joined(pieces), problem=problem)
 
 
 def beliefs_by_part(

@@ -1,19 +1,30 @@
 """The one interface of a method."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Callable, Set
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
+from ..._planning.exact.search import ExactCost
+from ..._settings import Partition
 from ..problems.problem import Problem
+from ..problems.questions import Need, Question
 from .answer import Answer
 
-Ability = Literal[
-    "log Z",
-    "best state",
-    "top states",
-    "partition",  # to follow one that is given
-    "hidden variables",  # to sum out or move a wide factor's together
-    "parity",  # to pass a parity table in time linear in its variables
-]
+A = TypeVar("A", bound=Answer)
+
+Ability = (
+    Need
+    | Literal[
+        "log Z",  # beside its marginals
+        "partition",  # to follow one that is given
+        "hidden variables",  # to sum out or move a wide factor's together
+        "parity",  # to pass a parity table in time linear in its variables
+    ]
+)
+
+# The options that only chains have a use for.
+WIDTHS = frozenset({"alpha", "beta", "gamma"})
+CHAIN_OPTIONS = WIDTHS | {"chains", "estimator", "scan", "round_sweeps", "round_growth"}
+CHAIN_OPTIONS |= {"checkpoint", "callback"}
 
 
 class Declined(NamedTuple):
@@ -33,10 +44,36 @@ class Solver(NamedTuple):
     progress_label: str | None = None
 
 
-class Method(Protocol):
-    @property
-    def abilities(self) -> set[Ability]:
-        """What it can do beyond marginals and samples."""
+class Report(NamedTuple):
+    """What a method would do about the marginals."""
 
-    def prepare(self, problem: Problem) -> Solver | Declined:
+    problem: Problem  # simplified as it would be
+    method: str
+    verb: str | None  # that completes "it would"; None if it would decline
+    lines: dict[str, str]
+    cost: ExactCost | None = None
+    partition: Partition | None = None
+
+
+class Ask(Protocol):
+    def __call__(self, problem: Problem, kind: type[A]) -> A:
+        """The dispatch, for a method that poses problems of its own."""
+
+
+class Method:
+    @property
+    def abilities(self) -> Set[Ability]:
+        """The dispatch gives it only the questions whose need is among these."""
+        raise NotImplementedError
+
+    def ignores(self, kind: type[Question]) -> Set[str]:
+        """The options that make no difference to it."""
+        return set()
+
+    def prepare(self, problem: Problem, ask: Ask) -> Solver | Declined:
         """Simplifies and plans for `problem.question`."""
+        raise NotImplementedError
+
+    def report(self, problem: Problem) -> Report:
+        """Plans, but runs nothing. Only a method that gives marginals needs it."""
+        raise NotImplementedError

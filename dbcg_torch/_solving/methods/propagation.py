@@ -1,7 +1,7 @@
 """Belief propagation as a method: exact on a forest, and elsewhere quick but without error bars."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,17 +11,17 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, index_on
 from ..._contraction.cells import best_states, positive_range, sum_of_peaks
 from ..._contraction.propagation.loop import Propagated, Propagation
-from ..._errors import InputError
 from ..._model.network import Network
 from ..._planning.factor_graph import is_forest
 from ..._planning.simplification.simplify import Contradiction, live_states
 from ..._runtime.cache import CACHE
 from ..problems.problem import Problem
-from ..problems.questions import Beliefs, LayerCall, LogZ, MostProbable
+from ..problems.questions import Question
 from ..problems.simplifying import pruned, unpruned
-from .answer import Answer, beliefs_by_part
+from .answer import Answer, BeliefsAnswer, StatesAnswer, beliefs_by_part
 from .exact.method import ExactMethod
-from .method import Ability, Declined, Solver
+from .leaves.estimates import as_if_independent
+from .method import CHAIN_OPTIONS, Ability, Ask, Declined, Method, Report, Solver
 
 USUAL_SWEEPS = 200  # at most, unless a budget is given
 _TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-7}
@@ -31,22 +31,30 @@ _TIE = 1e-3  # nats of noise, so that all variables lean to the same one of some
 
 
 @dataclass(frozen=True)
-class PropagationMethod:
+class PropagationMethod(Method):
     @property
-    def abilities(self) -> set[Ability]:
-        return {"log Z", "best state", "hidden variables", "parity"}
+    def abilities(self) -> Set[Ability]:
+        return {"marginals", "gradient steps", "best state", "log Z", "hidden variables", "parity"}
 
-    def prepare(self, problem: Problem) -> Solver | Declined:
-        if not isinstance(problem.question, Beliefs | MostProbable):
-            raise InputError("method 'bp' gives marginals, log Z and a best state, but no draws")
-        problem = (unpruned if isinstance(problem.question, LayerCall) else pruned)(problem)
-        simplifier = problem.simplifier
-        # On a forest one pass of messages each way is the exact contraction.
-        if not problem.asks_for_leaves and CACHE.get(
-            (simplifier, "forest"), lambda: is_forest(simplifier.network)
-        ):
-            return _renamed(ExactMethod(has_fallback=False).prepare(problem))
+    def ignores(self, kind: type[Question]) -> Set[str]:
+        return CHAIN_OPTIONS
+
+    def prepare(self, problem: Problem, ask: Ask) -> Solver | Declined:
+        problem = (unpruned if problem.question.state else pruned)(problem)
+        if _is_exact(problem):
+            return _renamed(ExactMethod(has_fallback=False).prepare(problem, ask))
         return Solver(problem, piece_size(problem), _answer, "bp")
+
+    def report(self, problem: Problem) -> Report:
+        problem = pruned(problem)
+        outcome = "exactly, as there is no cycle" if _is_exact(problem) else "with no error bars"
+        return Report(problem, "bp", f"pass messages, and answer {outcome}", {})
+
+
+def _is_exact(problem: Problem) -> bool:
+    """On a forest one pass of messages each way is the exact contraction."""
+    network, key = problem.simplifier.network, (problem.simplifier, "forest")
+    return not problem.asked_leaves and CACHE.get(key, lambda: is_forest(network))
 
 
 def planned(problem: Problem) -> Propagation:
@@ -56,10 +64,7 @@ def planned(problem: Problem) -> Propagation:
         places = np.append(np.full(len(decomposition.model.variables), -1), decomposition.places)
         return Propagation(simplifier.network, places[simplifier.variables], problem.engine.device)
 
-    key = simplifier, decomposition.places.tobytes()
-    if isinstance(problem.question, LayerCall):
-        return problem.question.state.kept(key, lambda: CACHE.get(key, plan))
-    return CACHE.get(key, plan)
+    return problem.question.kept((simplifier, decomposition.places.tobytes()), plan)
 
 
 def piece_size(problem: Problem) -> int:
@@ -79,14 +84,27 @@ def propagate(piece: Problem, goes_on: Callable[[int], bool], maximise: bool = F
     )
 
 
-def beliefs_answer(piece: Problem, found: Propagated, because: str = "") -> Answer:
-    assert isinstance(piece.question, Beliefs)
-    beliefs = beliefs_by_part(piece, found.beliefs, piece.question.wanted, piece.model._score_dtype)
-    answer = replace(_described(piece, found, because), log_z=found.log_z, beliefs=beliefs)
-    if piece.leaves and piece.asks_for_leaves:
-        at_most = piece.leaves.at_most_if_independent(beliefs[0].double())
-        return answer.with_leaves(piece.leaves.probabilities(at_most))
-    return answer
+def beliefs_answer(piece: Problem, found: Propagated, because: str = "") -> BeliefsAnswer:
+    change = float(found.changes.max())
+    has_settled = change <= _tolerance(piece)
+    outcome = f"settled after {found.sweeps} sweeps"
+    outcome = outcome if has_settled else f"had not {outcome} ({change:.1g} of change)"
+    answer = BeliefsAnswer(
+        problem=piece,
+        method="bp",
+        exact=False,
+        warning=f"not converged: {because}belief propagation has no error bars; "
+        f"its messages {outcome}",
+        gravity=1 if has_settled else 2,
+        warns=not piece.question.is_gradient,  # or every training step would
+        beliefs=beliefs_by_part(
+            piece, found.beliefs, piece.question.wanted, piece.model._score_dtype
+        ),
+        log_z=found.log_z,
+        log_z_error_bound=None,
+        sweeps=found.sweeps,
+    )
+    return as_if_independent(answer)
 
 
 def _answer(piece: Problem) -> Answer:
@@ -101,34 +119,16 @@ def _answer(piece: Problem) -> Answer:
             sweeps < most and not clock.interrupted and not (clock.seconds and clock.spent(2) >= 1)
         )
 
-    if not isinstance(piece.question, MostProbable):
+    if not piece.question.maximises:
         return beliefs_answer(piece, propagate(piece, goes_on))
     found, network = propagate(piece, goes_on, maximise=True), piece.simplifier.network
     states = best_states(found.beliefs, network.cardinalities).T
-    return replace(
-        _described(piece, found),
-        warning=None,
-        states=piece.simplifier.joint_states(states).T,
-        upper_bound=sum_of_peaks(piece.simplified_values(), network),
-    )
-
-
-def _described(piece: Problem, found: Propagated, because: str = "") -> Answer:
-    change = float(found.changes.max())
-    outcome = f"its messages settled after {found.sweeps} sweeps"
-    if change > _tolerance(piece):
-        outcome = (
-            f"its messages had not settled after {found.sweeps} sweeps ({change:.1g} of change)"
-        )
-    return Answer(
+    return StatesAnswer(
         problem=piece,
         method="bp",
         exact=False,
-        warning=f"not converged: {because}belief propagation has no error bars; {outcome}",
-        warns=not isinstance(piece.question, LogZ),  # or every training step would
-        has_settled=change <= _tolerance(piece),
-        sweeps=found.sweeps,
-        log_z_error_bound=None,
+        states=piece.simplifier.joint_states(states).T,
+        upper_bound=sum_of_peaks(piece.simplified_values(), network),
     )
 
 

@@ -3,8 +3,6 @@
 import functools
 from typing import TYPE_CHECKING, Literal
 
-from ..._errors import InputError
-
 if TYPE_CHECKING:
     from .method import Method
 
@@ -19,28 +17,28 @@ def methods() -> dict[str, tuple["Method", ...]]:
     # Imported here, since the command line reads the names above without waiting for torch.
     from ..._sampling import scheme
     from .exact.method import ExactMethod
+    from .marginal_map.method import MarginalMap
     from .propagation import PropagationMethod
     from .sampling.method import SamplingMethod
+    from .sampling.persistent import PersistentMethod
+    from .sampling.search import SearchMethod
+
+    def chains(how: scheme.Scheme, guided: bool = False) -> tuple["Method", ...]:
+        searching = (SearchMethod(guided), MarginalMap()) if how.anneals else ()
+        return SamplingMethod(how, guided), PersistentMethod(how), *searching
 
     return {
-        "auto": (ExactMethod(has_fallback=True), SamplingMethod(scheme.ANNEALED, guided=True)),
-        "exact": (ExactMethod(has_fallback=False),),
-        "annealed": (SamplingMethod(scheme.ANNEALED),),
-        "bp": (PropagationMethod(),),
-        "gibbs": (SamplingMethod(scheme.GIBBS),),
-        "sbg": (SamplingMethod(scheme.SBG),),
-        "sbcg": (SamplingMethod(scheme.SBCG),),
-        "dbcg": (SamplingMethod(scheme.DBCG),),
+        "auto": (ExactMethod(has_fallback=True), *chains(scheme.ANNEALED, guided=True)),
+        "exact": (ExactMethod(has_fallback=False), MarginalMap(may_climb=False)),
+        "annealed": chains(scheme.ANNEALED),
+        "bp": (PropagationMethod(), MarginalMap()),
+        "gibbs": chains(scheme.GIBBS),
+        "sbg": chains(scheme.SBG),
+        "sbcg": chains(scheme.SBCG),
+        "dbcg": chains(scheme.DBCG),
     }
 
 
-def can(name: str, ability: str) -> bool:
-    """Whether all the methods of a name have an ability."""
-    return all(ability in method.abilities for method in methods()[name])
-
-
-def require(name: str, ability: str, caller: str) -> None:
-    """Raises unless the methods of that name have the ability, and lists those that do."""
-    if not can(name, ability):
-        *others, last = (repr(each) for each in methods() if can(each, ability))
-        raise InputError(f"{caller} takes method {', '.join(others)} or {last}, not {name!r}")
+def able(name: str, ability: str) -> list["Method"]:
+    """The methods of that name which have the ability."""
+    return [method for method in methods()[name] if ability in method.abilities]

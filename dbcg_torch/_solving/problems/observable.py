@@ -24,10 +24,8 @@ _BYTES_PER_OUTPUT = 3000  # for its sums in every group and stretch of a run
 _LARGEST = 1e150  # its square must be finite
 
 
-def with_function(
-    problem: Problem, function: Callable[[Tensor], Any], impossible: Tensor | None
-) -> Problem:
-    """Asks for the function's mean. It is tried on a few states first, so that it fails early."""
+def mean_of(problem: Problem, function: Callable[[Tensor], Any], impossible: Tensor | None) -> Mean:
+    """The function is tried on a few states first, so that it fails early."""
     if not callable(function):
         raise InputError(f"expected a function of the states, not a {type(function).__name__}")
     states = _trial_states(problem)
@@ -56,7 +54,7 @@ def with_function(
         states = torch.cat([states, _corner_states(problem)])
         witnesses = Witnesses(states, values_of(problem, question, states))
         question = replace(question, witnesses=witnesses)
-    return replace(problem, question=question)
+    return question
 
 
 def values_of(problem: Problem, question: Mean, states: Tensor) -> Tensor:

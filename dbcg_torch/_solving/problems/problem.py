@@ -26,12 +26,13 @@ from ..._planning.logic.proofs import Proof
 from ..._planning.simplification.simplify import Contradiction
 from ..._runtime.clock import Clock
 from ..._runtime.devices import default_memory, usable_device
+from ..._runtime.interrupts import attended
 from ..._runtime.ranks import Ranks
 from ..._runtime.scratch import scratch_within
 from ..._settings import Settings
 from .conflicts import impossible_evidence
 from .prepared import Prepared
-from .questions import Marginals, Question
+from .questions import Mean, Question
 from .temperatures import Batch
 from .values import LogValues
 
@@ -76,9 +77,9 @@ class Problem:
         return self.decomposition.tables
 
     @property
-    def asks_for_leaves(self) -> bool:
-        """Whether the marginals of some leaves that were left out are part of the answer."""
-        return self.leaves is not None and isinstance(self.question, Marginals)
+    def asked_leaves(self) -> Leaves | None:
+        """Those that were left out, if their marginals are part of the answer."""
+        return self.leaves if self.question.leaves == "kept if narrow" else None
 
     @property
     def models(self) -> int:
@@ -92,6 +93,11 @@ class Problem:
     @property
     def network(self) -> Network:
         return self.model._structure.network
+
+    @property
+    def mean(self) -> Mean | None:
+        """The question, if it is about a function."""
+        return self.question if isinstance(self.question, Mean) else None
 
     @property
     def simplified(self) -> Simplification:
@@ -147,6 +153,11 @@ class Problem:
                 f"{device} ran out of memory within a budget of {byte_size(self.memory)}; "
                 "give a smaller memory, or fewer chains"
             ) from None
+
+    def watched(self, label: str) -> contextlib.AbstractContextManager[None]:
+        """Lets Ctrl-C stop a run early, and shows its progress if that is asked for."""
+        shown = self.settings.progress and self.ranks.rank == 0
+        return attended(self.clock, label if shown else None)
 
     def _impossible(self, row: int) -> ImpossibleEvidenceError:
         """A model is impossible in all of its rows or in none."""

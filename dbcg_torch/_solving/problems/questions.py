@@ -1,13 +1,15 @@
 """What can be asked of a model."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable, Sequence, Set
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..._model.model import Model
+from ..._runtime.cache import CACHE
 from ..._runtime.transforms import is_tracked, is_transformed
 from ..._sampling.estimates.observer import Extremes
 from ..._settings import DEFAULT_SECONDS
@@ -15,25 +17,49 @@ from ..._storage.layer_state import LayerState
 from .prepared import Prepared
 from .witnesses import Witnesses
 
+T = TypeVar("T")
+
+# What a method can answer.
+Need = Literal["marginals", "gradient steps", "draws", "best state", "top states", "best of some"]
+LeafRule = Literal["dropped", "kept", "kept if narrow"]  # for noisy leaves without evidence
+
 
 @dataclass(frozen=True, kw_only=True)
 class Question:
+    """It says what it needs, so that a method seldom has to ask which question it is."""
+
+    need: ClassVar[Need] = "marginals"
     # Whether Ctrl-C gives the answer so far. A bare tensor could not say that it was cut short.
     interruptible: ClassVar[bool] = False
     # Whether equal rows of a batch may share one answer. Draws and chains must be each row's own.
     shares_rows: ClassVar[bool] = True
-    # What an exact answer may take if no time is given.
-    usual_seconds: ClassVar[float] = DEFAULT_SECONDS
+    is_endless: ClassVar[bool] = False  # whether it draws on the whole batch until the budget ends
+    is_gradient: ClassVar[bool] = False  # whether its beliefs serve only as that of log Z
+    maximises: ClassVar[bool] = False
+    leaves: ClassVar[LeafRule] = "dropped"
+    prefers_tables: ClassVar[bool] = False  # if it cannot sum out hidden variables
+    usual_seconds: ClassVar[float] = DEFAULT_SECONDS  # that an exact answer may take by default
+    ignores: ClassVar[Set[str]] = {"factor_marginals"}  # options
 
+    wanted: tuple[bool, ...] = ()  # beliefs, for each part; the first has the variables' marginals
     all_tables: bool = False  # whether beliefs are needed beyond those of the unary tables
     whole_scopes: bool = False  # whether a table must keep axes that its values ignore
+    margin: float | None = 0.0  # below the best score, from which no state is wanted; if known
+    state: LayerState | None = None  # plans and chains that earlier calls have left
+
+    @property
+    def shows_beliefs(self) -> bool:
+        return bool(self.wanted) and not self.is_gradient
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """A plan, from the shared cache or from the caller's own."""
+        shared = functools.partial(CACHE.get, key, make)
+        return self.state.kept(key, shared) if self.state else shared()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Beliefs(Question):
     """log Z, and the marginals of some tables."""
-
-    wanted: tuple[bool, ...]  # for each part; the first has the variables' marginals
 
     @classmethod
     def about(cls, prepared: Prepared, marginals: bool = False, tables: bool = False) -> Self:
@@ -49,29 +75,41 @@ class Beliefs(Question):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Marginals(Beliefs):
-    """The beliefs, with their error bars."""
+class Joint(Beliefs):
+    """The beliefs of some tables."""
 
     interruptible = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginals(Beliefs):
+    """Those of every variable, with their error bars."""
+
+    interruptible = True
+    leaves = "kept if narrow"
+    ignores = frozenset[str]()
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogZ(Beliefs):
     """log Z, with the beliefs as its gradient."""
 
+    is_gradient = True
+
 
 @dataclass(frozen=True, kw_only=True)
 class LayerCall(LogZ):
-    """The same, from plans and chains that earlier calls have left."""
+    """The same, from a `state`."""
 
+    need = "gradient steps"
     shares_rows = False
     usual_seconds = 1.0
-
-    state: LayerState
+    ignores = frozenset({"factor_marginals", "progress", "round_sweeps", "round_growth"})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Samples(Question):
+    need = "draws"
     shares_rows = False
 
     count: int
@@ -79,9 +117,10 @@ class Samples(Question):
 
 @dataclass(frozen=True, kw_only=True)
 class Mean(Question):
-    """Of a function of the states. It takes the whole batch at once, so there are no pieces."""
+    """Of a function of the states."""
 
-    interruptible = True
+    need = "draws"
+    interruptible = is_endless = True
     shares_rows = False
 
     function: Callable[[Tensor], Any]
@@ -96,16 +135,30 @@ class Mean(Question):
 
 @dataclass(frozen=True, kw_only=True)
 class MostProbable(Question):
-    interruptible = True
-    margin: float | None = 0.0  # below the best score, from which no state is wanted; if known
+    need: ClassVar[Need] = "best state"
+    interruptible = maximises = True
+    leaves = "kept"
 
 
 @dataclass(frozen=True, kw_only=True)
 class TopStates(MostProbable):
     """The answer's states are (models, count, variables), with -1 where there are no more."""
 
+    need = "top states"
+    prefers_tables = True
+
     count: int
     margin: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BestOfSome(Question):
+    """The best state of these variables, with the others summed out: marginal MAP."""
+
+    need = "best of some"
+    interruptible = True
+
+    variables: Sequence[int]
 
 
 def _learns_joint_tables(model: Model) -> bool:

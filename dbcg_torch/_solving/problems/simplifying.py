@@ -16,7 +16,6 @@ from ..._planning.simplification.dominance import undominated
 from ..._planning.simplification.simplify import Aliases, live_axes, simplify
 from ..._runtime.cache import CACHE
 from .problem import Problem, Simplification
-from .questions import LayerCall, MostProbable
 
 _PROVING_SECONDS = 8.0  # of budget, below which there is no time for a SAT solver
 _LEAST_VARIABLES, _MOST_ZEROS = 100, 100_000
@@ -90,7 +89,6 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
 
 def without_dominated_states(problem: Problem) -> Problem:
     """Removes the states of one model that no wanted state has, if that may repay its cost."""
-    assert isinstance(problem.question, MostProbable)
     network, values, margin = problem.network, problem.values, problem.question.margin
     if margin is None or is_hard_won(problem) or problem.models > 1:
         return problem
@@ -148,9 +146,7 @@ def _general(problem: Problem) -> Simplifier:
         plan = simplify(network, alive, live_axes(network, alive, None))
         return Simplifier(structure, plan, problem.engine.device)
 
-    if isinstance(problem.question, LayerCall):
-        return problem.question.state.kept(key, lambda: CACHE.get(key, make))
-    return CACHE.get(key, make)
+    return problem.question.kept(key, make)
 
 
 def _kept(problem: Problem, alive: Array, axes: Array) -> Simplifier:

@@ -17,7 +17,7 @@ from ...._sampling.verdict import about_means, trusted
 from ...problems.observable import observer
 from ...problems.problem import Problem
 from ...problems.questions import Mean
-from ..answer import Answer
+from ..answer import MeansAnswer
 
 _GROUPS = 32
 _USUAL_CHAINS = 128  # a sweep of the budget stands for one draw of each
@@ -35,11 +35,10 @@ class Averaging:
     seconds: float  # predicted for a contraction
     poll: Callable[[Problem, float], None]  # gives up if a piece of the first pass is late
 
-    def answer(self, problem: Problem) -> Answer:
+    def answer(self, problem: Problem, question: Mean) -> MeansAnswer:
         clock, ranks, settings = problem.clock, problem.ranks, problem.settings
-        assert isinstance(problem.question, Mean)
         generator = Randomness.derived(problem.engine.device, problem.seed, ranks.rank).generator
-        sums, observing = MomentSums(_GROUPS), observer(problem, problem.question)
+        sums, observing = MomentSums(_GROUPS), observer(problem, question)
         chains = settings.chains or _USUAL_CHAINS
         most = max(1, self._draws(problem) * ranks.size // chains)  # sweeps in a pass
         while True:
@@ -53,7 +52,7 @@ class Averaging:
             doubts = about_means(means, math.inf, settings.tolerance)
             if clock.is_over(sweeps if clock.seconds else 0) or (settings.tolerance and not doubts):
                 break
-        return Answer(
+        return MeansAnswer(
             problem=problem,
             method="exact",
             exact=False,
@@ -64,7 +63,7 @@ class Averaging:
             mean=means.values,
             shifts=means.shifts,
             unseen=means.unseen,
-            draw_count=means.draws,
+            draws=means.draws,
         )
 
     def _draws(self, problem: Problem) -> int:

@@ -16,7 +16,6 @@ from ...._planning.exact.search import Allowance, ExactCost, plan_exact
 from ...._runtime.cache import CACHE
 from ...problems import simplifying
 from ...problems.problem import Problem, Simplification
-from ...problems.questions import Mean, MostProbable
 
 _PATIENT_SECONDS = 600.0  # what `exact` accepts when no time is given
 _SEARCH_SECONDS = 20.0  # and the time by which it then sizes its search
@@ -52,9 +51,9 @@ class ExactBudget:
     def share(self) -> float:
         """Of the time left."""
         problem = self.problem
-        if isinstance(problem.question, Mean) and self.has_fallback:
+        if problem.question.is_endless and self.has_fallback:
             return _AVERAGING_SHARE
-        may_search = isinstance(problem.question, MostProbable) and problem.models == 1
+        may_search = problem.question.maximises and problem.models == 1
         return _PROVING_SHARE if may_search and self.has_fallback else 1.0
 
     def allowance(self) -> Allowance:
@@ -67,7 +66,7 @@ class ExactBudget:
             problem.memory,
             2 ** round(math.log2(problem.models)),  # so that batches of about one size share a plan
             bool(problem.settings.time),
-            costs.maximising() if isinstance(problem.question, MostProbable) else costs,
+            costs.maximising() if problem.question.maximises else costs,
         )
 
     def ends_the_search(self) -> bool:

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,13 +16,20 @@ from ...._planning.exact.search import ExactCost
 from ...._planning.simplification.simplify import Contradiction
 from ...._results.draws import ExactDraws
 from ...._runtime.randomness import Randomness
+from ...._storage.layer_state import LayerState
 from ...problems.problem import Problem
-from ...problems.questions import Beliefs, LayerCall, Mean, MostProbable, Samples, TopStates
+from ...problems.questions import (
+    Beliefs,
+    Question,
+    Samples,
+    TopStates,
+)
 from ...problems.simplifying import without_dominated_states
 from ...problems.states import users_states
-from ..answer import Answer, Recomputation, beliefs_by_part, joined
+from ..answer import Answer, BeliefsAnswer, Recomputation, StatesAnswer, beliefs_by_part, joined
+from ..leaves.estimates import with_leaves
 from ..leaves.exact import LeafPlan
-from ..method import Ability, Declined, Solver
+from ..method import CHAIN_OPTIONS, Ability, Ask, Declined, Method, Report, Solver
 from .averaging import Averaging
 from .choosing import Choice, ExactBudget, choose, describe
 from .margin import with_margin
@@ -37,43 +44,58 @@ class _Late(Exception):
 
 
 @dataclass(frozen=True)
-class ExactMethod:
+class ExactMethod(Method):
     has_fallback: bool
 
     @property
-    def abilities(self) -> set[Ability]:
-        return {"log Z", "best state", "top states", "hidden variables"}
+    def abilities(self) -> Set[Ability]:
+        answers: set[Ability] = {"marginals", "gradient steps", "draws", "best state", "top states"}
+        return answers | {"log Z", "hidden variables"}
 
-    def prepare(self, problem: Problem) -> Solver | Declined:
-        path = problem.settings.checkpoint
+    def ignores(self, kind: type[Question]) -> Set[str]:
+        return CHAIN_OPTIONS - {"chains"} if kind.is_endless else CHAIN_OPTIONS
+
+    def prepare(self, problem: Problem, ask: Ask) -> Solver | Declined:
+        path, question = problem.settings.checkpoint, problem.question
         if self.has_fallback and path and problem.clock.agreed(lambda: os.path.exists(path)):
             return Declined(problem, "a saved run is to go on")
-        if self.has_fallback and path and isinstance(problem.question, Mean):
+        if self.has_fallback and path and question.is_endless:
             return Declined(problem, "the draws go on for long, and only a sampler's can be saved")
-        if isinstance(problem.question, TopStates) and problem.question.margin is None:
-            if isinstance(bounded := with_margin(self, problem), Declined):
+        if question.margin is None:
+            if isinstance(
+                bounded := with_margin(lambda p: self.prepare(p, ask), problem), Declined
+            ):
                 return bounded
             problem = bounded
-        if isinstance(problem.question, MostProbable):
-            problem = without_dominated_states(problem)
-        budget = ExactBudget(problem, self.has_fallback)
-        is_layer = isinstance(problem.question, LayerCall)
-        choice, affordable = _kept_choice(budget) if is_layer else _judged_choice(budget)
-        if affordable or not is_layer:
+        return self._planned(without_dominated_states(problem) if question.maximises else problem)[
+            0
+        ]
+
+    def report(self, problem: Problem) -> Report:
+        outcome, cost = self._planned(problem)
+        verb = "answer exactly" if isinstance(outcome, Solver) else None
+        return Report(
+            outcome.problem, "exact", verb, {"exact": describe(cost, problem.memory)}, cost
+        )
+
+    def _planned(self, problem: Problem) -> tuple[Solver | Declined, ExactCost]:
+        budget, state = ExactBudget(problem, self.has_fallback), problem.question.state
+        choice, affordable = _kept_choice(budget, state) if state else _judged_choice(budget)
+        if affordable or not state:
             problem = replace(problem, simplification=choice.simplification)
-        if not affordable or choice.exact is None:
-            needs = describe(choice.cost, problem.memory)
-            return Declined(problem, f"{needs}; method 'auto' would sample instead")
         budget, cost, leaves = replace(budget, problem=problem), choice.cost, None
-        if problem.asks_for_leaves:
+        if not affordable or choice.exact is None:
+            needs = describe(cost, problem.memory)
+            return Declined(problem, f"{needs}; method 'auto' would sample instead"), cost
+        if problem.asked_leaves:
             leaves = LeafPlan.of(problem)
             cost = replace(cost, seconds=cost.seconds + (leaves.seconds if leaves else math.inf))
             if not problem.clock.agreed(lambda: budget.affords(cost)):
-                return Declined(problem, _LEAVES.format("would take too long"))
-        contraction = _Contraction(budget, cost, choice.exact, leaves)
-        if isinstance(problem.question, Mean):
-            return Solver(problem, problem.models, contraction.answer, "exact")
-        return Solver(problem, choice.exact.plan.piece, contraction.answer)
+                return Declined(problem, _LEAVES.format("would take too long")), choice.cost
+        answer = _Contraction(budget, cost, choice.exact, leaves).answer
+        if problem.question.is_endless:
+            return Solver(problem, problem.models, answer, "exact"), cost
+        return Solver(problem, choice.exact.plan.piece, answer), cost
 
 
 def _judged_choice(budget: ExactBudget) -> tuple[Choice, bool]:
@@ -82,20 +104,19 @@ def _judged_choice(budget: ExactBudget) -> tuple[Choice, bool]:
     return choice if affordable else choice._replace(exact=None), affordable
 
 
-def _kept_choice(budget: ExactBudget) -> tuple[Choice, bool]:
+def _kept_choice(budget: ExactBudget, state: LayerState) -> tuple[Choice, bool]:
     """The layer chooses once for each pattern of zeros, so a choice may depend on no other values.
 
     Once it samples a model without constraints, new evidence is not worth another search.
     """
     problem, question = budget.problem, budget.problem.question
-    assert isinstance(question, LayerCall) and question.whole_scopes
     key = problem.model._structure, problem.models, question.all_tables, problem.engine
     is_final = budget.has_fallback and not problem.values.has_constraints
-    if is_final and (declined := question.state.plans.get((*key, "declined"))):
+    if is_final and (declined := state.plans.get((*key, "declined"))):
         return declined
-    judged = question.state.kept((*key, problem.values.pattern), lambda: _judged_choice(budget))
+    judged = state.kept((*key, problem.values.pattern), lambda: _judged_choice(budget))
     if is_final and not judged[1]:
-        question.state.kept((*key, "declined"), lambda: judged)
+        state.kept((*key, "declined"), lambda: judged)
     return judged
 
 
@@ -113,15 +134,15 @@ class _Contraction:
 
     def answer(self, piece: Problem) -> Answer | Declined:
         try:
-            if isinstance(piece.question, Mean):
-                return Averaging(self._exact, self._cost.seconds, self._poll).answer(piece)
+            if mean := piece.mean:
+                return Averaging(self._exact, self._cost.seconds, self._poll).answer(piece, mean)
             return self._answer(piece, functools.partial(self._poll, piece))
         except _Late:
             seconds = piece.settings.time or 0
             return Declined(piece, f"the exact answer took longer than the {seconds:g} s given")
         except torch.OutOfMemoryError:
             pass  # another process took what was free; leaving the handler frees the failed pass
-        if piece.models == 1 or isinstance(piece.question, Mean):
+        if piece.models == 1 or piece.question.is_endless:
             return Declined(piece, f"the exact answer ran out of memory on {piece.engine.device}")
         return self._in_halves(piece)
 
@@ -142,7 +163,7 @@ class _Contraction:
         poll(0)
         exact, simplifier, values = self._exact, piece.simplifier, piece.simplified_values()
         answer: Callable[..., Answer] = functools.partial(
-            Answer, problem=piece, method="exact", exact=True
+            StatesAnswer, problem=piece, method="exact", exact=True
         )
         match piece.question:
             case Beliefs(wanted=wanted):
@@ -168,7 +189,7 @@ class _Contraction:
         dtype, draws = piece.model._score_dtype, None
         if piece.models == 1:
             draws = ExactDraws.of(piece.decomposition, piece.values.parts, piece.seed)
-        answer = Answer(
+        answer = BeliefsAnswer(
             problem=piece,
             method="exact",
             exact=True,
@@ -184,7 +205,7 @@ class _Contraction:
         )
         if found is None:
             return Declined(piece, _LEAVES.format("would lose entries to rounding"))
-        return answer.with_leaves(found)
+        return with_leaves(answer, found)
 
     @functools.cached_property
     def _generator(self) -> torch.Generator:

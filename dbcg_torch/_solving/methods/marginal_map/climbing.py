@@ -16,10 +16,10 @@ from ...._contraction.cells import Offsets, add_at
 from ...._model.network import Network, products
 from ...._planning.cell_maps import Views
 from ...._runtime.randomness import Randomness
-from ...dispatch import outcome_of
 from ...problems.problem import Problem
 from ...problems.questions import LogZ
-from ..answer import Answer
+from ..answer import BeliefsAnswer
+from ..method import Ask
 from .subproblems import Subproblems
 
 FORBIDDEN = -1e9  # stands for a zero, so that an impossible candidate only scores badly
@@ -32,7 +32,10 @@ _TRIED_CHANGES = 64  # the most promising, before a state counts as a peak
 class Conditioned:
     """One model's network, with the `kept` variables fixed to each of some candidates."""
 
-    def __init__(self, problem: Problem, network: Network, values: Tensor, kept: Array) -> None:
+    def __init__(
+        self, ask: Ask, problem: Problem, network: Network, values: Tensor, kept: Array
+    ) -> None:
+        self._ask = ask
         self._problem, self._values, device = problem, values.clamp(min=FORBIDDEN), values.device
         scopes, is_kept = network.scopes, kept[network.scopes.values]
         summed, fixed = scopes.where(~is_kept), scopes.where(is_kept)
@@ -65,7 +68,7 @@ class Conditioned:
 
     def summed(
         self, candidates: Tensor, method: str, share: float, beliefs: bool = False
-    ) -> Answer:
+    ) -> BeliefsAnswer:
         """`candidates` is (variables, count)."""
         values = self._values[self._places(candidates)]
         question = LogZ(wanted=(False, beliefs), all_tables=beliefs, whole_scopes=True)
@@ -74,7 +77,7 @@ class Conditioned:
             problem = replace(problem, settings=replace(problem.settings, time=None))
         # Even after Ctrl-C the answer needs its score.
         clock = problem.clock.alone(problem.clock.seconds, heeds_interrupts=False)
-        return outcome_of(replace(problem, clock=clock))
+        return self._ask(replace(problem, clock=clock), BeliefsAnswer)
 
     def gains(self, state: Tensor, beliefs: Tensor) -> Tensor:
         """Of each change, as if the tables' summed parts were independent."""
@@ -152,8 +155,7 @@ class _Climber:
         """So many changes are `tried` at each step. After a kick, one variable is `held`."""
         while True:
             answer = self._conditioned.summed(state[:, None], "exact", 1.0, beliefs=True)
-            assert answer.log_z is not None
-            score, gains = float(answer.log_z), self._conditioned.gains(state, answer.beliefs[1][0])
+            score, gains = float(answer.value), self._conditioned.gains(state, answer.beliefs[1][0])
             order = np.argsort(-gains.cpu().numpy(), kind="stable")
             is_change = self._states != state.cpu().numpy()[self._variables]
             order = order[(self._kept & is_change & (self._variables != held))[order]]
@@ -184,8 +186,7 @@ class _Climber:
 
     def _scores(self, candidates: Tensor) -> Array:
         clock, started = self._clock, self._clock.elapsed
-        log_z = self._conditioned.summed(candidates, "exact", 1.0).log_z
-        assert log_z is not None
+        log_z = self._conditioned.summed(candidates, "exact", 1.0).value
         self._seconds = clock.elapsed - started
         clock.count(1, self._seconds)
         if clock.seconds and self._seconds < _BATCH_SECONDS / 2 and len(log_z) == self._batch:

@@ -15,9 +15,10 @@ from ...._contraction.collapsed import Collapsed, Collapser
 from ...._errors import BudgetError
 from ...._model.network import Network
 from ...._planning.simplification.simplify import Contradiction
-from ...dispatch import outcome_of
 from ...problems.problem import Problem
 from ...problems.questions import Samples
+from ..answer import StatesAnswer
+from ..method import Ask
 from .subproblems import Subproblems
 
 _POWERS, _DRAWS = (2, 3, 3, 4, 4), 64
@@ -25,7 +26,9 @@ _SHARE = 0.18  # of the time left, for each power
 _LEAST_PENALTY, _PENALTY_GAP = 4.0, 10.0  # in nats, and as a multiple of the next smaller one
 
 
-def draws(problem: Problem, collapser: Collapser, values: Tensor, kept: Array) -> Iterator[Tensor]:
+def draws(
+    ask: Ask, problem: Problem, collapser: Collapser, values: Tensor, kept: Array
+) -> Iterator[Tensor]:
     """Sets of (variables, draws) states of one model, after the sums that `collapser` makes.
 
     If the model has large penalties, every other set comes from a version that forbids them.
@@ -37,7 +40,7 @@ def draws(problem: Problem, collapser: Collapser, values: Tensor, kept: Array) -
             return
         version = versions.pop(0)
         with contextlib.suppress(BudgetError, Contradiction):  # no chain could start, so it is out
-            yield _drawn(problem, collapser.plan.network, version, kept, power)
+            yield _drawn(ask, problem, collapser.plan.network, version, kept, power)
             versions.append(version)
 
 
@@ -55,14 +58,15 @@ def _hardened(values: Tensor, network: Network) -> Tensor | None:
     return values.masked_fill(penalties >= levels[1:][is_gap][-1], LOG_ZERO)
 
 
-def _drawn(problem: Problem, network: Network, values: Tensor, kept: Array, power: int) -> Tensor:
+def _drawn(
+    ask: Ask, problem: Problem, network: Network, values: Tensor, kept: Array, power: int
+) -> Tensor:
     count, scopes, device = len(kept), network.scopes, values.device
     shifts = (number * count * ~kept[scopes.values] for number in range(power))
     copies = Ragged.joined([Ragged(scopes.values + shift, scopes.bounds) for shift in shifts])
     sizes, starts = (np.tile(each, power) for each in (network.cardinalities, network.starts))
     replicas = Subproblems(Network(sizes, copies, starts, network.size), device)
     sampling = replicas.posed(problem, values, Samples(count=_DRAWS), _SHARE, method="annealed")
-    drawn = outcome_of(sampling).states
-    assert drawn is not None
+    drawn = ask(sampling, StatesAnswer).states
     states = drawn.new_zeros(len(sizes), _DRAWS)
     return states.index_copy_(0, index_on(device, replicas.variables), drawn[0].T[:-1])[:count]

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._arrays import Array, Ragged, index_on
+from ...._arrays import Array, Ragged
 from ...._contraction.cells import expand_runs, reduce_runs
 from ...._model.model import Model
 from ...._planning.partition.dependence import Dependence
@@ -17,22 +16,18 @@ from ...._results.by_variable import ByVariable
 from ...._results.round import Round
 from ...._runtime.randomness import Randomness, resample
 from ...._sampling.estimates.diagnostics import Doubt, Estimate
-from ...._sampling.estimates.means import Means
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.rounds import mean_sweeps
 from ...._sampling.state import Record, State
 from ...._sampling.verdict import judge
 from ...._settings import Partition
 from ...problems.problem import Problem
-from ...problems.questions import LogZ
 from ...problems.states import users_states
-from ..answer import Answer, beliefs_by_part
+from ..answer import MeansAnswer, SampledAnswer, Trace, beliefs_by_part
+from ..leaves.estimates import as_observed
 
 
-def sampled_answer(
-    problem: Problem, plan: SamplingPlan, state: State, gradient: LogZ | None
-) -> Answer:
-    """The beliefs are the marginals, or else those that the `gradient` wants."""
+def sampled_answer(problem: Problem, plan: SamplingPlan, state: State) -> SampledAnswer:
     averages, simplifier, dependence = state.averages, problem.simplifier, state.dependence
     assert averages is not None
     estimate = plan.estimate(averages)
@@ -40,7 +35,7 @@ def sampled_answer(
     chains = averages.group_chains * estimate.weights.shape[1]
     pairs, count = _chained(problem)[dependence.pairs], len(problem.decomposition.model.variables)
     shown = (pairs < count).all(0)
-    answer = Answer(
+    answer = SampledAnswer(
         problem=problem,
         method=plan.scheme.name,
         exact=False,
@@ -48,41 +43,35 @@ def sampled_answer(
         trusted=verdict.trusted,
         log_z=verdict.log_z,
         log_z_standard_error=verdict.log_z_error,
-        beliefs=_beliefs(problem, estimate, gradient),
+        beliefs=_beliefs(problem, estimate),
         standard_errors=simplifier.by_state(verdict.standard_errors, 0),
         r_hat=simplifier.by_variable(estimate.r_hat, 1),
         ess=simplifier.by_variable(estimate.ess, chains * averages.sweeps),
-        mean=verdict.means and verdict.means.values,
-        shifts=verdict.means and verdict.means.shifts,
-        unseen=verdict.means and verdict.means.unseen,
-        draw_count=verdict.means.draws if verdict.means else 0,
         chains=chains,
         sweeps=mean_sweeps(plan),
         rounds=public_rounds(problem, state.records),
         dependence=Dependence(count, pairs[:, shown], dependence.values[shown]),
-        draws=_trace(problem, estimate, plan.randomness(0)) if problem.models == 1 else None,
+        draws=Trace(_trace(problem, estimate, plan.randomness(0))) if problem.models == 1 else None,
     )
-    return _with_leaves(answer, verdict.means) if problem.asks_for_leaves else answer
+    return as_observed(answer, verdict.means)
 
 
-def _with_leaves(answer: Answer, means: Means | None) -> Answer:
-    leaves, errors, r_hat, ess = (
-        answer.problem.leaves,
-        answer.standard_errors,
-        answer.r_hat,
-        answer.ess,
-    )
-    assert leaves and means and errors is not None and r_hat is not None and ess is not None
-    cells, children = (index_on(errors.device, each) for each in (leaves.cells, leaves.children))
-    # A cause that no draw met could still have a probability near 1 / draws.
-    squared = means.standard_errors.square() + means.draws**-2
-    variance = reduce_runs(means.values * (1 - means.values), leaves.sizes, "sum")
-    effective = (variance / reduce_runs(squared, leaves.sizes, "sum")).clamp(1, means.draws)
-    return replace(
-        answer.with_leaves(means.values),
-        standard_errors=errors.index_copy(1, cells, squared.sqrt()),
-        r_hat=r_hat.index_copy(1, children, reduce_runs(means.r_hat, leaves.sizes, "amax")),
-        ess=ess.index_copy(1, children, effective),
+def means_answer(problem: Problem, plan: SamplingPlan, state: State) -> MeansAnswer:
+    assert state.averages is not None
+    verdict = judge(plan, state, plan.estimate(state.averages))
+    assert verdict.means is not None
+    return MeansAnswer(
+        problem=problem,
+        method=plan.scheme.name,
+        exact=False,
+        warning=verdict.doubt and _warning(problem, verdict.doubt),
+        trusted=verdict.trusted,
+        log_z=verdict.log_z,
+        log_z_standard_error=verdict.log_z_error,
+        mean=verdict.means.values,
+        shifts=verdict.means.shifts,
+        unseen=verdict.means.unseen,
+        draws=verdict.means.draws,
     )
 
 
@@ -124,14 +113,14 @@ def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, .
     )
 
 
-def _beliefs(problem: Problem, estimate: Estimate, gradient: LogZ | None) -> tuple[Tensor, ...]:
+def _beliefs(problem: Problem, estimate: Estimate) -> tuple[Tensor, ...]:
     question, sizes = problem.question, problem.simplifier.network.cardinalities
     # Normalising removes the rounding of float32 sweeps.
     beliefs = estimate.marginals / expand_runs(reduce_runs(estimate.marginals, sizes, "sum"), sizes)
     if question.all_tables:
         beliefs = torch.cat([beliefs, estimate.whole.tables[:, beliefs.shape[1] :]], 1)
-    if gradient:
-        return beliefs_by_part(problem, beliefs, gradient.wanted, problem.model._score_dtype)
+    if question.is_gradient:
+        return beliefs_by_part(problem, beliefs, question.wanted, problem.model._score_dtype)
     tables = problem.settings.factor_marginals and question.all_tables
     wanted = [True, *[tables] * (len(problem.values.parts) - 1)]
     parts = beliefs_by_part(problem, beliefs, wanted, beliefs.dtype)

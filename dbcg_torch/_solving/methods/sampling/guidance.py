@@ -1,6 +1,6 @@
 """What belief propagation does for `auto`: it finds states that annealing cannot, as in a code."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 
@@ -15,12 +15,15 @@ from ..propagation import USUAL_SWEEPS, piece_size, propagate
 _SHARE, _SHARE_WITH_ZEROS = 0.01, 0.03
 
 
-class Guidance(NamedTuple):
-    found: Propagated
-    guide: Guide
+def guided(problem: Problem, plan: SamplingPlan) -> tuple[SamplingPlan, Propagated | None]:
+    """The plan with its guide, and what belief propagation found, if there was time for it."""
+    if not (helped := problem.clock.agreed(lambda: _guidance(problem, plan))):
+        return plan, None
+    found, guide = helped
+    return replace(plan, guide=Guide(*(each.to(plan.engine.device) for each in guide))), found
 
 
-def guidance(problem: Problem, plan: SamplingPlan) -> Guidance | None:
+def _guidance(problem: Problem, plan: SamplingPlan) -> tuple[Propagated, Guide] | None:
     """None if planning it would take most of its time."""
     clock, network = problem.clock, problem.simplifier.network
     share = _SHARE if problem.values.support is None else _SHARE_WITH_ZEROS
@@ -40,4 +43,4 @@ def guidance(problem: Problem, plan: SamplingPlan) -> Guidance | None:
     found = Propagated(torch.cat(log_z), torch.cat(beliefs), torch.cat(changes), max(sweeps))
     states = best_states(found.beliefs[:, : network.constant], network.cardinalities).T
     states = states[plan.descendants.descent.variables].int().contiguous()
-    return Guidance(found, Guide(states, plan.scores(states)))
+    return found, Guide(states, plan.scores(states))

@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+from collections.abc import Set
+from dataclasses import dataclass
 
 from ...._runtime.randomness import Randomness
 from ...._sampling.scheme import Scheme
@@ -9,14 +11,29 @@ from ...._sampling.training.persistent import Chains, PersistentSampler
 from ...._storage.layer_state import LayerState, SavedChains
 from ...._storage.snapshots import Damage, checked_states
 from ...problems.problem import Problem
-from ...problems.questions import LayerCall
+from ...problems.questions import Question
 from ...problems.simplifying import pruned, unpruned
-from ..answer import Answer, beliefs_by_part
-from ..method import Solver
+from ..answer import BeliefsAnswer, beliefs_by_part
+from ..method import Ability, Ask, Method, Solver
 from .planning import piece_size, sampling_plan
 
 
-def persistent_solver(problem: Problem, scheme: Scheme, call: LayerCall) -> Solver:
+@dataclass(frozen=True)
+class PersistentMethod(Method):
+    scheme: Scheme
+
+    @property
+    def abilities(self) -> Set[Ability]:
+        return {"gradient steps"}
+
+    def ignores(self, kind: type[Question]) -> Set[str]:
+        return self.scheme.ignores
+
+    def prepare(self, problem: Problem, ask: Ask) -> Solver:
+        return _solver(problem, self.scheme, problem.question.state or LayerState())
+
+
+def _solver(problem: Problem, scheme: Scheme, state: LayerState) -> Solver:
     # Chains need pruning only where constraints would freeze them; evidence is just values.
     problem = pruned(problem) if problem.values.has_constraints else unpruned(problem)
     simplifier, size, dtype = problem.simplifier, piece_size(problem), problem.model._score_dtype
@@ -25,22 +42,22 @@ def persistent_solver(problem: Problem, scheme: Scheme, call: LayerCall) -> Solv
         first_piece = sampling_plan(problem.piece(0, size, None), scheme, dtype)
         return PersistentSampler(first_piece, problem.settings.sweeps or 1)
 
-    sampler = call.state.kept((simplifier, size, call.all_tables, problem.engine), plan)
+    sampler = state.kept((simplifier, size, problem.question.all_tables, problem.engine), plan)
     numbering = simplifier.network.cardinalities.tobytes() + simplifier.variables.tobytes()
     signature = hashlib.sha256(numbering).hexdigest()
-    last = _last_chains(problem, call.state, signature, sampler)
-    randomness = Randomness.derived(problem.engine.device, problem.seed, call.state.calls + 1)
+    last = _last_chains(problem, state, signature, sampler)
+    randomness = Randomness.derived(problem.engine.device, problem.seed, state.calls + 1)
 
-    def answer(piece: Problem) -> Answer:
+    def answer(piece: Problem) -> BeliefsAnswer:
         before = last and last.of_models(piece.first_row, piece.models, sampler.chains)
-        values, first = piece.simplified_values(dtype), not call.state.chains
+        values, first = piece.simplified_values(dtype), not state.chains
         estimate, beliefs, chains = sampler.advance(values, before, randomness, first)
-        return Answer(
+        return BeliefsAnswer(
             problem=piece,
             method=scheme.name,
             exact=False,
             log_z=estimate.log_z,
-            beliefs=beliefs_by_part(piece, beliefs, call.wanted, dtype),
+            beliefs=beliefs_by_part(piece, beliefs, piece.question.wanted, dtype),
             log_z_error_bound=estimate.worst,
             saved_chains=(SavedChains(signature, *chains),),
         )

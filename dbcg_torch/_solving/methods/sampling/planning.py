@@ -7,15 +7,13 @@ import torch
 
 from ...._planning.simplification.descendants import plan_descent
 from ...._sampling.chains.descendants import Descendants
-from ...._sampling.estimates.observer import Observer
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
 from ...._sampling.sizes import least_bytes
 from ...._settings import Settings
 from ...problems.observable import observer
 from ...problems.problem import Problem
-from ...problems.questions import Mean, MostProbable
-from ...problems.states import leaf_observer
+from ..leaves.estimates import leaf_observer
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
@@ -49,16 +47,10 @@ def sampling_plan(
         seed=problem.seed,
         ranks=problem.ranks,
         clock=problem.clock,
-        maximises=isinstance(question, MostProbable),
+        maximises=question.maximises,
         stops=problem.batch.stops if scheme.anneals else np.ones(1),
-        observer=_observer(problem),
+        observer=observer(problem, problem.mean) if problem.mean else leaf_observer(problem),
     )
-
-
-def _observer(problem: Problem) -> Observer | None:
-    if isinstance(problem.question, Mean):
-        return observer(problem, problem.question)
-    return leaf_observer(problem) if problem.asks_for_leaves else None
 
 
 def piece_size(problem: Problem) -> int:

@@ -11,12 +11,11 @@ from ...._storage.old_checkpoints import format_1_fingerprint, format_3_function
 from ...._storage.snapshots import Damage, checked_states
 from ...problems.observable import values_of
 from ...problems.problem import Problem
-from ...problems.questions import Mean
 from .planning import settings_for
 
 
 def description(problem: Problem, scheme: Scheme) -> dict[str, Any]:
-    witnesses = problem.question.witnesses if isinstance(problem.question, Mean) else None
+    witnesses = problem.mean and problem.mean.witnesses
     return {
         "identity": _identity(problem, scheme, *_shapes(problem)),
         "tables": [table.to("cpu", copy=True) for table in _tables(problem)],
@@ -26,14 +25,14 @@ def description(problem: Problem, scheme: Scheme) -> dict[str, Any]:
 
 def recognise(problem: Problem, scheme: Scheme, version: int, content: dict[str, Any]) -> None:
     """Raises unless the content is of this problem. Its witnesses then become the function's."""
-    path, question = problem.settings.checkpoint, problem.question
+    path, question = problem.settings.checkpoint, problem.mean
     assert path is not None
     digests = _shapes(problem) if version > 3 else _old_digests(problem, version)
     check_identity(path, content["identity"], _identity(problem, scheme, *digests))
     if version <= 3:
         return
     check_tables(path, content["tables"], _tables(problem))
-    if isinstance(question, Mean) and (witnesses := question.witnesses):
+    if question and (witnesses := question.witnesses):
         states, values = content["witnesses"]
         shapes = witnesses.states.shape[1:], (len(states), witnesses.values.shape[1])
         if (states.shape[1:], values.shape) != shapes:
@@ -55,15 +54,15 @@ def _tables(problem: Problem) -> list[Tensor]:
 
 
 def _shapes(problem: Problem) -> tuple[str, str | None]:
-    arrays, leaves, question = [*problem.network.arrays], problem.leaves, problem.question
+    arrays, leaves, question = [*problem.network.arrays], problem.leaves, problem.mean
     arrays += (leaves.cells, leaves.states, leaves.columns) if leaves else ()
-    shape = (problem.batch.shape, question.shape) if isinstance(question, Mean) else None
+    shape = (problem.batch.shape, question.shape) if question else None
     return digest(arrays), shape and str([*map(tuple, shape)])
 
 
 def _old_digests(problem: Problem, version: int) -> tuple[str, str | None]:
-    values, question = problem.values, problem.question
-    function = format_3_function(question.trial_values) if isinstance(question, Mean) else None
+    values, question = problem.values, problem.mean
+    function = format_3_function(question.trial_values) if question else None
     if version == 1:
         return format_1_fingerprint(problem.model, values.on_host()), function
     return values.fingerprint(), function

@@ -9,10 +9,9 @@ from ...._sampling.rounds import recorded
 from ...._sampling.samples import chain_samples
 from ...._sampling.state import State
 from ...problems.problem import Problem
-from ...problems.questions import LogZ
 from ...problems.states import users_states
-from ..answer import Answer
-from .answers import sampled_answer
+from ..answer import MeansAnswer, SampledAnswer, StatesAnswer
+from .answers import means_answer, sampled_answer
 from .resuming import resumed, save
 
 
@@ -50,15 +49,17 @@ class Run:
                 clock.interrupt()
                 break
 
-    def answer(self, gradient: LogZ | None = None) -> Answer:
+    def answer(self) -> SampledAnswer:
         """The estimate so far. Asking for it does not change the run."""
-        state = self.state if self.state and self.state.averages else self._settled()
-        return sampled_answer(self.problem, self.plan, state, gradient)
+        return sampled_answer(self.problem, self.plan, self._estimated())
 
-    def samples(self, count: int, generator: torch.Generator) -> Answer:
+    def means(self) -> MeansAnswer:
+        return means_answer(self.problem, self.plan, self._estimated())
+
+    def samples(self, count: int, generator: torch.Generator) -> StatesAnswer:
         judged = self.answer()
         states = chain_samples(self._settled(), self.plan, count, generator)
-        return Answer(
+        return StatesAnswer(
             problem=self.problem,
             method=self.plan.scheme.name,
             exact=False,
@@ -66,6 +67,9 @@ class Run:
             trusted=judged.trusted,
             states=users_states(self.problem, states, generator).permute(1, 2, 0),
         )
+
+    def _estimated(self) -> State:
+        return self.state if self.state and self.state.averages else self._settled()
 
     def _settled(self) -> State:
         """The state with its annealing brought to an end."""

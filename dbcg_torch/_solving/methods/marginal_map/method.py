@@ -3,7 +3,10 @@
 If all the other variables were summed out, that state needs no climbing, and may be proved best.
 """
 
+import functools
 import math
+from collections.abc import Set
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,11 +20,11 @@ from ...._planning.costs import INDEX_BYTES_PER_CELL, LEVEL_BYTES_PER_CELL
 from ...._planning.elimination import Elimination, Limit, Steps
 from ...._planning.stages.stage import plan_collapse
 from ...._settings import DEFAULT_SECONDS
-from ...dispatch import outcome_of, watched
 from ...problems.problem import Problem
-from ...problems.questions import MostProbable
+from ...problems.questions import BestOfSome, MostProbable
 from ...problems.simplifying import pruned
-from ..answer import Answer
+from ..answer import StatesAnswer, SummedAnswer
+from ..method import Ability, Ask, Method, Solver
 from .climbing import FORBIDDEN, Conditioned, climbed
 from .replicas import draws
 from .subproblems import Subproblems
@@ -32,15 +35,26 @@ _SLOWEST_SUM = 0.15  # of the time left; with a slower one there is no time to c
 _SEARCH_SHARE = 0.3  # of the time left, if climbing follows
 
 
-def best_of_some(problem: Problem, variables: Array) -> Answer:
-    """Its `log_z` is the log of the sum over the other variables."""
-    with problem.working():
-        problem = pruned(problem)
+@dataclass(frozen=True)
+class MarginalMap(Method):
+    """Its own problems go to the methods that the settings name."""
+
+    may_climb: bool = True
+
+    @property
+    def abilities(self) -> Set[Ability]:
+        return {"best of some"}
+
+    def prepare(self, problem: Problem, ask: Ask) -> Solver:
+        return Solver(pruned(problem), problem.models, functools.partial(self._answer, ask))
+
+    def _answer(self, ask: Ask, problem: Problem) -> SummedAnswer:
+        assert isinstance(problem.question, BestOfSome)
         network, device = problem.simplifier.network, problem.engine.device
-        kept = np.isin(problem.simplifier.variables, variables)
+        kept = np.isin(problem.simplifier.variables, problem.question.variables)
         order = _summed_first(problem, np.flatnonzero(~kept))
         is_complete = len(order) == int((~kept).sum())
-        if not is_complete and problem.settings.method == "exact":
+        if not is_complete and not self.may_climb:
             raise BudgetError(
                 "summing out the other variables first would make tables too wide; "
                 "method 'auto' would search instead"
@@ -50,8 +64,7 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
         left = Collapsed(collapser, values).values
         rest, share = Subproblems(plan.network, device), 1.0 if is_complete else _SEARCH_SHARE
         search = rest.posed(problem, left, MostProbable(), share)
-        found = outcome_of(search)
-        assert found.states is not None
+        found = ask(search, StatesAnswer)
         states = found.states.new_zeros(len(kept), problem.models)
         states[index_on(device, rest.variables)] = found.states.T[:-1]
         unsummed = np.setdiff1d(plan.network.variables, np.flatnonzero(kept))
@@ -64,17 +77,19 @@ def best_of_some(problem: Problem, variables: Array) -> Answer:
                 bound if found.upper_bound is None else found.upper_bound,
             )
         else:
-            climbs = problem.clock.agreed(lambda: _climbs(problem, collapser, values, kept, states))
+            climbs = problem.clock.agreed(
+                lambda: _climbs(ask, problem, collapser, values, kept, states)
+            )
             states, scores, errors = (each.to(device) for each in climbs)
-    return Answer(
-        problem=problem,
-        method=found.method,
-        exact=found.exact and is_complete,
-        log_z=scores,
-        log_z_standard_error=errors,
-        states=problem.simplifier.joint_states(states).T,
-        upper_bound=bound,
-    ).batched()
+        return SummedAnswer(
+            problem=problem,
+            method=found.method,
+            exact=found.exact and is_complete,
+            log_z=scores,
+            log_z_standard_error=errors,
+            states=problem.simplifier.joint_states(states).T,
+            upper_bound=bound,
+        )
 
 
 def _summed_first(problem: Problem, summed: Array) -> Array:
@@ -94,7 +109,7 @@ def _summed_first(problem: Problem, summed: Array) -> Array:
 
 
 def _climbs(
-    problem: Problem, collapser: Collapser, values: Tensor, kept: Array, states: Tensor
+    ask: Ask, problem: Problem, collapser: Collapser, values: Tensor, kept: Array, states: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The states, their scores and the scores' errors. Each model gets its share of the time."""
     clock, found = problem.clock, []
@@ -103,22 +118,27 @@ def _climbs(
         alone = problem.piece(row, 1, seconds).alone()
         with alone.clock.running():
             share = 0.1 if clock.interrupted else 0.9
-            found.append(_climb(alone, collapser, values[row], kept, state, share))
+            found.append(_climb(ask, alone, collapser, values[row], kept, state, share))
     best, scores, errors = zip(*found, strict=True)
     return torch.stack(best, 1), values.new_tensor(scores), values.new_tensor(errors)
 
 
 def _climb(
-    alone: Problem, collapser: Collapser, values: Tensor, kept: Array, state: Tensor, share: float
+    ask: Ask,
+    alone: Problem,
+    collapser: Collapser,
+    values: Tensor,
+    kept: Array,
+    state: Tensor,
+    share: float,
 ) -> tuple[Tensor, float, float]:
     """Of one model. The first state's sum may take that `share` of the time."""
     network = alone.simplifier.network
-    conditioned = Conditioned(alone, network, values, kept)
+    conditioned = Conditioned(ask, alone, network, values, kept)
     first = conditioned.summed(state[:, None], "auto", share)
-    assert first.log_z is not None
-    score, error = float(first.log_z), first.log_z_standard_error
+    score, error = float(first.value), first.log_z_standard_error
     if first.exact and not alone.clock.past(_SLOWEST_SUM):
-        starts = draws(alone, collapser, values, kept)
-        with watched(alone, "climbing"):
+        starts = draws(ask, alone, collapser, values, kept)
+        with alone.watched("climbing"):
             state, score = climbed(alone, network, conditioned, kept, state, starts)
     return state, score if score > FORBIDDEN / 2 else -math.inf, float(error or 0)
