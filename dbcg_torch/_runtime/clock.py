@@ -175,11 +175,11 @@ class Clock:
             seconds = left if left < 1.3 * seconds else seconds  # no stub of a last round
         return Span(self, self.swept + sweeps, self.elapsed + seconds)
 
-    def aside(self, sweeps: int, share: float) -> "Span":
+    def aside(self, sweeps: int | None, share: float) -> "Span":
         """So many sweeps that do not count, or fewer if they take that share of the time."""
         clock = Clock(self.seconds and share * self.seconds, sweeps, self._wait, self._ranks)
         clock._interruption, clock._since = self._interruption, time.monotonic()
-        return Span(clock, sweeps, clock.seconds or math.inf)
+        return Span(clock, sweeps or math.inf, clock.seconds or math.inf)
 
 
 class Span:

@@ -10,14 +10,13 @@ from .._runtime.randomness import Randomness
 from .frozen import unvisited_states
 from .moves.move import Layout
 from .moves.table import BLOCKS, SINGLE_SITES
-from .plan import SamplingPlan
+from .plan import LAST_CALL, SamplingPlan
 from .rounds import generate_samples, may_plan, measure_dependence, update_marginals
 from .sizes import group_count
 from .starts import Valid
 from .state import State
 
 _FIRST_DEADLINE = 0.5  # of the time; even on a huge model, planning must leave time to sample
-_DEADLINE = 0.95
 
 
 def dynamic_round(
@@ -27,7 +26,7 @@ def dynamic_round(
     if state is None:
         state = _first_state(plan, randomness)  # line 1, and the first partition
     elif _repartitions(state, plan):
-        chosen = partition(plan, state.layout.bounds, state.dependence, randomness.rng, _DEADLINE)
+        chosen = partition(plan, state.layout.bounds, state.dependence, randomness.rng, LAST_CALL)
         state = replace(state, layout=state.layout._replace(partitioning=chosen))  # lines 3 and 4
     samples = generate_samples(state, plan, span, randomness)  # line 5
     state = update_marginals(state, plan, samples, randomness)  # line 6: of one variable

@@ -22,6 +22,7 @@ from .scheme import Scheme
 from .sizes import Sizes
 from .target import Target
 
+LAST_CALL = 0.95  # of the time; work that could go on for longer stops here
 _MOST_PAIRED_STATES = 2200
 
 

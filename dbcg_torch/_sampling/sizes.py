@@ -14,16 +14,17 @@ from .._planning.partition.partitioner import Bounds, Partitioning, pass_cells
 from .._runtime.clock import Clock
 from .target import Target
 
-STEPS_PER_STOP = 2  # that each further temperature adds to a run at least, to sample there
-_GROUPS = 16
-_TILE = 8  # chains that the compiled engine runs together
+_STEPS_PER_STOP = 2  # that each further temperature adds to a run at least, to sample there
+LEAST_CHAINS = 16
+TILE = 8  # chains that the compiled engine runs together
+_FEW_GROUPS = 8
 _LEAST_SWEEPS = 100  # that a time budget should allow
 _MOST_CELLS = 2**24  # in one sweep; keeps every index exact in float32
 
 
-def group_count(chains: int, wanted: int = _GROUPS) -> int:
-    """About so many equal groups, fewer where that keeps them whole tiles."""
-    wanted = min(wanted, max(chains // _TILE, 8))
+def group_count(chains: int, size: int = TILE) -> int:
+    """Equal groups of about that size, as long as that makes 8 to 16 of them."""
+    wanted = min(max(chains // size, _FEW_GROUPS), 2 * _FEW_GROUPS)
     divisors = [count for count in range(1, min(chains, 4096) + 1) if chains % count == 0]
     return min(divisors, key=lambda count: (count < min(4, chains), abs(math.log(count / wanted))))
 
@@ -56,11 +57,10 @@ class Sizes:
         if self.given_chains:
             chains = math.ceil(self.given_chains / self.sharers)
         else:
-            chains = wanted or self.costs.usual_chains(self.least_cells * self.target.models)
-            while chains > 16 and (
-                self._least_bytes(chains) > self.memory / 2
-                or self._cells_in_time(chains, _LEAST_SWEEPS if chains > 64 else 30)
-                < self.least_cells
+            usual = self.costs.usual_chains(self.least_cells * self.target.models)
+            chains = self.in_memory(wanted or usual)
+            while chains > LEAST_CHAINS and self.least_cells > self._cells_in_time(
+                chains, _LEAST_SWEEPS if chains > 64 else 30
             ):
                 chains //= 2
         if (needed := self._least_bytes(chains)) > self.memory:
@@ -70,10 +70,11 @@ class Sizes:
             )
         return chains
 
-    def most_chains(self) -> int:
-        """For each model on this rank, that leave half of the memory to all else."""
-        fixed, with_more = self._least_bytes(256), self._least_bytes(512)
-        return max(16, int(256 + 256 * (self.memory / 2 - fixed) / (with_more - fixed)))
+    def in_memory(self, chains: int) -> int:
+        """So many, halved until they leave half of the memory to all else."""
+        while chains > LEAST_CHAINS and self._least_bytes(chains) > self.memory / 2:
+            chains //= 2
+        return chains
 
     def bounds(
         self,
@@ -108,7 +109,7 @@ class Sizes:
 
     def _cells_in_time(self, chains: int, sweeps: float) -> float:
         stops = len(self.target.stops)
-        rows_swept = self.target.models / stops * (sweeps + STEPS_PER_STOP * (stops - 1))
+        rows_swept = self.target.models / stops * (sweeps + _STEPS_PER_STOP * (stops - 1))
         return self.clock.left_seconds / (rows_swept * chains * self.costs.sweep_cell)
 
     def _cells_in_memory(self, chains: int, passes: int) -> tuple[float, float]:

@@ -16,10 +16,11 @@ from .._planning.logic.sat import GivesUp, Undecided
 from .._planning.simplification.simplify import Contradiction
 from .._runtime.randomness import Randomness
 from .._settings import DEFAULT_SECONDS
-from .plan import SamplingPlan
+from .plan import LAST_CALL, SamplingPlan
+from .sizes import LEAST_CHAINS
 
 _SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
-_LAST_START, _LEAST_SEARCH = 0.95, 0.2  # of the time, for a first state; and in seconds
+_LEAST_SEARCH = 0.2  # seconds, for a first state
 
 
 class NoStart(BudgetError):
@@ -73,7 +74,7 @@ class Valid:
         gives_up, started = _patience(plan), time.monotonic()
         constraints = Constraints(plan.network, support, gives_up)
         work = plan.models * (constraints.clauses + len(plan.network.cardinalities))
-        affordable = 2 ** int(np.log2(max(_SOLVER_WORK / work, 16 / plan.models, 4)))
+        affordable = 2 ** int(np.log2(max(_SOLVER_WORK / work, LEAST_CHAINS / plan.models, 4)))
         count, solutions = min(chains, self.most_solutions, affordable), []
         try:
             while (solution := constraints.solve(randomness.rng)) is not None:
@@ -99,7 +100,7 @@ def _patience(plan: SamplingPlan) -> GivesUp:
     clock = plan.clock
 
     def gives_up(seconds: float) -> bool:
-        is_late = clock.past(_LAST_START) if clock.seconds else seconds > DEFAULT_SECONDS
+        is_late = clock.past(LAST_CALL) if clock.seconds else seconds > DEFAULT_SECONDS
         return clock.interrupted or (is_late and seconds > _LEAST_SEARCH)
 
     return gives_up

@@ -13,6 +13,8 @@ from .annealing.selection import ByWeight, Selection
 from .estimates.averages import Averages
 from .moves.move import Layout, Move
 
+JUDGED_SWEEPS = 8  # the fewest from which mixing can be judged
+
 
 class Record(NamedTuple):
     """A finished round. Totals are those of the run so far."""
@@ -52,7 +54,7 @@ class Annealing(NamedTuple):
 
     def sweeps_to_judge(self, sampling_cost: int) -> int:
         """That its chains get before another run may replace them."""
-        return -(-max(9, self.sweeps // 8) // sampling_cost)
+        return -(-max(JUDGED_SWEEPS + 1, self.sweeps // 8) // sampling_cost)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,11 +21,11 @@ from .estimates.means import Means, of_chains
 from .frozen import find_frozen
 from .plan import SamplingPlan
 from .rounds import some_chains
-from .state import State
+from .state import JUDGED_SWEEPS, State
 
 _MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
 _LEAST_GROUPS = 4
-_LEAST_SWEEPS, _LEAST_DRAWS = 8, 200
+_LEAST_DRAWS = 200
 _MOST_DOMINANCE = 0.4  # a value without a mean is mostly above it, and a normal one's square seldom
 _LEAST_POPULATION_SHARE = 0.35
 _MOST_ROW_SPREAD = 0.02  # nats; it moves a marginal by a Hellinger distance of 0.007 at most
@@ -172,7 +172,7 @@ def _about_the_run(plan: SamplingPlan, state: State, found: Estimate) -> Iterato
         )
     if found.weights.shape[1] < _LEAST_GROUPS:
         yield Doubt("there are too few chains to compare", f"{_LEAST_GROUPS} chains or more")
-    if found.whole.sweeps * plan.sampling_cost < _LEAST_SWEEPS and not averages.independent:
+    if found.whole.sweeps * plan.sampling_cost < JUDGED_SWEEPS and not averages.independent:
         yield Doubt("there were too few sweeps to judge mixing", _LONGER)
 
 

@@ -12,7 +12,8 @@ from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.annealed_sampler.policy import (
     Budget,
     LastRun,
-    Steps,
+    StepSweeps,
+    is_worth_a_run,
     next_run,
     next_share,
 )
@@ -21,9 +22,10 @@ from dbcg_torch._sampling.annealing.race import Trial, best_trial
 from dbcg_torch._sampling.annealing.readings import Reading
 from dbcg_torch._sampling.annealing.selection import ByRegion, ByWeight, Carried
 from dbcg_torch._sampling.moves.table import SINGLE_SITES
+from dbcg_torch._sampling.state import JUDGED_SWEEPS
 
-BUDGET = Budget(1.0, None, False, None, usual_chains=256, most_chains=10**5)
-BLOCKS = Steps(weighing=1, exchanging=1)
+BUDGET = Budget(1.0, None, False, None, most_chains=10**5)
+BLOCKS = StepSweeps(weighing=1, exchanging=1)
 
 
 def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, error=0.01):
@@ -37,7 +39,6 @@ def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, err
         ({}, "single sites"),
         ({"score": 90.0}, "blocks"),
         ({"score": 97.0}, "single sites"),
-        ({"is_stuck": True}, "blocks"),
         ({"error": 0.05}, "blocks"),
     ],
 )
@@ -48,13 +49,13 @@ def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner
     assert trials[number].move == winner and reason.startswith(f"{winner!r} won")
 
 
-def test_a_long_path_is_selected_on_clusters_unless_the_graph_is_dense():
+def test_a_long_path_is_selected_on_regions_unless_the_graph_is_dense():
     assert next_run(last_run(spread=5.0), BLOCKS, BUDGET).selection is ByWeight
     long = last_run(spread=200.0)
     run = next_run(long, BLOCKS, BUDGET)
     assert run.selection is ByRegion and not run.pooled and "each group" in run.reason
     assert next_run(long._replace(error=0.2), BLOCKS, BUDGET).pooled
-    assert next_run(long, Steps(1, None), BUDGET).selection is ByWeight
+    assert next_run(long, StepSweeps(1, None), BUDGET).selection is ByWeight
 
 
 def test_cheaper_sweeps_buy_more_chains_up_to_the_memory_or_the_users_number():
@@ -62,7 +63,7 @@ def test_cheaper_sweeps_buy_more_chains_up_to_the_memory_or_the_users_number():
         return next_run(last_run(chain_sweep=chain_sweep), BLOCKS, BUDGET._replace(**budget)).chains
 
     assert chains(1e-5) < chains(1e-6) < chains(1e-7)
-    assert chains(1e-7, most_chains=600) == 512 and chains(1e-7, given_chains=24) == 24
+    assert chains(1e-7, most_chains=512) == 512 and chains(1e-7, chains=24) == 24
 
 
 def test_steps_are_closest_where_the_energy_varies_most():
@@ -72,12 +73,17 @@ def test_steps_are_closest_where_the_energy_varies_most():
 
 
 def test_runs_grow_until_the_last_takes_most_of_the_budget():
-    shares, left = [0.001], 1.0
-    while share := next_share(
-        last_run(autocorrelation=0.9, share=shares[-1]), BUDGET._replace(left=left)
-    ):
-        shares, left = [*shares, share], left - share
-    assert len(shares) == 3 and shares[-1] > 0.75 and left > 0.05
+    last, budget, shares = last_run(autocorrelation=0.9, share=0.001), BUDGET, []
+    while is_worth_a_run(last, budget):
+        shares.append(next_share(last, budget))
+        last, budget = last._replace(share=shares[-1]), budget._replace(left=1 - sum(shares))
+    assert shares == pytest.approx([0.085, 0.85 * 0.915])
+
+
+@pytest.mark.parametrize("sweeps", [20, 50, 400])
+def test_a_run_leaves_the_sweeps_that_the_verdict_needs(sweeps):
+    last = last_run(autocorrelation=1.0, share=0.3)
+    assert (1 - next_share(last, BUDGET._replace(sweeps=sweeps))) * sweeps > JUDGED_SWEEPS
 
 
 def ferromagnets(side, couplings, field=0.0):
@@ -128,5 +134,5 @@ def test_blocks_win_on_a_cold_glass_and_an_easy_model_needs_no_race(seed):
 
 
 def test_a_race_that_spent_the_budget_leaves_the_least_run():
-    run = next_run(last_run(error=None), BLOCKS, BUDGET._replace(left=0.0))
-    assert run.chains == 16 and 0 < run.share < 1e-6
+    run = next_run(last_run(), BLOCKS, BUDGET._replace(left=0.0))
+    assert run.chains == 16 and run.share == 0

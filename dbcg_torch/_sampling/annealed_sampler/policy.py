@@ -1,10 +1,11 @@
 """What the annealer does next, from what it has measured. Nothing here reads a clock or a tensor.
 
-Amounts of work are shares of the whole budget, whether that is in seconds or in sweeps.
+Amounts of work are shares of the whole budget, whether that is in seconds or in sweeps. Where a
+comment names a family of models, that family is clearly worse without the rule.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,45 +13,38 @@ import numpy as np
 from ..annealing.readings import QUICKLY_MIXING, Reading, slowest
 from ..annealing.schedule import Schedule
 from ..annealing.selection import ByRegion, ByWeight, Selection
-from ..sizes import group_count
+from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, next_size
+from ..sizes import LEAST_CHAINS, TILE, group_count
+from ..state import JUDGED_SWEEPS
 
-# The more that chains remember, the less sampling can add to what annealing gave them.
-_SHARE_BY_AUTOCORRELATION = (0.45, 0.8), (0.5, 0.9)  # of the budget left
-_SAMPLING_CALLS = 30  # that repay their fixed cost; with fewer, a round ends in a fragment of one
-_GROWTH, _GROWTH_TO_TOLERANCE = 10, 3  # from one run's share to the next one's
-_LEAST_SHARE, _SHORTEST_RUN, _LEAST_SAMPLED = 1 / 40, 48, 12  # of the time; and in sweeps
-_LEAST_STEPS, _POOLED_STEPS, _STEPS_PER_LENGTH = 150, 90, 10
-# The variance of a group's log Z from which clusters do better. Where a step has many sweeps there
-# are few steps, and the integral of the energy over them is rough.
-_NOISY_WEIGHTS, _NOISY_IN_LONG_STEPS = 0.25, 1.0
-_AMPLE_GROUP = 256  # chains, for selection on regions to have little bias
-_HOPELESS = 0.04  # an error from which a run pools its groups, since large ones are less biased
-_WHOLE_TILES = 256  # chains; any multiple makes groups that fill the kernel's lanes
-_NO_TIME = 1e-9  # the share of a run after a race that spent the whole budget
+# Of the budget left. Chains that mix gain more from sampling than from annealing (ferromagnets).
+_LEAST_SHARE, _MOST_SHARE = 0.5, 0.85
+_GROWTH, _LEAST_GROWTH = 10, 3  # from one run's share to the next one's; a tolerance gets the least
+_STEPS, _STEPS_PER_LENGTH = 128, 10  # a long path needs more steps (ordered ferromagnets)
+_NOISY_WEIGHTS = 0.5  # the variance of a group's log Z from which regions do better (wide glasses)
+_AMPLE_GROUP = 256  # chains, for exchanges within a group to have little bias
+_HOPELESS = 0.04  # an error from which small groups are pooled (wide glasses)
 
 
 class LastRun(NamedTuple):
     readings: Sequence[Reading]
     share: float
     chain_sweep: float  # the share of the time that one chain of each model took for a sweep
-    # Of the median model, since pooling would put all of a batch in doubt. None after a short run.
-    error: float | None
+    error: float  # of the median model, since pooling would put all of a batch in doubt
 
 
-class Steps(NamedTuple):
+class StepSweeps(NamedTuple):
     """The sweeps in a step of the chosen move, which cost no less than its selection."""
 
     weighing: int
-    exchanging: int | None  # where chains exchange clusters; None if the graph is too dense
-    sampling: float = 0.0  # the predicted share of the time for a sweep of one chain in every row
+    exchanging: int | None  # where chains exchange regions; None if the graph is too dense
 
 
 class Budget(NamedTuple):
     left: float
     sweeps: int | None  # the whole budget, if it is in sweeps
     has_tolerance: bool
-    given_chains: int | None  # for each model, as are the next two
-    usual_chains: int
+    chains: int | None  # for each model, if the user or a budget of sweeps fixes them
     most_chains: int
     sampling_cost: int = 1  # of a sweep at all temperatures, in sweeps of annealing
 
@@ -66,100 +60,64 @@ class NextRun(NamedTuple):
     reason: str = ""
 
 
-def next_share(last: LastRun, budget: Budget) -> float | None:
-    """What a new run should take, or None if it could not be twice as long as the last one.
-
-    The last run is to take most of the budget, and each earlier one a tenth of the next.
-    """
-    share = budget.left * float(np.interp(slowest(last.readings), *_SHARE_BY_AUTOCORRELATION))
-    share *= (1 + budget.sampling_cost**-0.5) / 2  # many temperatures take up to half, to sample
-    if budget.sweeps:  # the verdict needs a few sweeps after it
-        share = min(share, max(share / 2, budget.left - _LEAST_SAMPLED / budget.sweeps))
-    is_first = last.error is None
-    if budget.left <= 2 * last.share or (share < 2 * last.share and not is_first):
-        return None
-    least = _SHORTEST_RUN / budget.sweeps if budget.sweeps else _LEAST_SHARE
-    least = max(least, (2 if is_first else 4) * last.share)
-    growth = _GROWTH_TO_TOLERANCE if budget.has_tolerance else _GROWTH
-    while share / growth > least:
-        share /= growth
-    return share + 1e-9
+def next_share(last: LastRun, budget: Budget) -> float:
+    """What a new run would take. The last is to take all the room, and each earlier one a tenth."""
+    room = budget.left * float(np.clip(slowest(last.readings), _LEAST_SHARE, _MOST_SHARE))
+    room *= (1 + budget.sampling_cost**-0.5) / 2  # many temperatures take up to half, to sample
+    if budget.sweeps:  # the verdict needs a few after the run
+        room *= budget.left / (budget.left + 2 * JUDGED_SWEEPS / budget.sweeps)
+    brief = 2 * BRIEF_STEPS / budget.sweeps if budget.sweeps else BRIEF_SHARE
+    growth = _LEAST_GROWTH if budget.has_tolerance else _GROWTH
+    return next_size(room, max(brief, _LEAST_GROWTH * last.share), growth)
 
 
-def next_run(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
+def is_worth_a_run(last: LastRun, budget: Budget) -> bool:
+    return next_share(last, budget) > 2 * last.share
+
+
+def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     """The chains, the selection and the schedule of the next annealing run."""
-    run = _by_weight(last, steps, budget)
-    if steps.exchanging is None:
+    schedule = Schedule.measured(last.readings)
+    run = _by_weight(last, sweeps, schedule, budget)
+    if sweeps.exchanging is None:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
     variance = _weights_variance(last, run, budget)
     why = f"since weights give a group's log Z a variance of {variance:.2g}"
-    if variance < (_NOISY_WEIGHTS if run.sweeps_per_step == 1 else _NOISY_IN_LONG_STEPS):
+    if variance < _NOISY_WEIGHTS:
         return run._replace(reason=f"whole chains are weighed, {why}")
-    other = _by_clusters(last, steps, budget)
-    among = "all chains" if other.pooled else "each group"
-    return other._replace(reason=f"regions are selected among {among}, {why}")
+    run = _by_region(last, sweeps.exchanging, schedule, budget)
+    among = "all chains" if run.pooled else "each group"
+    return run._replace(reason=f"regions are selected among {among}, {why}")
 
 
-def _by_weight(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
-    exchanging = steps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
-    sweeps = exchanging or steps.weighing
+def _by_weight(last: LastRun, sweeps: StepSweeps, schedule: Schedule, budget: Budget) -> NextRun:
+    exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
+    each = exchanging or sweeps.weighing
     # A step of several sweeps weighs the chains after each, so fewer steps will do.
-    wanted = max(
-        _LEAST_STEPS, _STEPS_PER_LENGTH * Schedule.measured(last.readings).length
-    ) / math.sqrt(sweeps)
-    share, chains, sweeps = _affordable(last, steps, sweeps, wanted, budget, least=128)
-    groups = _few_groups(chains) if exchanging else group_count(chains)
-    return NextRun(share, chains, groups, ByWeight, False, sweeps, Schedule.measured(last.readings))
+    steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
+    share, chains, each = _sized(last, steps, each, budget)
+    groups = group_count(chains, _AMPLE_GROUP if exchanging else TILE)
+    return NextRun(share, chains, groups, ByWeight, False, each, schedule)
 
 
-def _by_clusters(last: LastRun, steps: Steps, budget: Budget) -> NextRun:
-    is_hopeless = last.error is not None and last.error > _HOPELESS
-    # The drift of frozen clusters falls with the number of chains, but not with that of steps.
-    wanted = _POOLED_STEPS if is_hopeless else _LEAST_STEPS
-    share, chains, sweeps = _affordable(
-        last, steps, steps.exchanging or 1, wanted, budget, least=64
-    )
-    groups = _few_groups(chains)
-    pooled = is_hopeless and chains < _AMPLE_GROUP * groups and groups > 1
-    return NextRun(
-        share, chains, groups, ByRegion, pooled, sweeps, Schedule.measured(last.readings)
-    )
+def _by_region(last: LastRun, sweeps: int, schedule: Schedule, budget: Budget) -> NextRun:
+    # The drift of frozen regions falls with the number of chains, but not with that of steps.
+    share, chains, sweeps = _sized(last, _STEPS, sweeps, budget)
+    groups = group_count(chains, _AMPLE_GROUP)
+    pooled = last.error > _HOPELESS and chains < _AMPLE_GROUP * groups and groups > 1
+    return NextRun(share, chains, groups, ByRegion, pooled, sweeps, schedule)
+
+
+def _sized(last: LastRun, steps: float, sweeps: int, budget: Budget) -> tuple[float, int, int]:
+    """The run's share, its chains and the sweeps in each step, for about so many steps."""
+    share = next_share(last, budget)
+    if budget.sweeps and budget.chains:
+        return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
+    wanted = LEAST_CHAINS + share / (last.chain_sweep * sweeps * steps)
+    return share, budget.chains or min(2 ** round(math.log2(wanted)), budget.most_chains), sweeps
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
     """Of a group's log Z. The length counts twice, since no sweep makes an independent draw."""
-    length = 2 * run.schedule.length
     chain_sweeps = run.chains * budget.sweeps if budget.sweeps else 1 / last.chain_sweep
-    return length**2 / (run.share * chain_sweeps / run.groups)
-
-
-def _few_groups(chains: int) -> int:
-    """Chains that exchange clusters do better in large groups."""
-    return group_count(chains, min(max(chains // _AMPLE_GROUP, 8), 16))
-
-
-def _affordable(
-    last: LastRun, steps: Steps, sweeps: int, count: float, budget: Budget, least: int
-) -> tuple[float, int, int]:
-    """The run's share, as many chains as leave about `count` steps, and the sweeps in each."""
-    share, most = (
-        next_share(last, budget) or max(budget.left / 2, _NO_TIME),
-        _rounded(budget.most_chains, math.floor),
-    )
-    if budget.sweeps:
-        chains = budget.given_chains or min(budget.usual_chains, most)
-        return share, chains, max(1, min(sweeps, int(share * budget.sweeps / count)))
-    chain_steps = share / (last.chain_sweep * sweeps)
-    # At many temperatures, it is sampling that can afford fewer chains.
-    sampled = _LEAST_SAMPLED + _SAMPLING_CALLS * (steps.weighing - 1)
-    chain_sweeps = min(budget.left - share, 3 * share) / max(steps.sampling, 1e-12)
-    wanted = min(chain_steps / count, chain_sweeps / sampled)
-    wanted = min(max(wanted, least), 64 * budget.usual_chains)
-    wanted = min(wanted, max(chain_steps / 30, 16))  # but a run needs some steps
-    return share, budget.given_chains or min(_rounded(wanted, round), most), sweeps
-
-
-def _rounded(chains: float, how: Callable[[float], int]) -> int:
-    octave = 2 ** int(math.log2(chains))
-    unit = max(octave // 2, min(octave, _WHOLE_TILES))
-    return how(chains / unit) * unit
+    return (2 * run.schedule.length) ** 2 * run.groups / max(run.share * chain_sweeps, 1)

@@ -8,19 +8,21 @@ import functools
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ..._planning.logic.counting import count_models
 from ..._runtime.clock import Span
 from ..._runtime.randomness import Randomness
+from ..annealing.sizing import BRIEF_SHARE
 from ..estimates.diagnostics import pooled_log_z
-from ..moves.move import Request
-from ..plan import SamplingPlan
+from ..moves.move import Layout, Request
+from ..plan import LAST_CALL, SamplingPlan
 from ..rounds import may_plan, measure_dependence, run_sweeps, some_chains
 from ..state import State
 from .next_run import is_time_to_anneal, new_run
 from .run import advanced, briefly
 from .trials import pilot
 
-_RUSHED_SHARE = 0.025  # of the time
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
 _COUNTING_SHARE, _MOST_BRANCHES = 0.6, 500_000
 
@@ -35,7 +37,7 @@ def annealed_round(
     state = _counted(state, plan)
     if plan.clock.agreed(functools.partial(is_time_to_anneal, state, plan)):
         state = new_run(state, plan, randomness)
-    elif state.move.learns(state.layout) and may_plan(state, plan):
+    elif state.move.learns and may_plan(state, plan):
         state = _renewed(state, plan, randomness)
     if state.run.position < 1:
         state = advanced(state, plan, span, randomness)
@@ -43,14 +45,21 @@ def annealed_round(
             return state
         span = span.at_most(state.run.sweeps_to_judge(plan.sampling_cost))
     state = run_sweeps(state, plan, span, randomness)
-    return _measured(state, plan, randomness) if state.move.learns(state.layout) else state
+    return _measured(state, plan, randomness) if state.move.learns else state
 
 
 def _renewed(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
-    request = Request(state.layout.bounds, state.dependence, randomness.rng, 0.95)
+    """What is left of the run and the sampling after it share the cost of planning."""
+    request = Request(state.layout.bounds, state.dependence, randomness.rng, LAST_CALL)
+
+    def choose() -> tuple[Layout, float]:
+        before = plan.clock.spent()
+        layout = state.move.renewed(plan, request, state.layout)
+        return layout, float(np.interp(state.run.end, [before, 1], [plan.clock.spent(), 1]))
+
     with plan.clock.planning():
-        layout = plan.clock.agreed(lambda: state.move.renewed(plan, request, state.layout))
-    return replace(state, layout=layout)
+        layout, end = plan.clock.agreed(choose)
+    return replace(state, layout=layout, annealing=state.run._replace(end=end))
 
 
 def _measured(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
@@ -63,7 +72,7 @@ def concluded(state: State, plan: SamplingPlan) -> State:
         return state
     randomness = plan.randomness(state.rounds)
     rushed = replace(state, annealing=state.run._replace(end=1.0))
-    return briefly(rushed, plan, (3, 1), (_RUSHED_SHARE, _RUSHED_SHARE), randomness)
+    return briefly(rushed, plan, (3, 1), (BRIEF_SHARE, BRIEF_SHARE), randomness)
 
 
 def _counted(state: State, plan: SamplingPlan) -> State:

@@ -11,18 +11,14 @@ from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
 from ..annealing.schedule import paced
 from ..annealing.selection import Carried
+from ..annealing.sizing import BRIEF_STEPS
 from ..annealing.stops import Journey, Population
 from ..plan import SamplingPlan
-from ..rounds import measure_dependence, run_sweeps, some_chains
-from ..sizes import STEPS_PER_STOP
-from ..state import Annealing, State
+from ..rounds import run_sweeps
+from ..state import State
 from .arrival import arrived
 
-_READINGS, _FIRST_READINGS = 100, 24  # that a long run keeps
-# Steps whose time is kept for sampling. The verdict needs eight sweeps, which cost two steps each;
-# a pooled run is never marked converged, and needs an estimate alone.
-_JUDGING_STEPS, _ESTIMATING_STEPS = 18, 6
-_COLD = 0.3  # the inverse temperature from which the dependence is worth measuring
+_READINGS = 100  # that a long run keeps, beyond as many as a brief run has
 
 
 def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:
@@ -30,15 +26,11 @@ def advanced(state: State, plan: SamplingPlan, span: Span, randomness: Randomnes
     run, clock, started = state.run, span.clock, span.clock.elapsed
     is_exact = plan.kernels.of(state.partitioning).independent  # so one step will do
     steps = span.steps(run.sweeps_per_step, run.seconds / max(run.sweeps, 1))
-    end = 0.0 if is_exact else _end(run, span, plan.sampling_cost)
+    end = 0.0 if is_exact else run.end
     state, _ = _along(state, plan, paced(steps, run.position, end), clock.swept, randomness)
     run = state.run._replace(seconds=run.seconds + clock.elapsed - started)
     state = replace(state, annealing=run)
-    if clock.anywhere(run.position == 1):
-        return finished(state, plan, randomness)
-    if clock.agreed(lambda: state.move.learns(state.layout) and run.inverse_temperature > _COLD):
-        return measure_dependence(state, plan, some_chains(state, plan, randomness))
-    return state
+    return finished(state, plan, randomness) if clock.anywhere(run.position == 1) else state
 
 
 def finished(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
@@ -52,7 +44,7 @@ def finished(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
 def briefly(
     state: State,
     plan: SamplingPlan,
-    sweeps: tuple[int, int],
+    sweeps: tuple[int | None, int | None],
     shares: tuple[float, float],
     randomness: Randomness,
 ) -> State:
@@ -66,20 +58,6 @@ def briefly(
     assert state.averages is not None
     state = replace(state, averages=state.averages._replace(origin="brief"))
     return run_sweeps(state, plan, plan.clock.aside(sweeps[1], shares[1]), randomness)
-
-
-def _end(run: Annealing, span: Span, sampling_cost: int) -> float:
-    """The share of the budget by which the run must be over, given its pace so far."""
-    clock, spent = span.clock, span.clock.spent()
-    # Planning between rounds may have used up the run's time. It then goes on at the same pace.
-    paced = clock.share_of(run.seconds, run.sweeps) * (1 - run.position) / max(run.position, 0.01)
-    end = run.end if run.end > spent else spent + min(paced or 1, (1 - spent) / 2)
-    if clock.seconds and run.sweeps:  # steps may be dearer than was predicted
-        kept = _ESTIMATING_STEPS if run.pooled else _JUDGING_STEPS
-        kept += STEPS_PER_STOP * (sampling_cost - 1)
-        sampling = kept * clock.share_of(run.seconds, 0) / run.sweeps
-        end = min(end, max(1 - sampling, (spent + end) / 2))
-    return end
 
 
 def _along(
@@ -102,7 +80,7 @@ def _along(
             plan.clock.report()
 
     for reading in journey.along(schedule(), lambda: number + sweeps):
-        if len(readings) <= _READINGS * position + _FIRST_READINGS:
+        if len(readings) <= _READINGS * position + BRIEF_STEPS:
             readings = [*readings, reading]
     states, log_weights, lag = journey.population
     run = run._replace(log_weights=log_weights, lag=lag, rise=journey.selection.rise)

@@ -1,13 +1,11 @@
-"""The race in which a move is chosen: each gets a short trial, from the cheapest to the dearest."""
+"""The race in which a move is chosen: each gets a brief trial in turn, until one suffices."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 from ..._runtime.clock import Clock
 
 Entry = TypeVar("Entry")
-
-_STUCK_PENALTY = 4  # a short run hides the error of stuck chains, which a dearer move may free
 
 
 class Trial(NamedTuple):
@@ -18,16 +16,12 @@ class Trial(NamedTuple):
     suffices: bool = False  # whether it did so well that no dearer move could repay its cost
     score: float = 0.0  # the mean of its chains; those that lag behind the temperature score less
     spread: float = 0.0  # the standard deviation of their scores
-    is_stuck: bool = False
 
 
-def race(
-    entries: Iterable[Entry], tried: Callable[[Entry], tuple[Entry, Trial]], clock: Clock
-) -> tuple[Entry, str]:
-    """The winner as its trial left it, and why it won. `entries` are planned as they are needed."""
+def race(entries: Iterable[tuple[Entry, Trial]], clock: Clock) -> tuple[Entry, str]:
+    """The winner as its trial left it, and why it won. `entries` are tried as they are needed."""
     ended, trials = [], []
-    for entry in entries:
-        after, trial = tried(entry)
+    for after, trial in entries:
         ended.append(after)
         trials.append(trial)
         if trial.suffices:
@@ -46,7 +40,7 @@ def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
         return top.score - trial.score > max(top.spread, 1)
 
     def rank(trial: Trial) -> tuple[bool, float]:
-        return lags(trial), trial.error * (_STUCK_PENALTY if trial.is_stuck else 1)
+        return lags(trial), trial.error
 
     number = trials.index(min(trials, key=rank))
     shown = ", ".join(

@@ -17,6 +17,7 @@ from ..._arrays import LOG_ZERO
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
 from ..chains.population import children, resampled, uneven_groups
+from ..sizes import LEAST_CHAINS
 from .path import StraightPath
 from .readings import QUICKLY_MIXING, Reading, Watch, row_variances
 
@@ -173,7 +174,7 @@ class ByRegion(Selection):
     def _energies_of(self, states: Tensor) -> Tensor:
         """Unless the sweeps give all the energies, a few chains give the mean."""
         size = states.shape[1] // self._groups
-        count = size if self.path.kernel.sites else max(16, size // 8, 64 // self._groups)
+        count = size if self.path.kernel.sites else max(LEAST_CHAINS, size // 8)
         some = states.view(len(states), self._groups, size)[:, :, :count]
         return super()._energies_of(some.flatten(1).contiguous())
 

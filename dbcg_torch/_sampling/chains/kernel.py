@@ -116,7 +116,7 @@ class Kernel:
             vars(self).pop("_observer", None)
 
     def set_passes(self, passes: list[Blocks]) -> None:
-        """Compiles those that are new, unless single-site steps serve in their place."""
+        """Compiles those that are new, unless single-site sweeps serve in their place."""
         if passes == self._passes:
             return
         self._passes = passes
@@ -129,7 +129,7 @@ class Kernel:
 
     @property
     def sites(self) -> SiteSweeper | None:
-        """The cheapest kind of step, if the blocks and the loaded tables allow it."""
+        """The cheapest kind of sweep, if the blocks and the loaded tables allow it."""
         fits = self._allows_products and self.tables.values.dtype == torch.float32
         return self._site_sweeper if fits and self._is_single_site else None
 
@@ -180,7 +180,7 @@ class Kernel:
     def exchange(
         self, states: Tensor, size: int, tables: Tables, strength: float, randomness: Randomness
     ) -> None:
-        """Pairs the chains at random within groups of `size`, and selects on their clusters."""
+        """Pairs the chains at random within groups of `size`, and selects on their regions."""
         pairs = _random_pairs(states.shape[1] // size, size, randomness.generator)
         self._exchanger(tables.values, states, pairs, strength, randomness.generator)
 
@@ -275,7 +275,7 @@ class Kernel:
 
 
 def is_sparse(network: Network) -> bool:
-    """In a dense graph, all the variables in which two chains differ are one cluster."""
+    """In a dense graph, all the variables in which two chains differ are one region."""
     return len(network.neighbours.values) <= _SPARSE_DEGREE * len(network.variables)
 
 

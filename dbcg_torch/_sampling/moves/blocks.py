@@ -4,21 +4,19 @@ from ..._planning.partition.partitioner import Partitioning
 from ..plan import SamplingPlan
 from .move import Layout, Move, Request
 
-PASSES = 8  # that are kept at a time
-_FIRST_PASSES, _NEW_PASSES = 4, 2
+PASSES = 8  # that are kept at a time; half as many come first
+_NEW_PASSES = 2  # in each round, so that frozen regions meet new blocks (relational models)
 
 
 class Blocks(Move):
     name = "blocks"
+    learns = True
 
     def planned(self, plan: SamplingPlan, request: Request, cheapest: Layout) -> Layout | None:
         layout = first_layout(plan, request)
         if plan.clock.past(request.deadline):
             return None
-        return with_passes(plan, request, layout, _FIRST_PASSES - 1)
-
-    def learns(self, layout: Layout) -> bool:
-        return layout.bounds.beta > 0
+        return with_passes(plan, request, layout, PASSES // 2 - 1)
 
     def renewed(self, plan: SamplingPlan, request: Request, layout: Layout) -> Layout:
         return with_passes(plan, request, layout, _NEW_PASSES)

@@ -9,7 +9,7 @@ from .blocks import PASSES
 # That one second should allow; blocks are as wide as that leaves room for. More time goes to both
 # alike, since frozen regions need more chains and not wider blocks.
 _CHAIN_SWEEPS = 1.3e5
-_EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given
+_EDGES_A_VARIABLE = 20  # that collapsing may add in a large model, unless γ is given (strips)
 
 
 def wide_widths(plan: SamplingPlan) -> tuple[int, int, int]:

@@ -37,6 +37,7 @@ class Move:
     """
 
     name: ClassVar[str]  # in rounds and in checkpoints
+    learns: ClassVar[bool] = False  # whether its plans gain from what chains show of the dependence
 
     def serves(self, cheapest: Kernel) -> bool:
         """Whether it can run on the model of which this is the first move's kernel."""
@@ -45,10 +46,6 @@ class Move:
     def planned(self, plan: SamplingPlan, request: Request, cheapest: Layout) -> Layout | None:
         """None if the deadline passed."""
         return cheapest
-
-    def learns(self, layout: Layout) -> bool:
-        """Whether planning again can use what the chains have shown of the dependence."""
-        return False
 
     def renewed(self, plan: SamplingPlan, request: Request, layout: Layout) -> Layout:
         """For the next round of a run. The collapse stays, since the weights belong to it."""
