@@ -12,12 +12,12 @@ from ..._contraction.exact.contraction import Exact
 from ..._planning.exact.search import Allowance, plan_exact
 from ..._planning.simplification.simplify import live_axes, simplify
 from ..._runtime.randomness import Randomness
-from ..plan import SamplingPlan
+from ..._settings import DEFAULT_SECONDS
+from ..annealing.sizing import BRIEF_SHARE
+from ..plan import LAST_CALL, SamplingPlan
+from ..sizes import LEAST_CHAINS
 
-_MERGING_SHARE = 0.012  # of the time, for one exact merge
-_MERGING_SECONDS = 0.2  # when the budget is in sweeps
-_MERGES = 2  # for each set of chains
-_ALWAYS = 1e300  # a strength of selection at which the better side of every cluster wins
+_ALWAYS = 1e300  # a strength of selection at which the better side of every region wins
 
 
 class Recombiner:
@@ -28,7 +28,7 @@ class Recombiner:
         self._values = plan.values.double().contiguous()
         self._exchange = plan.engine.exchanger(plan.network)
         self.states, self.scores = states, plan.scores(states)
-        self._parents = 16  # of an exact merge; it follows what turns out affordable
+        self._parents = LEAST_CHAINS  # of an exact merge; it follows what turns out affordable
 
     def take(self, chains: Tensor, randomness: Randomness) -> Tensor:
         """Combines (variables, models × chains) states with the incumbent.
@@ -38,14 +38,11 @@ class Recombiner:
         models = self._plan.models
         winners = self._tournament(chains.unflatten(1, (models, -1)).clone(), randomness)
         self._keep(self._tournament(torch.stack([self.states, winners], 2), randomness))
-        if models == 1 and chains.shape[1] > 1:
+        if models == 1 and chains.shape[1] > 1 and not self._plan.clock.past(LAST_CALL):
             scores = self._plan.scores(chains)
             # Equal scores mostly mean copies, which would add nothing.
             distinct = np.unique(-scores.cpu().numpy(), return_index=True)[1]
-            ranked = chains.cpu().numpy()[:, distinct]
-            for _ in range(_MERGES):
-                if ranked.size and not self._plan.clock.past(0.95):
-                    ranked = ranked[:, self._merge(ranked) :]
+            self._merge(chains.cpu().numpy()[:, distinct])
         return self._plan.scores(winners)
 
     def share(self, randomness: Randomness) -> None:
@@ -65,7 +62,7 @@ class Recombiner:
         )
 
     def _tournament(self, states: Tensor, randomness: Randomness) -> Tensor:
-        """Pairs of (variables, models, chains) take the better side of each cluster, to one."""
+        """Pairs of (variables, models, chains) take the better side of each region, to one."""
         while (count := states.shape[2]) > 1:
             flat, half = states.flatten(1).contiguous(), count // 2
             places = torch.arange(flat.shape[1], device=flat.device).view(-1, count)
@@ -74,16 +71,11 @@ class Recombiner:
             states = flat.view_as(states)[:, :, : count - half]
         return states[:, :, 0].contiguous()
 
-    def _merge(self, ranked: np.ndarray) -> int:
-        """Maximises exactly over the states that the incumbent and the first few chains use.
-
-        Returns how many chains that took.
-        """
+    def _merge(self, ranked: np.ndarray) -> None:
+        """Maximises exactly over the states that the incumbent and the first few chains use."""
         plan, network = self._plan, self._plan.network
-        seconds = _MERGING_SHARE * plan.clock.seconds if plan.clock.seconds else _MERGING_SECONDS
-        allowance = Allowance(
-            seconds, 0, min(plan.memory / 4, 5e8), 1, False, plan.sizes.costs.maximising()
-        )
+        seconds = BRIEF_SHARE / 2 * (plan.clock.seconds or DEFAULT_SECONDS)
+        allowance = Allowance(seconds, 0, plan.memory / 4, 1, False, plan.sizes.costs.maximising())
         for _ in range(3):
             parents = np.concatenate([self.states.cpu().numpy(), ranked[:, : self._parents]], 1)
             alive = flags(network.constant, parents + network.state_starts[:-1, None])
@@ -96,8 +88,7 @@ class Recombiner:
                 first[left.variables] += chosen
                 states = np.flatnonzero(alive)[first] - network.state_starts[:-1]
                 self._keep(torch.from_numpy(states[:, None]).to(self.states))
-                taken = self._parents
-                self._parents = min(2 * taken, 256) if cost.seconds < seconds / 3 else taken
-                return taken
+                if cost.seconds < seconds / 3 and self._parents < ranked.shape[1]:
+                    self._parents *= 2
+                return
             self._parents = max(2, self._parents // 2)
-        return 0

@@ -11,7 +11,7 @@ from ..._contraction.collapsed import Collapsed, Collapser
 from ..._planning.elimination import NO_BOUND, Elimination, Limit
 from ..._planning.simplification.simplify import live_axes, simplify
 from ..._planning.stages.stage import plan_collapse
-from ..plan import SamplingPlan
+from ..plan import LAST_CALL, SamplingPlan
 from .pool import Pool
 
 _STEP_CELLS, _LEAST_TURNS, _MOST_TURNS = 2**7, 4, 32
@@ -23,7 +23,7 @@ def add_runners_up(plan: SamplingPlan, pool: Pool) -> None:
     count, sizes = len(network.cardinalities), network.cardinalities
     freed = np.zeros(count)
     for turn in range(_MOST_TURNS):
-        if turn and (plan.clock.past(0.97) or freed.min() >= _LEAST_TURNS):
+        if turn and (plan.clock.past(LAST_CALL) or freed.min() >= _LEAST_TURNS):
             return
         remaining = Elimination(network.neighbours, sizes, np.arange(count))
         remaining.cut_by((1 + rng.random(count)) / (1 + freed - freed.min()) ** 4, NO_BOUND)
