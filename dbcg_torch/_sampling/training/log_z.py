@@ -20,7 +20,7 @@ from ..annealing.loop import anneal
 from ..annealing.path import TemperedModel
 from ..chains.kernel import Kernel
 from ..chains.population import log_mean_weight
-from ..moves.table import SINGLE_SITES
+from ..moves.move import Move
 from .reference import Independent
 
 TOLERANCE = 2.0  # nats
@@ -83,6 +83,7 @@ def from_the_ends(
 
 
 def by_round_trip(
+    move: Move,
     kernel: Kernel,
     reference: Independent,
     log_q: Tensor,
@@ -95,11 +96,10 @@ def by_round_trip(
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
     """
-    tempered, models = TemperedModel(SINGLE_SITES, kernel, log_q, _MASK), len(log_q)
+    tempered, models = TemperedModel(move, kernel, log_q, _MASK), len(log_q)
     states = reference.draw(log_q, like, randomness.generator)
-    inverse_temperatures = np.sin(
-        np.linspace(0, np.pi / 2, steps + 1)
-    )  # dense where chains are slow
+    # They are dense where chains are slow.
+    inverse_temperatures = np.sin(np.linspace(0, np.pi / 2, steps + 1))
     rises = np.diff(inverse_temperatures)
 
     def energies_along(schedule: Array) -> list[Tensor]:

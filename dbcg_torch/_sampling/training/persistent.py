@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +17,11 @@ from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..annealing.loop import anneal
 from ..annealing.path import ClippedModel, hardened
+from ..annealing.race import Trial, race
+from ..annealing.sizing import BRIEF_STEPS, next_size
 from ..chains.kernel import Kernel, Sweeps
+from ..moves.move import Move
+from ..moves.table import BLOCKS, SINGLE_SITES
 from ..plan import SamplingPlan
 from ..scheme import DBCG
 from ..starts import Valid, uniform_states
@@ -28,9 +33,8 @@ _PASSES = 2
 _FIRST_STEPS, _FIRST_SECONDS = 200, 0.3
 _STALE = 0.002  # squared nats a variable; a larger change in the unary tables ends the chains
 _CERTAIN = 1e-6  # a conditional probability below this is no chance to move
-_TRIPS = (16, 48, 192)  # steps; all but the first are on blocks
-_TRIP_SECONDS = 0.2  # for each model, and between these for a whole batch:
-_LEAST_SECONDS, _MOST_SECONDS = 0.5, 1.0
+_TRIP_GROWTH, _LONGEST_TRIP = 4, 256  # steps
+_TRIP_SECONDS = 0.1  # that a trip may take, for each of the call's sweeps
 
 
 class Chains(NamedTuple):
@@ -171,29 +175,36 @@ class PersistentSampler:
     def _value(
         self, values: Tensor, means: Tensor, seen: list[Tensor], randomness: Randomness
     ) -> LogZEstimate:
-        """From the ends; then by ever longer round trips, while they are affordable and may still
-        reach the tolerance.
-        """
+        """From the ends. If that is too rough, it races against ever longer round trips."""
         kernel = self._kernel
         if kernel.independent:
             return LogZEstimate(kernel.exact_log_z(), torch.zeros_like(kernel.log_offset))
-        rough = best = from_the_ends(kernel, self._reference, means, seen, randomness)
-        # With products, each temperature would need matrices of its own.
-        if rough.worst <= TOLERANCE or kernel.has_products:
-            return rough
-        log_q = log_reference(kernel, means.mean(1, keepdim=True))
-        seconds = (
-            min(max(_TRIP_SECONDS * len(values), _LEAST_SECONDS), _MOST_SECONDS) * self._sweeps / 10
-        )
-        for steps in _TRIPS:
-            if 2.25 * steps * self._step_seconds(kernel, len(values)) > seconds:
-                break
-            if steps > _TRIPS[0]:
-                kernel = self._on_blocks(values)
-            best = by_round_trip(kernel, self._reference, log_q, seen[-1], steps, randomness)
-            if not TOLERANCE < best.worst < 8 * TOLERANCE:
-                break
-        return min(rough, best, key=lambda value: value.worst)
+
+        def estimates() -> Iterator[tuple[LogZEstimate, Trial]]:
+            value = from_the_ends(kernel, self._reference, means, seen, randomness)
+            # With products, each temperature would need matrices of its own.
+            yield value, Trial("ends", value.worst, value.worst <= TOLERANCE or kernel.has_products)
+            log_q = log_reference(kernel, means.mean(1, keepdim=True))
+            for move, moving, steps in self._trips(values):
+                value = by_round_trip(
+                    move, moving, self._reference, log_q, seen[-1], steps, randomness
+                )
+                is_in_reach = TOLERANCE < value.worst < 8 * TOLERANCE
+                yield value, Trial(move.name, value.worst, not is_in_reach)
+
+        return race(estimates(), self._plan.clock)[0]
+
+    def _trips(self, values: Tensor) -> Iterator[tuple[Move, Kernel, int]]:
+        """The move, the kernel and the steps of each that is affordable."""
+        move: Move = SINGLE_SITES
+        kernel, last = self._kernel, BRIEF_STEPS / 2
+        while True:
+            room = _TRIP_SECONDS * self._sweeps / (2 * self._step_seconds(kernel, len(values)))
+            if (steps := next_size(min(room, _LONGEST_TRIP), last, _TRIP_GROWTH)) <= last:
+                return
+            kernel = self._on_blocks(values) if move is BLOCKS else kernel
+            yield move, kernel, int(steps)
+            move, last = BLOCKS, 2 * steps
 
     def _on_blocks(self, values: Tensor) -> Kernel:
         plan, collapse_plan = self._plan, self._kernel.collapse_plan
