@@ -39,6 +39,7 @@ class BestState(Stored, Mapping[Key, Any]):
         upper_bound: No state scores higher, (*batch). It is cheap, and often loose.
         seconds: How long it took.
         index: That of the frame of evidence, or None.
+        method: What ran. None if it was pickled by a release that did not record that.
 
     Example:
         >>> coin = dbcg.bayesian_network([dbcg.Node("Coin", ["heads", "tails"], [0.4, 0.6])])
@@ -55,6 +56,7 @@ class BestState(Stored, Mapping[Key, Any]):
     index: Any = None
     _variables: tuple[int, ...] | None = None  # those of `states`, if not all
     _error: Tensor | None = None
+    method: str | None = None
 
     def __getitem__(self, key: Key) -> Any:
         variable = variable_of(self.model, key, self._columns)
@@ -132,6 +134,7 @@ class BestState(Stored, Mapping[Key, Any]):
         return {
             "log_score": score,
             "log_score_standard_error": float(self.log_score_standard_error.flatten()[row]),
+            "method": self.method,
             "exact": self.exact,
             "upper_bound": bound,
             "seconds": self.seconds,

@@ -15,6 +15,7 @@ from .._display import html_table, text_table
 from .._errors import ConvergenceWarning, InputError, warn
 from .._formats.reports import as_csv, as_json, format_for
 from .._formats.text.atomic import write_atomically
+from .._model.model import Model
 from .._model.tensors import as_floats, float64_device
 from .._pickling.stored import Stored
 from .rows import Rows
@@ -43,6 +44,7 @@ class Expectation(Stored):
         seconds: How long it took.
         temperatures: Those of the batch's first axis, or None.
         index: That of the frame of evidence, or None.
+        model: The model that was asked. None if it was pickled by a release that left it out.
 
     Example:
         >>> model = dbcg.ising(0.5, edges=[(0, 1)])
@@ -63,12 +65,23 @@ class Expectation(Stored):
     temperatures: Tensor | None
     index: Any
     _precise: Uncertain
+    model: Model | None = None
 
     @property
     def standard_error(self) -> Tensor:
         """Of each mean. It is never below the rounding of the mean's dtype."""
         errors = self._precise.errors.to(self.mean.dtype).to(self.mean.device)
         return errors.hypot(self.mean * torch.finfo(self.mean.dtype).eps)
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """The same as `standard_error`."""
+        return self.standard_error
+
+    @property
+    def exact(self) -> bool:
+        """False, since a mean comes from draws whichever method made them."""
+        return False
 
     @property
     def converged(self) -> bool:

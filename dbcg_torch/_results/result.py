@@ -106,6 +106,11 @@ class Result(Stored, Mapping[Key, Tensor]):
         return self._view(self._errors, per_state=True)
 
     @property
+    def standard_error(self) -> Mapping[Key, Tensor]:
+        """The same as `standard_errors`."""
+        return self.standard_errors
+
+    @property
     def r_hat(self) -> Mapping[Key, Tensor] | None:
         """For each variable, split R-hat, (*batch). None if exact.
 

@@ -47,6 +47,11 @@ class Round(Stored):
     chains: int | None = None
     reason: str | None = None
 
+    @property
+    def standard_errors(self) -> float | None:
+        """The same as `standard_error`."""
+        return self.standard_error
+
     @functools.cached_property
     def partition(self) -> Partition:
         """The `Partition` that the round sampled with, by name."""

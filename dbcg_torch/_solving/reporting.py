@@ -86,6 +86,7 @@ def as_expectation(answer: MeansAnswer, question: Mean) -> Expectation:
         temperatures=_temperatures(problem),
         index=problem.index,
         _precise=precise,
+        model=problem.decomposition.model,
     )
 
 
@@ -120,6 +121,7 @@ def as_best_state(
         index=problem.index,
         _variables=variables,
         _error=error,
+        method=answer.method,
     )
 
 
@@ -144,6 +146,7 @@ def as_top_states(answer: StatesAnswer, prepared: Prepared, k: int) -> list[Best
             upper_bound=scores[rank].detach() if exact or bound is None else bound,
             seconds=problem.clock.elapsed,
             index=problem.index,
+            method=answer.method,
         )
         for rank in range(count)
     ]

@@ -61,6 +61,7 @@ def test_answers(pickled):
     for each in (variance, pickled["derived"]):
         found, stored = (each.mean, each.standard_error), ("variance", "variance_error")
         torch.testing.assert_close(found, tuple(map(plain.get, stored)))
+    assert pickled["expectation"].model is None and pickled["partial"].method is None
     assert [*pickled["partial"]] == ["D3", "Cough"]
     again = dbcg.top_states(pickled["counted"], 3)
     assert [best.log_score for best in pickled["top"]] == [best.log_score for best in again]
