@@ -20,7 +20,7 @@ from ..state import JUDGED_SWEEPS
 # Of the budget left. Chains that mix gain more from sampling than from annealing (ferromagnets).
 _LEAST_SHARE, _MOST_SHARE = 0.5, 0.85
 _GROWTH, _LEAST_GROWTH = 10, 3  # from one run's share to the next one's; a tolerance gets the least
-_STEPS, _STEPS_PER_LENGTH = 128, 10  # a long path needs more steps (ordered ferromagnets)
+_STEPS = 128  # of a long run; more work goes to chains, since frozen regions need those (glasses)
 _NOISY_WEIGHTS = 0.5  # the variance of a group's log Z from which regions do better (wide glasses)
 _AMPLE_GROUP = 256  # chains, for exchanges within a group to have little bias
 _HOPELESS = 0.04  # an error from which small groups are pooled (wide glasses)
@@ -92,29 +92,26 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
 
 def _by_weight(last: LastRun, sweeps: StepSweeps, schedule: Schedule, budget: Budget) -> NextRun:
     exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
-    each = exchanging or sweeps.weighing
-    # A step of several sweeps weighs the chains after each, so fewer steps will do.
-    steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
-    share, chains, each = _sized(last, steps, each, budget)
+    share, chains, each = _sized(last, exchanging or sweeps.weighing, budget)
     groups = group_count(chains, _AMPLE_GROUP if exchanging else TILE)
     return NextRun(share, chains, groups, ByWeight, False, each, schedule)
 
 
 def _by_region(last: LastRun, sweeps: int, schedule: Schedule, budget: Budget) -> NextRun:
-    # The drift of frozen regions falls with the number of chains, but not with that of steps.
-    share, chains, sweeps = _sized(last, _STEPS, sweeps, budget)
+    share, chains, sweeps = _sized(last, sweeps, budget)
     groups = group_count(chains, _AMPLE_GROUP)
     pooled = last.error > _HOPELESS and chains < _AMPLE_GROUP * groups and groups > 1
     return NextRun(share, chains, groups, ByRegion, pooled, sweeps, schedule)
 
 
-def _sized(last: LastRun, steps: float, sweeps: int, budget: Budget) -> tuple[float, int, int]:
-    """The run's share, its chains and the sweeps in each step, for about so many steps."""
+def _sized(last: LastRun, sweeps: int, budget: Budget) -> tuple[float, int, int]:
+    """The run's share, its chains and the sweeps in each step."""
     share = next_share(last, budget)
     if budget.sweeps and budget.chains:
-        return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
-    wanted = LEAST_CHAINS + share / (last.chain_sweep * sweeps * steps)
-    return share, budget.chains or min(2 ** round(math.log2(wanted)), budget.most_chains), sweeps
+        return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / _STEPS)))
+    work = share / (last.chain_sweep * sweeps)  # chains times steps; a short run splits it evenly
+    wanted = 2 ** round(math.log2(max(work / _STEPS + math.sqrt(work), LEAST_CHAINS)))
+    return share, budget.chains or min(wanted, budget.most_chains), sweeps
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
