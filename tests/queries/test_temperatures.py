@@ -75,11 +75,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("selection", ["weights", "clusters"])
+@pytest.mark.parametrize("selection", ["weights", "regions"])
 @pytest.mark.parametrize("case", CASES)
 def test_one_annealing_run_is_right_at_every_temperature(case, selection, seed, monkeypatch):
-    for limit in ("_NOISY_WEIGHTS", "_NOISY_IN_LONG_STEPS"):
-        monkeypatch.setattr(policy, limit, 0 if selection == "clusters" else np.inf)
+    monkeypatch.setattr(policy, "_NOISY_WEIGHTS", 0 if selection == "regions" else np.inf)
     model, rows = CASES[case][0](seed), [{}, {1: 0}]
     options = {"method": "annealed", "sweeps": 500, "chains": 2048, **CASES[case][1]}
     evidence = [{0: LIKELIHOODS} | row for row in rows]

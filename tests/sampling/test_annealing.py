@@ -31,7 +31,7 @@ CHEAP = {"method": "annealed", "alpha": 0, "beta": 0}
 
 
 @pytest.mark.parametrize("strength", [0.0, 0.05])
-def test_selection_on_clusters_follows_a_change_of_temperature(engine, seed, strength):
+def test_selection_on_regions_follows_a_change_of_temperature(engine, seed, strength):
     """To first order, which is what the tolerance is widened by."""
     model, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
     kernel, truth = ready(*parts), enumerate_model(model)
@@ -74,7 +74,7 @@ def test_the_strongest_selection_takes_the_best_mix_of_each_pair(engine, seed, c
         best = 0
         for sides in itertools.product(*map(set, zip(first, second, strict=True))):
             cells = tables(np.array(sides))
-            if ((cells == options[0]) | (cells == options[1])).all():  # it cuts no cluster
+            if ((cells == options[0]) | (cells == options[1])).all():  # it cuts no region
                 best = max(best, own[cells].sum())
         assert [own[tables(states[:, chain].numpy())].sum() for chain in pair] == [best, best]
 

@@ -106,7 +106,7 @@ def test_a_rare_state_that_one_group_met_has_a_wide_error_bar():
     means[..., 2:], means[0, 0, 1] = 0.5, 1 / 128
     means[..., 0] = 1 - means[..., 1]
     averages = Averages(
-        [Segment(1000, means, torch.zeros(0), torch.zeros(0))], 128, origin="clusters"
+        [Segment(1000, means, torch.zeros(0), torch.zeros(0))], 128, origin="regions"
     )
     found = estimate(averages, np.full(101, 2))
     assert found.marginals[0, 1] + 3 * found.standard_errors[0, 1] > 5 / 1024

@@ -20,8 +20,8 @@ from . import c_engine
 from .c_sites import CompiledSites
 from .job import Exchanger, Program, Scorer, SiteProgram
 from .selfcheck import disagreement, sites_disagreement
-from .torch_clusters import TorchExchanger, TorchLabeller
 from .torch_engine import TorchProgram, TorchScorer
+from .torch_regions import TorchExchanger, TorchLabeller
 from .torch_sites import TorchSites
 
 ENGINES = ("compiled", "torch", "triton")

@@ -48,7 +48,7 @@ class Exchanger(Protocol):
         strength: float,
         generator: torch.Generator,
     ) -> None:
-        """Selects in place on the clusters of (pairs, 2) chains. See `torch_clusters.py`."""
+        """Selects in place on the regions of (pairs, 2) chains. See `torch_regions.py`."""
 
 
 class Labeller(Protocol):
@@ -56,7 +56,7 @@ class Labeller(Protocol):
         """`edges` is (2, edges), among `count` vertices."""
 
     def __call__(self, bonds: Tensor) -> Tensor:
-        """From (edges, chains) flags to the least vertex of each vertex's cluster, in int64."""
+        """From (edges, chains) flags to the least vertex of each vertex's component, in int64."""
 
 
 def origins(rows: Tensor, chains: int) -> Tensor:

@@ -10,8 +10,8 @@ from ..._model.network import Network, products
 from ..._planning.stages.sites import Sites, plan_sites
 from ..._planning.stages.stage import Stage, compile_stage
 from .job import Job, Labeller, Program, Scorer, SiteJob, SiteProgram
-from .torch_clusters import TorchLabeller
 from .torch_engine import TorchProgram, TorchScorer
+from .torch_regions import TorchLabeller
 from .torch_sites import TorchSites
 
 _CHAINS = 70  # more than a tile, and not two

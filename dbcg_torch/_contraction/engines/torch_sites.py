@@ -18,8 +18,8 @@ from ..._planning.stages.sites import Sites
 from ..cells import add_at
 from ..levels import choose
 from .job import EAGER_DAMPING, Labeller, SiteJob, origins
-from .torch_clusters import TorchLabeller
 from .torch_engine import piece_width
+from .torch_regions import TorchLabeller
 
 
 class _Run(NamedTuple):

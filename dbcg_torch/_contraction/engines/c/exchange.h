@@ -1,5 +1,5 @@
-/* Selection on clusters, for pairs of chains. `torch_clusters.py` describes the move.
- * Each lane holds a pair. Tables are read for all lanes at once, and clusters grow lane by lane.
+/* Selection on regions, for pairs of chains. `torch_regions.py` describes the move.
+ * Each lane holds a pair. Tables are read for all lanes at once, and regions grow lane by lane.
  */
 
 #define AHEAD 16 /* variables whose states are fetched early */
@@ -12,8 +12,8 @@ typedef struct {
 typedef struct {
     Tile first, second;
     reals *gains;      /* by how much the first chain scores higher, in each variable's share */
-    uint16_t *waiting; /* a bit for each lane in which the variable differs, and has no cluster */
-    int32_t *cluster;
+    uint16_t *waiting; /* a bit for each lane in which the variable differs, and has no region */
+    int32_t *region;
 } Pairs;
 
 /* Chains `chains[2i]` and `chains[2i + 1]` go to lane i. Spare lanes repeat the last. */
@@ -58,7 +58,7 @@ static void write_pairs(const Job *job, const int64_t *chains, int used, const P
     }
 }
 
-/* A table's differing variables are all in one cluster, so the first of them takes its gain. */
+/* A table's differing variables are all in one region, so the first of them takes its gain. */
 static void share_gains(const Tables *tables, Pairs *pairs) {
     const ints *first = pairs->first.states, *second = pairs->second.states;
     for (int64_t t = 0; t < tables->count; t++) {
@@ -77,40 +77,40 @@ static void share_gains(const Tables *tables, Pairs *pairs) {
     }
 }
 
-/* Collects the cluster around `cluster[0]` in one lane, and returns its size. */
+/* Collects the region around `region[0]` in one lane, and returns its size. */
 static int grow(const Graph *graph, const Pairs *pairs, int lane, double *gain) {
-    int32_t *restrict cluster = pairs->cluster;
+    int32_t *restrict region = pairs->region;
     uint16_t *restrict waiting = pairs->waiting;
     const int32_t *neighbours = graph->neighbours;
     const uint16_t bit = 1 << lane;
     int size = 1;
     double sum = 0;
-    waiting[cluster[0]] ^= bit;
+    waiting[region[0]] ^= bit;
     for (int done = 0; done < size; done++) {
-        const int32_t *bounds = graph->neighbour_bounds + cluster[done];
-        sum += pairs->gains[cluster[done]][lane];
+        const int32_t *bounds = graph->neighbour_bounds + region[done];
+        sum += pairs->gains[region[done]][lane];
         for (const int32_t *v = neighbours + bounds[0]; v < neighbours + bounds[1]; v++)
-            if (waiting[*v] & bit) waiting[*v] ^= bit, cluster[size++] = *v;
+            if (waiting[*v] & bit) waiting[*v] ^= bit, region[size++] = *v;
     }
     *gain = sum;
     return size;
 }
 
-/* Selects on each cluster of the pair in one lane. */
+/* Selects on each region of the pair in one lane. */
 static void trade(const Job *job, const Graph *graph, const Pairs *pairs, int lane, uint64_t random,
                   double strength) {
     ints *first = pairs->first.states, *second = pairs->second.states;
     for (int64_t i = 0; i < job->active_count; i++) {
         if (!(pairs->waiting[job->active[i]] >> lane & 1)) continue;
         double gain;
-        pairs->cluster[0] = job->active[i];
+        pairs->region[0] = job->active[i];
         const int size = grow(graph, pairs, lane, &gain);
         random = mix(random + 0x9E3779B97F4A7C15u);
         const int copies = (random >> 11) * 0x1p-53 < strength * (gain < 0 ? -gain : gain);
         const int first_changes = copies ? gain < 0 : random & 1,
                   second_changes = copies ? gain > 0 : random & 1;
         if (!first_changes && !second_changes) continue;
-        for (const int32_t *v = pairs->cluster; v < pairs->cluster + size; v++) {
+        for (const int32_t *v = pairs->region; v < pairs->region + size; v++) {
             const whole one = first[*v][lane], other = second[*v][lane];
             first[*v][lane] = first_changes ? other : one;
             second[*v][lane] = second_changes ? one : other;
@@ -132,7 +132,7 @@ int NAMED(exchange)(const Job *job, const Graph *graph, const int64_t *chains, i
                        .second.states = space + gap,
                        .gains = (reals *)(space + 2 * gap),
                        .waiting = (uint16_t *)(space + 3 * gap),
-                       .cluster = (int32_t *)(space + 3 * gap) + gap};
+                       .region = (int32_t *)(space + 3 * gap) + gap};
         const int64_t tiles = (count + LANES - 1) / LANES;
         for (int64_t tile = tiles * thread / job->threads;
              tile < tiles * (thread + 1) / job->threads; tile++) {

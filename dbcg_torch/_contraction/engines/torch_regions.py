@@ -1,7 +1,7 @@
-"""Selection on clusters, in torch.
+"""Selection on regions, in torch.
 
-Where two chains differ, the differing variables fall into clusters that share no table. Either
-chain can take the other's side of a cluster without touching the rest. With probability
+Where two chains differ, the differing variables fall into regions that share no table. Either
+chain can take the other's side of a region without touching the rest. With probability
 `strength × |difference in score|` both take the better side; otherwise they swap sides on a fair
 coin, which changes nothing in distribution.
 """
@@ -18,7 +18,7 @@ from .torch_engine import piece_width
 
 
 class TorchLabeller:
-    """Finds clusters by hooking roots and jumping pointers, until nothing changes."""
+    """Finds regions by hooking roots and jumping pointers, until nothing changes."""
 
     def __init__(self, edges: Array, count: int, device: torch.device) -> None:
         self._edges, self._count = index_on(device, edges), count
@@ -57,7 +57,7 @@ class TorchExchanger:
         at, count = origins(values, states.shape[1]), len(states)
         for some in pairs.split(piece_width(4 * len(self._members), states.device)):
             first, second = (states.index_select(1, side) for side in some.T)
-            labels, table_labels = self._clusters(first != second)
+            labels, table_labels = self._regions(first != second)
             one, other = (
                 values.take(self._locate(side) + at[some[:, 0]]).double()
                 for side in (first, second)
@@ -79,8 +79,8 @@ class TorchExchanger:
                 changes = worse.where(copies, coin < 0.5).gather(0, labels) & (labels < count)
                 states.index_copy_(1, some[:, side], taken.where(changes, present))
 
-    def _clusters(self, differ: Tensor) -> tuple[Tensor, Tensor]:
-        """The least variable of each variable's cluster, and each table's; the count if none."""
+    def _regions(self, differ: Tensor) -> tuple[Tensor, Tensor]:
+        """The least variable of each variable's region, and each table's; the count if none."""
         count, width = differ.shape
         first, second = (differ.index_select(0, ends) for ends in self._edges)
         labels = self._label(first & second).where(differ, count)
