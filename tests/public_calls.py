@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 
 import dbcg_torch as dbcg
+from dbcg_torch._sampling.annealed_sampler import trials
 
 NO_YES = ["no", "yes"]
 PAIRS = torch.combinations(torch.arange(5))
@@ -162,6 +163,7 @@ def faults(call, is_mps):
 if __name__ == "__main__":
     matplotlib.use("agg")
     warnings.simplefilter("ignore")
+    trials.BRIEF_STEPS = 4  # every operation is checked in Python, and more steps add no new one
     if is_mps := sys.argv[1] == "mps":
         from dbcg_torch._model import tensors
 
