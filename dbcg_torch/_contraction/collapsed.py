@@ -15,10 +15,8 @@ class Collapser:
 
     def __init__(self, plan: CollapsePlan, device: torch.device) -> None:
         self.plan, stage = plan, plan.stage
-        self.levels, self.mapper = (
-            Levels(stage, device),
-            Mapper(plan.cell_map, device, [plan.source.size]),
-        )
+        self.levels = Levels(stage, device)
+        self.mapper = Mapper(plan.cell_map, device, [plan.source.size])
         sizes = stage.leaf_field("rows")
         rows = ranges(stage.leaf_field("row"), sizes)
         watched = stage.leaf_field("watched")[owners(sizes)] > 0

@@ -94,10 +94,8 @@ class Matrices:
                 numbers = torch.cat(which).tolist()
                 for number in set(numbers):
                     left, right = (_by_model(side, numbers, number) for side in (ratios, vectors))
-                    scaled, (start, flipped) = (
-                        self._scaled[number].permute(2, 0, 1),
-                        self._shape.tables[number],
-                    )
+                    scaled = self._scaled[number].permute(2, 0, 1)
+                    (start, flipped) = self._shape.tables[number]
                     if flipped:
                         left, right, scaled = right, left, scaled.mT
                     table = total.narrow(1, start, scaled[0].numel()).unflatten(1, scaled.shape[1:])

@@ -20,14 +20,10 @@ class Simplifier(Mapper):
         free = plan.alive & flags(len(sizes), plan.variables)[owners(sizes)]
         states = Ragged(positions(sizes), original.state_starts).where(plan.alive)
         self._alive = index_on(device, plan.alive).bool()
-        self._free, self._rows = (
-            index_on(device, np.flatnonzero(free)),
-            index_on(device, plan.variables),
-        )
-        self._numbers, self._first = (
-            index_on(device, states.values),
-            index_on(device, states.bounds[:-1]),
-        )
+        self._free = index_on(device, np.flatnonzero(free))
+        self._rows = index_on(device, plan.variables)
+        self._numbers = index_on(device, states.values)
+        self._first = index_on(device, states.bounds[:-1])
 
     def by_state(self, values: Tensor, fixed: float) -> Tensor:
         """(models, simplified states) over all states: `fixed` for a sole state, 0 if pruned."""

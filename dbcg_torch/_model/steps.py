@@ -84,10 +84,8 @@ def evidence_over_time(model: Model, frames: Any) -> Tensor:
 
 
 def _warn_of_order(index: Any) -> None:
-    is_numbered, is_dated = (
-        index.dtype.kind in "iu",
-        index.dtype.kind in "mM" or hasattr(index, "freq"),
-    )
+    is_numbered = index.dtype.kind in "iu"
+    is_dated = index.dtype.kind in "mM" or hasattr(index, "freq")
     if is_numbered and (np.diff(index.to_numpy(np.int64)) != 1).any():
         cause, remedy = "has holes or is out of order", "reindex(range(steps))"
     elif is_dated and not index.is_monotonic_increasing:

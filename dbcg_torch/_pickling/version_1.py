@@ -44,10 +44,8 @@ def upgraded(target: object, old: Any) -> dict[str, Any]:
 
 def _result(old: dict[str, Any]) -> dict[str, Any]:
     plain = {name.lstrip("_"): value for name, value in old.items()}
-    plain["marginals"], plain["variables"] = (
-        old["_marginals"]._flat,
-        list(old["_marginals"]._variables),
-    )
+    plain["marginals"] = old["_marginals"]._flat
+    plain["variables"] = list(old["_marginals"]._variables)
     problem, *arguments = old["_draws"].args
     model, simplified = old["model"], problem.simplified
     plain["draws"] = None

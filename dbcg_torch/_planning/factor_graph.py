@@ -48,10 +48,8 @@ def bundles(network: Network, places: Array) -> list[Bundle]:
 
 
 def is_forest(network: Network) -> bool:
-    scopes, count = (
-        network.scopes.take(np.flatnonzero(network.scopes.lengths > 1)),
-        len(network.cardinalities),
-    )
+    scopes = network.scopes.take(np.flatnonzero(network.scopes.lengths > 1))
+    count = len(network.cardinalities)
     nodes = count + len(scopes)
     if len(scopes.values) >= nodes:
         return not nodes

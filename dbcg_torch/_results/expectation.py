@@ -250,10 +250,8 @@ class Expectation(Stored):
 
     def _objects(self) -> Iterator[dict[str, Any]]:
         shared = ("method", "converged", "warning", "draws", "seconds")
-        summary, shape = (
-            {n: getattr(self, n) for n in shared},
-            self.mean.shape[self.trusted.dim() :],
-        )
+        summary = {n: getattr(self, n) for n in shared}
+        shape = self.mean.shape[self.trusted.dim() :]
         means = {"mean": self.mean, "standard_error": self.standard_error}
         facts = {name: each.reshape(-1, *shape) for name, each in means.items()} | self._by_row()
         for row in zip(*map(_finite_or_none, facts.values()), strict=True):

@@ -225,10 +225,8 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     def _plain(self) -> dict[str, Any]:
         plain = {name.lstrip("_"): value for name, value in vars(self).items()}
-        plain["marginals"], plain["variables"] = (
-            self._marginals._flat,
-            list(self._marginals._variables),
-        )
+        plain["marginals"] = self._marginals._flat
+        plain["variables"] = list(self._marginals._variables)
         if isinstance(self._draws, ExactDraws):
             plain["draws"] = self._draws.parts[0], self._draws.seed
         if (measured := self._dependence) is not None:

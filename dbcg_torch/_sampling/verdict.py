@@ -56,10 +56,8 @@ def judge(plan: SamplingPlan, state: State, found: Estimate) -> Verdict:
             log_z, error = log_z + correction, error.hypot(spread)
         reason = "rows that sum to nearly 1 were taken as 1, which adds up to {:.2g} nats"
         doubts += _above(spread, _MOST_ROW_SPREAD, reason, "normalising the rows, or method 'dbcg'")
-    means, tolerance = (
-        of_chains(averages, found, plan.observer.tried) if plan.observer else None,
-        plan.settings.tolerance,
-    )
+    means = of_chains(averages, found, plan.observer.tried) if plan.observer else None
+    tolerance = plan.settings.tolerance
     if means and plan.averages_a_function:
         doubts += about_means(means, most_r_hat(averages), tolerance)
     else:

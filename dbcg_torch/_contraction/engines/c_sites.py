@@ -112,10 +112,8 @@ def _as_rows(sites: Sites) -> tuple[list[Array | None], Callable[[Tensor], Prepa
     _, links, table = np.unique(keys, return_index=True, return_inverse=True)
     lengths = sites.cardinalities[sites.neighbours[links]]
     sizes = sites.cardinalities[sites.owners[links]] * lengths
-    link, (state, neighbours_state) = (
-        links[owners(sizes)],
-        np.divmod(positions(sizes), np.repeat(lengths, sizes)),
-    )
+    link = links[owners(sizes)]
+    (state, neighbours_state) = np.divmod(positions(sizes), np.repeat(lengths, sizes))
     cells = (
         sites.starts[link]
         + state * sites.strides[link]

@@ -43,10 +43,8 @@ class TritonProgram:
         chains, values, tile = job.states.shape[1], job.values, _tile()
         room = min(scratch_bytes() // values.itemsize, _MOST_SPACE)  # or several launches
         width = min(chains, max(TILE, room // self._size // TILE * TILE))
-        space, nothing = (
-            values.new_empty(self._size * width),
-            values.new_empty(1, 1, dtype=torch.float64),
-        )
+        space = values.new_empty(self._size * width)
+        nothing = values.new_empty(1, 1, dtype=torch.float64)
         seeds = nothing.view(torch.int64)
         if job.generator is not None:  # it stays on the device, so the host never waits
             seeds = torch.randint(2**62, (1,), generator=job.generator, device=self._device)

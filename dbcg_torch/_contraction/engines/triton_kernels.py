@@ -29,10 +29,8 @@ def unspecialised(function):
 def _offsets(strides, first, last, states, chains, used):
     total = tl.zeros(used.shape, tl.int32)
     while first < last:
-        variable, stride = (
-            tl.load(strides + 2 * first).to(tl.int64),
-            tl.load(strides + 2 * first + 1),
-        )
+        variable = tl.load(strides + 2 * first).to(tl.int64)
+        stride = tl.load(strides + 2 * first + 1)
         total += tl.load(states + variable * chains, used, 0) * stride
         first += 1
     return total
@@ -133,10 +131,8 @@ def _report_leaf(
     count = tl.where(uses > 0, tl.load(leaf + _ROWS), 0)
     i = 0
     while i < count:
-        cell, belief = (
-            tl.load(cells + i).to(tl.int64),
-            tl.load(beliefs + (row + i) * width, used, 0.0),
-        )
+        cell = tl.load(cells + i).to(tl.int64)
+        belief = tl.load(beliefs + (row + i) * width, used, 0.0)
         if is_field:
             tl.store(fields + cell * chains, belief, used & (cell >= 0))
         else:
@@ -154,10 +150,8 @@ def _draw(step, strides, states, conditionals, chains, width, used, seed, chain)
     )
     conditionals += (tl.load(step + _FIRST_CELL) + at * size).to(tl.int64) * width
     threshold = tl.rand(seed + variable, chain.to(tl.int32))
-    below, drawn = (
-        tl.zeros(used.shape, conditionals.dtype.element_ty),
-        tl.zeros(used.shape, tl.int32),
-    )
+    below = tl.zeros(used.shape, conditionals.dtype.element_ty)
+    drawn = tl.zeros(used.shape, tl.int32)
     state = 0
     while state < size:
         share = tl.load(conditionals + state * width, used, 0.0)
@@ -185,10 +179,8 @@ def update(
     tree, column = tl.program_id(0) // tiles, tl.program_id(0) % tiles * TILE + tl.arange(0, TILE)
     used, chain = column < width, first_chain + column
     states, fields, rows = states + chain, fields + chain, space + column
-    values, sums = (
-        values + chain // model_chains * model_cells,
-        sums + chain // group_chains * group_cells,
-    )
+    values = values + chain // model_chains * model_cells
+    sums = sums + chain // group_chains * group_cells
     conditionals = rows + row_count * width
     first, last = tl.load(trees + 2 * tree), tl.load(trees + 2 * tree + 2)
 

@@ -30,10 +30,8 @@ def read_xdsl(source: Source, root: Element) -> Model:
     layouts = [genie for element in root.find("EXTENSIONS") for genie in element.find("GENIE")]
     by_agrum = any(genie.attributes.get("APP", "").startswith("aGrUM") for genie in layouts)
     for node in nodes:
-        child, parents = (
-            _id(node),
-            " ".join(node.texts("PARENTS")).split()[:: -1 if by_agrum else 1],
-        )
+        child = _id(node)
+        parents = " ".join(node.texts("PARENTS")).split()[:: -1 if by_agrum else 1]
         if node.tag == "NOISYMAX":
             builder.add_noisy_max(node.at, child, parents, _effects(source, builder, node, parents))
             continue

@@ -44,15 +44,11 @@ def ising(couplings: Any, fields: Any = None, edges: Any = None) -> Model:
     if edges is None:
         couplings, labels = read_frame(couplings, "couplings")
         couplings = finite(from_scipy(couplings), "couplings", like)
-        count, (pairs, couplings) = (
-            side_of(couplings, "without edges, couplings"),
-            _read_matrix(couplings),
-        )
+        count = side_of(couplings, "without edges, couplings")
+        (pairs, couplings) = _read_matrix(couplings)
     else:
-        couplings, (pairs, count, labels) = (
-            finite(couplings, "couplings", like),
-            read_edges(edges),
-        )
+        couplings = finite(couplings, "couplings", like)
+        (pairs, count, labels) = read_edges(edges)
     if (loops := pairs[:, 0] == pairs[:, 1]).any():
         spin = (labels or range(count))[pairs[loops.argmax(), 0]]
         raise InputError(f"an edge joins two different spins, and one joins {spin!r} to itself")

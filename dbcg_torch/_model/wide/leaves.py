@@ -77,10 +77,8 @@ class Leaves:
         holders = np.searchsorted(first_states, needed, side="right") - 1
         wanted = index_on(device, needed - first_states[holders])[:, None, None]
         present = (states[index_on(device, holders)] == wanted).double()
-        places, shape = (
-            index_on(device, np.stack([self.columns, place])),
-            (self.leaks.shape[1], len(needed)),
-        )
+        places = index_on(device, np.stack([self.columns, place]))
+        shape = (self.leaks.shape[1], len(needed))
         sums = [
             torch.sparse_coo_tensor(places, terms, shape, check_invariants=False) @ some.flatten(1)
             for terms, some in zip(self.terms, present.chunk(len(self.terms), 1), strict=True)

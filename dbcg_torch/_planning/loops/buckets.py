@@ -21,16 +21,12 @@ class Buckets:
         self.place, self._seen_at = new.ints(variables, steps), new.ints(variables, -1)
         self.table_bounds, self.tables = new.ints(steps + 1, 0), new.ints(steps + 8, 0)
         self.separator_bounds, self.separators = new.ints(steps + 1, 0), new.ints(steps + 8, 0)
-        self.parent, self.first_child, self.sibling = (
-            new.ints(steps, -1),
-            new.ints(steps, -1),
-            new.ints(steps, -1),
-        )
-        self.level, self.operands, self.matrix = (
-            new.ints(steps, 0),
-            new.ints(steps, 0),
-            new.ints(steps, -1),
-        )
+        self.parent = new.ints(steps, -1)
+        self.first_child = new.ints(steps, -1)
+        self.sibling = new.ints(steps, -1)
+        self.level = new.ints(steps, 0)
+        self.operands = new.ints(steps, 0)
+        self.matrix = new.ints(steps, -1)
         self.separator_cells = new.reals(steps, 1)
         self._follow(network.tables_of.bounds, network.tables_of.values, skipped)
 

@@ -13,12 +13,10 @@ class Dominance:
         self._sizes, self._first_state = network.cardinalities, network.state_starts
         self._bounds, self._members = network.scopes.bounds, network.scopes.values
         self._holder_bounds, self._holders = network.tables_of.bounds, network.tables_of.values
-        self._starts, self._strides, self._values, self._alive = (
-            network.starts,
-            network.strides,
-            values,
-            alive,
-        )
+        self._starts = network.starts
+        self._strides = network.strides
+        self._values = values
+        self._alive = alive
         most, degree = int(network.cardinalities.max()), int(network.tables_of.lengths.max())
         # For the variable at hand: each table's live rows at its state 0, and its stride there.
         self._rows, self._row_bounds = new.ints(64, 0), new.ints(degree + 1, 0)

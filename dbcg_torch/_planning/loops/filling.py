@@ -16,11 +16,9 @@ class FillGraph:
         self._log_sizes = log_sizes
         self._pool = new.grown(memoryview(neighbours), len(neighbours) + 8)
         self._used = len(neighbours)
-        self._first, self._length, self._room = (
-            new.ints(count, 0),
-            new.ints(count, 0),
-            new.ints(count, 0),
-        )
+        self._first = new.ints(count, 0)
+        self._length = new.ints(count, 0)
+        self._room = new.ints(count, 0)
         self.degree, self.log_cells = new.ints(count, 0), new.reals(count, 0)
         self.gone, self._fill = new.ints(count, 0), new.ints(count, -1)
         self.touched, self._touched_at = new.ints(count, 0), new.ints(count, -1)

@@ -19,11 +19,9 @@ class CellWalker:
     def prune(self, support: Flags, hard: Flags, holder_bounds: Ints, holders: Ints) -> None:
         """Kills states that no positive cell of some `hard` table uses, until none is left."""
         tables = len(hard)
-        queue, queued, used_at = (
-            new.ints(tables, 0),
-            new.ints(tables, 0),
-            new.ints(len(self._alive), -1),
-        )
+        queue = new.ints(tables, 0)
+        queued = new.ints(tables, 0)
+        used_at = new.ints(len(self._alive), -1)
         done = added = 0
         for table in range(tables):
             if hard[table]:

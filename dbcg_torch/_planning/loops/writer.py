@@ -30,10 +30,8 @@ class StageWriter:
         """Returns the five arrays, and the number of rows."""
         leaves, index, leaf_cells, strides = self._upper_bounds()
         self._steps = np.empty((len(self._matrices), 19), np.int32)
-        self._leaves, self._strides = (
-            np.empty((leaves, 7), np.int32),
-            np.empty((strides, 2), np.int32),
-        )
+        self._leaves = np.empty((leaves, 7), np.int32)
+        self._strides = np.empty((strides, 2), np.int32)
         self._index, self._leaf_cells = np.empty(index, np.int32), np.empty(leaf_cells, np.int32)
         self._rows = self._cells = self._leaf = self._entry = self._leaf_cell = self._stride = 0
         for step in range(len(self._matrices)):

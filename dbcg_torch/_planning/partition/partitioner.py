@@ -48,12 +48,10 @@ class Partitioner:
     def __init__(
         self, network: Network, bounds: Bounds, uses: float, past_deadline: Deadline
     ) -> None:
-        self.network, self.bounds, self._uses, self._past_deadline = (
-            network,
-            bounds,
-            uses,
-            past_deadline,
-        )
+        self.network = network
+        self.bounds = bounds
+        self._uses = uses
+        self._past_deadline = past_deadline
 
     def collapse(self, dependence: Dependence, rng: random.Random) -> Array:
         """Algorithm 1, with ever smaller tables until their total fits."""

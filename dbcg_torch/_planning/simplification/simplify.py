@@ -104,10 +104,8 @@ def _substituted(views: Views, aliases: Aliases) -> Views:
     original, flipped = np.arange(count), np.zeros(count, np.int64)
     original[aliases.variables], flipped[aliases.variables] = aliases.originals, aliases.flipped
     joint = (scopes.lengths > 1)[scopes.owners]
-    members, flips = (
-        np.where(joint, original[scopes.values], scopes.values),
-        joint * flipped[scopes.values],
-    )
+    members = np.where(joint, original[scopes.values], scopes.values)
+    flips = joint * flipped[scopes.values]
     keys, place = np.unique(scopes.owners * count + members, return_inverse=True)
     strides = np.bincount(place, views.strides * (1 - 2 * flips), len(keys)).astype(np.int64)
     left = Ragged(keys % count, boundaries(np.bincount(keys // count, minlength=len(scopes))))
@@ -122,10 +120,8 @@ def _tied(network: Network, cell_map: CellMap, aliases: Aliases) -> tuple[Networ
     )
     starts = network.size + 4 * np.arange(count)
     zeros = (starts[:, None] + np.where(aliases.flipped[:, None], [0, 3], [1, 2])).ravel()
-    source, target = (
-        np.append(cell_map.source, np.full_like(zeros, aliases.zero)),
-        np.append(cell_map.target, zeros),
-    )
+    source = np.append(cell_map.source, np.full_like(zeros, aliases.zero))
+    target = np.append(cell_map.target, zeros)
     tied = Network(
         network.cardinalities,
         Ragged.joined([network.scopes, ties]),

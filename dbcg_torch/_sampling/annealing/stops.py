@@ -51,10 +51,8 @@ class Journey:
         number = _leg_at(stops, carried.inverse_temperature)
         *self._left, present = _by_stop(population, len(stops))[: number + 1]
         self._states = present.states.clone(memory_format=torch.contiguous_format).flatten(1)
-        self._lag, carried = (
-            present.lag,
-            carried._replace(log_weights=present.log_weights.flatten(0, 1)),
-        )
+        self._lag = present.lag
+        carried = carried._replace(log_weights=present.log_weights.flatten(0, 1))
         self.selection = selection(leg(tempered, stops, number), self._states, carried, randomness)
 
     def along(

@@ -56,10 +56,8 @@ class Recombiner:
     def _keep(self, states: Tensor) -> None:
         scores = self._plan.scores(states)
         better = scores > self.scores
-        self.states, self.scores = (
-            states.where(better, self.states),
-            scores.where(better, self.scores),
-        )
+        self.states = states.where(better, self.states)
+        self.scores = scores.where(better, self.scores)
 
     def _tournament(self, states: Tensor, randomness: Randomness) -> Tensor:
         """Pairs of (variables, models, chains) take the better side of each region, to one."""

@@ -138,10 +138,8 @@ def _run(
             if (position := reached) == 1:
                 return
 
-    states, carried = (
-        Flat().states(plan, chains, randomness),
-        Carried(path.flat_weights(plan.models, chains), hot),
-    )
+    states = Flat().states(plan, chains, randomness)
+    carried = Carried(path.flat_weights(plan.models, chains), hot)
     selection = (ByRegion if kernel.is_sparse else ByWeight)(path, states, carried, randomness)
     readings = []
     for states in anneal(path, states, schedule(), randomness, selection):  # noqa: B007, B020

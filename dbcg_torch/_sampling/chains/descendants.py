@@ -17,10 +17,8 @@ class Descendants:
         self.descent, self.values, self.ancestors_values = descent, values, values
         self.cells = sum(stage.cells + stage.rows for stage in descent.generations)
         if self.cells:
-            self._mapper, self._program = (
-                Mapper(descent.cell_map, engine.device),
-                engine.program(descent.generations),
-            )
+            self._mapper = Mapper(descent.cell_map, engine.device)
+            self._program = engine.program(descent.generations)
             self._rows = index_on(engine.device, descent.variables)
             self.ancestors_values, self._rounded_values = self._mapper.push(values), values.float()
 

@@ -23,10 +23,8 @@ class AllPairs:
 
     def __init__(self, network: Network, device: torch.device) -> None:
         sizes = self._sizes = network.cardinalities
-        self._owner, self._state = (
-            index_on(device, owners(sizes)),
-            index_on(device, positions(sizes)),
-        )
+        self._owner = index_on(device, owners(sizes))
+        self._state = index_on(device, positions(sizes))
         self.shape = (len(self._owner),) * 2
 
     def added(self, counts: Tensor | None, states: Tensor) -> Tensor:

@@ -102,10 +102,8 @@ class Kernel:
         spread = 0.0
         if max(-least, most) > _NEAR_ZERO:
             low, peaks = positive_range(values, sizes)
-            spread, values = (
-                float((peaks - low).max()),
-                (values - expand_runs(peaks, sizes)).clamp_(min=LOG_ZERO),
-            )
+            spread = float((peaks - low).max())
+            values = (values - expand_runs(peaks, sizes)).clamp_(min=LOG_ZERO)
             self.log_offset = over_tables(peaks, self.network)
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())

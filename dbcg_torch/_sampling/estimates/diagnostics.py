@@ -51,11 +51,9 @@ class Estimate:
 
 def estimate(averages: Averages, sizes: Array) -> Estimate:
     """Chains within a group are related after annealing; groups never are."""
-    related, solved, group_chains = (
-        averages.origin != "random",
-        averages.solved,
-        averages.group_chains,
-    )
+    related = averages.origin != "random"
+    solved = averages.solved
+    group_chains = averages.group_chains
     halves = halves_of(averages.segments, 0 if related else _BURN_IN)
     whole = merged(halves)
     groups = whole.marginals.shape[1]

@@ -41,10 +41,8 @@ class Conditioned:
         summed, fixed = scopes.where(~is_kept), scopes.where(is_kept)
         sizes = products(summed, network.cardinalities)
         views = Views.whole(network)._replace(scopes=summed, strides=network.strides[~is_kept])
-        self._cells, self._tables = (
-            index_on(device, views.cells(summed)),
-            index_on(device, owners(sizes)),
-        )
+        self._cells = index_on(device, views.cells(summed))
+        self._tables = index_on(device, owners(sizes))
         rows = np.stack([fixed.values, network.strides[is_kept]], 1)
         self._offsets = Offsets(rows, fixed.bounds[:-1], fixed.bounds[1:], device)
         starts = np.cumsum(sizes) - sizes

@@ -72,10 +72,8 @@ class MarginalMap(Method):
         if is_complete:
             scorer = problem.engine.scorer(plan.network, np.arange(len(plan.network.scopes)))
             scores = scorer(left.contiguous(), states.int())
-            errors, bound = (
-                torch.zeros_like(scores),
-                bound if found.upper_bound is None else found.upper_bound,
-            )
+            errors = torch.zeros_like(scores)
+            bound = bound if found.upper_bound is None else found.upper_bound
         else:
             climbs = problem.clock.agreed(
                 lambda: _climbs(ask, problem, collapser, values, kept, states)

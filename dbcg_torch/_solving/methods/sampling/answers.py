@@ -130,10 +130,8 @@ def _beliefs(problem: Problem, estimate: Estimate) -> tuple[Tensor, ...]:
 def _warning(problem: Problem, doubt: Doubt) -> str:
     if doubt.variable is None:
         return doubt.warning
-    names, variable = (
-        problem.decomposition.model.variables,
-        problem.simplifier.variables[doubt.variable],
-    )
+    names = problem.decomposition.model.variables
+    variable = problem.simplifier.variables[doubt.variable]
     if variable >= len(names):
         variable = problem.decomposition.stand_ins[variable - len(names)]
     return doubt.warning.replace("{variable}", repr(names[variable]))

@@ -67,10 +67,8 @@ class SamplingMethod(Method):
         piece = problem.piece(0, piece_size(problem), clock.seconds and clock.left_seconds)
         with piece.clock.running():
             plan, rng = sampling_plan(piece, self.scheme), random.Random(problem.settings.seed or 0)
-            bounds, unknown = (
-                plan.sizes.bounds(widths, plan.sizes.chains()),
-                Dependence.unknown(len(variables)),
-            )
+            bounds = plan.sizes.bounds(widths, plan.sizes.chains())
+            unknown = Dependence.unknown(len(variables))
             first = plan.first_partitioning or partition(plan, bounds, unknown, rng)
         collapsed, (blocks,) = first
         cells = pass_cells(plan.kernels.collapse_plan(collapsed).network, blocks)
