@@ -52,10 +52,6 @@ class Elimination:
     def order(self) -> Array:
         return np.array(self._greedy.order[: self._greedy.count])
 
-    @property
-    def added_edges(self) -> int:
-        return self._greedy.added
-
     def cut_by(self, priority: Array, largest_block: int) -> None:
         """From now on, being stuck leaves out a well-connected vertex of low priority."""
         self._greedy.cut_by(priority, largest_block)

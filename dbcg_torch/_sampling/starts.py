@@ -31,7 +31,7 @@ class Start(Protocol):
     def states(self, plan: SamplingPlan, chains: int, randomness: Randomness) -> Tensor: ...
 
 
-class Flat:
+class Flat(Start):
     """Independent draws from flat tables. The rows of one model's stops start alike."""
 
     def states(self, plan: SamplingPlan, chains: int, randomness: Randomness) -> Tensor:
@@ -43,7 +43,7 @@ class Flat:
 
 
 @dataclass(frozen=True)
-class Valid:
+class Valid(Start):
     """States of positive probability: the guide's, or where there are zeros, random SAT solutions.
 
     On a large model consecutive chains share a solution, but several differ.
