@@ -39,11 +39,12 @@ def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, err
         ({}, "single sites"),
         ({"score": 90.0}, "blocks"),
         ({"score": 97.0}, "single sites"),
+        ({"is_stuck": True}, "blocks"),
         ({"error": 0.05}, "blocks"),
     ],
 )
 def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner):
-    blocks = Trial("blocks", score=100.0, spread=5.0, error=0.04)
+    blocks = Trial("blocks", score=100.0, spread=5.0, error=0.04, is_stuck=True)
     trials = [Trial("single sites", 0.02, score=100.0, spread=5.0)._replace(**sites), blocks]
     number, reason = best_trial(trials)
     assert trials[number].move == winner and reason.startswith(f"{winner!r} won")

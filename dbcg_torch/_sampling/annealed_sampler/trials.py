@@ -7,6 +7,7 @@ from ..._planning.partition.dependence import Dependence
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
 from ..annealing.race import Trial, race
+from ..annealing.readings import slowest
 from ..annealing.schedule import Schedule
 from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, trial_share
 from ..annealing.stops import coldest, leg
@@ -23,6 +24,7 @@ from .run import briefly
 _PILOT_CHAINS, _TRIAL_CHAINS = 256, 64  # in all, and of each model
 _GROUP = 8  # chains; in larger groups, frozen chains would seem to agree
 _PLANNING_SHARE = 0.25  # of the time left, for one move
+_STUCK = 0.8  # an autocorrelation
 
 
 def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
@@ -107,6 +109,7 @@ def _trial(state: State, plan: SamplingPlan) -> Trial:
         suffices=_mixes(state, plan),
         score=float(scores.mean()),
         spread=float(scores.std(1, correction=0).mean()),
+        is_stuck=slowest(state.run.readings) >= _STUCK,
     )
 
 

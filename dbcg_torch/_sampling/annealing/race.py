@@ -7,6 +7,9 @@ from ..._runtime.clock import Clock
 
 Entry = TypeVar("Entry")
 
+# A brief run hides the error of stuck chains, which a dearer move may free (relational models).
+_STUCK_PENALTY = 4
+
 
 class Trial(NamedTuple):
     """What a move made of a short run. Scores are averaged over the models of a batch."""
@@ -16,6 +19,7 @@ class Trial(NamedTuple):
     suffices: bool = False  # whether it did so well that no dearer move could repay its cost
     score: float = 0.0  # the mean of its chains; those that lag behind the temperature score less
     spread: float = 0.0  # the standard deviation of their scores
+    is_stuck: bool = False
 
 
 def race(entries: Iterable[tuple[Entry, Trial]], clock: Clock) -> tuple[Entry, str]:
@@ -40,7 +44,8 @@ def best_trial(trials: Sequence[Trial]) -> tuple[int, str]:
         return top.score - trial.score > max(top.spread, 1)
 
     def rank(trial: Trial) -> tuple[bool, float]:
-        return lags(trial), trial.error
+        is_doubted = trial.is_stuck and trial is not trials[-1]
+        return lags(trial), trial.error * (_STUCK_PENALTY if is_doubted else 1)
 
     number = trials.index(min(trials, key=rank))
     shown = ", ".join(
