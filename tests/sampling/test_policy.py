@@ -30,7 +30,7 @@ BLOCKS = StepSweeps(weighing=1, exchanging=1)
 
 def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, error=0.01):
     readings = [Reading(step / 10, spread, autocorrelation) for step in range(11)]
-    return LastRun(readings, share, chain_sweep, error)
+    return LastRun(readings, share, 16, chain_sweep, error)
 
 
 @pytest.mark.parametrize(

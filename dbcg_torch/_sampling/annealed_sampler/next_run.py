@@ -72,6 +72,7 @@ def _last_run(state: State, plan: SamplingPlan) -> LastRun:
     return LastRun(
         readings=run.readings,
         share=clock.share_of(run.seconds, 0 if is_brief else run.sweeps),
+        chains=chains,
         chain_sweep=clock.share_of(pace, 0) / chains,
         error=0.0 if is_brief else float(plan.estimate(averages).implied_errors.median()),
     )

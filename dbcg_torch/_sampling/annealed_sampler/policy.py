@@ -14,14 +14,15 @@ from ..annealing.readings import QUICKLY_MIXING, Reading, slowest
 from ..annealing.schedule import Schedule
 from ..annealing.selection import ByRegion, ByWeight, Selection
 from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, next_size
-from ..sizes import LEAST_CHAINS, TILE, group_count
+from ..sizes import TILE, group_count
 from ..state import JUDGED_SWEEPS
 
 # Of the budget left. Chains that mix gain more from sampling than from annealing (ferromagnets).
 _LEAST_SHARE, _MOST_SHARE = 0.5, 0.85
 _GROWTH, _LEAST_GROWTH = 10, 3  # from one run's share to the next one's; a tolerance gets the least
-_STEPS = 128  # of a long run; more work goes to chains, since frozen regions need those (glasses)
-_NOISY_WEIGHTS = 0.5  # the variance of a group's log Z from which regions do better (wide glasses)
+_STEPS = 128  # more work goes to chains, since frozen regions need those (wide glasses)
+_STEPS_PER_LENGTH = 10  # weights need more on a long path (planar glasses)
+_NOISY_WEIGHTS = 0.25  # the variance of a group's log Z from which regions do better (glasses)
 _AMPLE_GROUP = 256  # chains, for exchanges within a group to have little bias
 _HOPELESS = 0.04  # an error from which small groups are pooled (wide glasses)
 
@@ -29,6 +30,7 @@ _HOPELESS = 0.04  # an error from which small groups are pooled (wide glasses)
 class LastRun(NamedTuple):
     readings: Sequence[Reading]
     share: float
+    chains: int
     chain_sweep: float  # the share of the time that one chain of each model took for a sweep
     error: float  # of the median model, since pooling would put all of a batch in doubt
 
@@ -83,7 +85,8 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
     variance = _weights_variance(last, run, budget)
     why = f"since weights give a group's log Z a variance of {variance:.2g}"
-    if variance < _NOISY_WEIGHTS:
+    # Long steps are few, and so give regions a rough integral for log Z (Potts models).
+    if variance < _NOISY_WEIGHTS * math.sqrt(run.sweeps_per_step):
         return run._replace(reason=f"whole chains are weighed, {why}")
     run = _by_region(last, sweeps.exchanging, schedule, budget)
     among = "all chains" if run.pooled else "each group"
@@ -92,26 +95,29 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
 
 def _by_weight(last: LastRun, sweeps: StepSweeps, schedule: Schedule, budget: Budget) -> NextRun:
     exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
-    share, chains, each = _sized(last, exchanging or sweeps.weighing, budget)
+    each = exchanging or sweeps.weighing
+    # A step of several sweeps weighs the chains after each, so fewer steps will do.
+    steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
+    share, chains, each = _sized(last, steps, each, budget)
     groups = group_count(chains, _AMPLE_GROUP if exchanging else TILE)
     return NextRun(share, chains, groups, ByWeight, False, each, schedule)
 
 
 def _by_region(last: LastRun, sweeps: int, schedule: Schedule, budget: Budget) -> NextRun:
-    share, chains, sweeps = _sized(last, sweeps, budget)
+    share, chains, sweeps = _sized(last, _STEPS, sweeps, budget)
     groups = group_count(chains, _AMPLE_GROUP)
     pooled = last.error > _HOPELESS and chains < _AMPLE_GROUP * groups and groups > 1
     return NextRun(share, chains, groups, ByRegion, pooled, sweeps, schedule)
 
 
-def _sized(last: LastRun, sweeps: int, budget: Budget) -> tuple[float, int, int]:
-    """The run's share, its chains and the sweeps in each step."""
+def _sized(last: LastRun, steps: float, sweeps: int, budget: Budget) -> tuple[float, int, int]:
+    """The run's share, its chains and the sweeps in each step, for about so many steps."""
     share = next_share(last, budget)
     if budget.sweeps and budget.chains:
-        return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / _STEPS)))
-    work = share / (last.chain_sweep * sweeps)  # chains times steps; a short run splits it evenly
-    wanted = 2 ** round(math.log2(max(work / _STEPS + math.sqrt(work), LEAST_CHAINS)))
-    return share, budget.chains or min(wanted, budget.most_chains), sweeps
+        return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
+    # The pace does not hold for fewer chains than measured it, since a step has a fixed cost.
+    wanted = max(share / (last.chain_sweep * sweeps * steps), last.chains)
+    return share, budget.chains or min(2 ** round(math.log2(wanted)), budget.most_chains), sweeps
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
