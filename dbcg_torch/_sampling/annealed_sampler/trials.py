@@ -24,7 +24,7 @@ from .run import briefly
 _PILOT_CHAINS, _TRIAL_CHAINS = 256, 64  # in all, and of each model
 _GROUP = 8  # chains; in larger groups, frozen chains would seem to agree
 _PLANNING_SHARE = 0.25  # of the time left, for one move
-_STUCK = 0.8  # an autocorrelation
+_STUCK = 0.8  # an autocorrelation; groups that reach it may agree and be wrong (two modes)
 
 
 def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
@@ -109,14 +109,18 @@ def _trial(state: State, plan: SamplingPlan) -> Trial:
         suffices=_mixes(state, plan),
         score=float(scores.mean()),
         spread=float(scores.std(1, correction=0).mean()),
-        is_stuck=slowest(state.run.readings) >= _STUCK,
+        is_stuck=_is_stuck(state),
     )
 
 
 def _mixes(state: State, plan: SamplingPlan) -> bool:
     assert state.averages is not None
     agree = groups_agree(state.averages, plan.estimate(state.averages))
-    return plan.clock.agreed(lambda: agree)
+    return plan.clock.agreed(lambda: agree and not _is_stuck(state))
+
+
+def _is_stuck(state: State) -> bool:
+    return slowest(state.run.readings) >= _STUCK
 
 
 def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomness) -> State:
