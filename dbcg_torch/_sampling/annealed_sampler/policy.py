@@ -115,9 +115,13 @@ def _sized(last: LastRun, steps: float, sweeps: int, budget: Budget) -> tuple[fl
     share = next_share(last, budget)
     if budget.sweeps and budget.chains:
         return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
-    # The pace does not hold for fewer chains than measured it, since a step has a fixed cost.
+    # A step has a fixed cost, so more chains are cheaper than the pace says, and fewer are dearer.
     wanted = max(share / (last.chain_sweep * sweeps * steps), last.chains)
-    return share, budget.chains or min(2 ** round(math.log2(wanted)), budget.most_chains), sweeps
+    return (
+        share,
+        budget.chains or min(2 ** math.ceil(math.log2(wanted)), budget.most_chains),
+        sweeps,
+    )
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:
