@@ -159,7 +159,9 @@ def _freezing_span(readings: list[Reading]) -> tuple[float, float]:
     """From where the chains stop mixing to where they stop moving. Ties move at any temperature."""
     first, last = readings[0], readings[-1]
     quick = [each for each in readings if each.autocorrelation < QUICKLY_MIXING]
-    hot = quick[-1].inverse_temperature if quick else first.inverse_temperature / 2
+    # Copies of one frozen chain seem to mix too (dense glasses).
+    warm = [each for each in quick if each.moved > first.moved / 4]
+    hot = warm[-1].inverse_temperature if warm else first.inverse_temperature / 2
     still = next(each for each in readings if each.moved - last.moved <= _STILL * first.moved)
     return hot, 2 * max(still.inverse_temperature, hot)
 
