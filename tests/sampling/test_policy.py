@@ -9,6 +9,7 @@ from oracle import complete_model
 import dbcg_torch as dbcg
 from dbcg_torch._examples import grid_edges, spin_glass
 from dbcg_torch._runtime.randomness import Randomness
+from dbcg_torch._sampling.annealed_sampler import trials
 from dbcg_torch._sampling.annealed_sampler.policy import (
     Budget,
     LastRun,
@@ -45,9 +46,9 @@ def last_run(spread=20.0, autocorrelation=0.0, share=0.05, chain_sweep=1e-5, err
 )
 def test_the_race_goes_to_the_least_error_among_moves_that_keep_up(sites, winner):
     blocks = Trial("blocks", score=100.0, spread=5.0, error=0.04, is_stuck=True)
-    trials = [Trial("single sites", 0.02, score=100.0, spread=5.0)._replace(**sites), blocks]
-    number, reason = best_trial(trials)
-    assert trials[number].move == winner and reason.startswith(f"{winner!r} won")
+    entries = [Trial("single sites", 0.02, score=100.0, spread=5.0)._replace(**sites), blocks]
+    number, reason = best_trial(entries)
+    assert entries[number].move == winner and reason.startswith(f"{winner!r} won")
 
 
 def test_a_long_path_is_selected_on_regions_unless_the_graph_is_dense():
@@ -137,3 +138,12 @@ def test_blocks_win_on_a_cold_glass_and_an_easy_model_needs_no_race(seed):
 def test_a_race_that_spent_the_budget_leaves_the_least_run():
     run = next_run(last_run(), BLOCKS, BUDGET._replace(left=0.0))
     assert run.chains == 16 and run.share == 0
+
+
+def test_groups_that_took_anothers_chains_do_not_spare_the_race(seed):
+    options = {"method": "annealed", "alpha": 0, "beta": 0, "sweeps": 40, "seed": seed}
+    plan = dbcg.Sampler(complete_model(0, strength=0.05), **options)._run.plan
+    state = trials.pilot(plan, plan.randomness(0))
+    assert trials._mixes(state, plan)
+    state.averages.log_z[0, 0] = -math.inf
+    assert not trials._mixes(state, plan)

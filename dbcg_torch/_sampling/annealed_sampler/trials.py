@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from ..._arrays import IMPOSSIBLE
 from ..._planning.partition.dependence import Dependence
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
@@ -114,8 +115,11 @@ def _trial(state: State, plan: SamplingPlan) -> Trial:
 
 
 def _mixes(state: State, plan: SamplingPlan) -> bool:
-    assert state.averages is not None
-    agree = groups_agree(state.averages, plan.estimate(state.averages))
+    """A group that met no valid state took another's chains, and so proves nothing (pedigrees)."""
+    averages = state.averages
+    assert averages is not None
+    all_arrived = averages.log_z is not None and bool((averages.log_z > IMPOSSIBLE).all())
+    agree = all_arrived and groups_agree(averages, plan.estimate(averages))
     return plan.clock.agreed(lambda: agree and not _is_stuck(state))
 
 
