@@ -23,6 +23,7 @@ def run_demo() -> None:
         "method      error   sweeps  converged"
     )
     warnings.simplefilter("ignore", ConvergenceWarning)  # the last column says it
+    warnings.filterwarnings("ignore", ".*ignores the option")  # all get the same widths
     for method in _METHODS:
         result = marginals(model, method=method, time=_SECONDS, alpha=_WIDTH, beta=_WIDTH, seed=0)
         error = mean_hellinger(result, truth, model.variables)
