@@ -65,10 +65,10 @@ ALARMS = """
 import signal
 from dbcg_torch._planning.logic.sat import SatSolver
 signal.signal(signal.SIGALRM, signal.default_int_handler)
-for number in range(200):
-    solver = SatSolver(300, lambda _: False)
+solver = SatSolver(5, lambda _: False)
+for number in range(1000):
     try:
-        signal.setitimer(signal.ITIMER_REAL, 0.001 + number * 1e-5)
+        signal.setitimer(signal.ITIMER_REAL, 1e-4 + number * 1e-6)
         while True:
             solver.solution([], number)
             solver.are_satisfiable([[1]] * 5)

@@ -3,10 +3,11 @@
 Literals are numbered from 1, and a negative one is a negation.
 """
 
-import threading
+import _thread
+import queue
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import clingo
 import numpy as np
@@ -25,9 +26,9 @@ _OPTIONS = (
 )
 
 
-GivesUp = Callable[
-    [float], bool
-]  # is asked during a long search, with the seconds that it has taken
+Found = TypeVar("Found")
+# It is asked during a long search, with the seconds that the search has taken.
+GivesUp = Callable[[float], bool]
 
 
 class Undecided(Exception):
@@ -39,6 +40,7 @@ class SatSolver:
         self._control, self._gives_up = clingo.Control(_OPTIONS), gives_up
         self._variables = range(1, variables + 1)
         self.core: list[int] = []  # after a failure: some assumptions that cannot all hold
+        self._running: object = None  # the lock of a search that its caller still waits for
         with self._control.backend() as program:
             program.add_rule([program.add_atom() for _ in self._variables], choice=True)
 
@@ -49,47 +51,64 @@ class SatSolver:
                 program.add_rule([], literals)
 
     def is_satisfiable(self, assumptions: Sequence[int]) -> bool:
-        return self._search(assumptions, lambda _: None)
+        return self._apart(lambda: self._search(assumptions, lambda _: None))
 
     def are_satisfiable(self, questions: Iterable[Sequence[int]]) -> list[bool]:
         """Of each list of assumptions. They share a thread, which costs more than an easy one."""
-        abandoned = threading.Event()
 
         def answer(assumptions: Sequence[int]) -> bool:
-            if abandoned.is_set() or self._gives_up(0):
+            if self._running is None or self._gives_up(0):
                 raise Undecided
-            return self._search(assumptions, lambda _: None, abandoned)
+            return self._search(assumptions, lambda _: None)
 
-        with ThreadPoolExecutor(1) as worker:
-            try:
-                return worker.submit(list, map(answer, questions)).result()
-            finally:
-                abandoned.set()
+        return self._apart(lambda: [*map(answer, questions)])
 
     def solution(self, assumptions: Sequence[int], seed: int) -> Array | None:
         """The truth of each variable in a random solution, if there is one."""
         self._control.configuration.solver.seed = str(seed)  # type: ignore[union-attr]
         found: list[bool] = []
-        self._search(assumptions, lambda model: found.extend(map(model.is_true, self._variables)))
+
+        def read(model: clingo.Model) -> None:
+            found.extend(map(model.is_true, self._variables))
+
+        self._apart(lambda: self._search(assumptions, read))
         return np.array(found, bool) if found else None
 
-    def _search(
-        self,
-        assumptions: Sequence[int],
-        read: Callable[[clingo.Model], None],
-        abandoned: threading.Event | None = None,
-    ) -> bool:
-        """clingo ends the process if a callback raises, as a signal's handler would in it. Those
-        run in the main thread alone, so the search must run in another.
+    def _apart(self, work: Callable[[], Found]) -> Found:
+        """In another thread, since clingo ends the process if a signal's handler raises inside it.
+
+        The thread is a bare one. A signal can break the waits of `Thread`, of futures and of
+        clingo's own asynchronous search.
         """
-        started, is_main = time.monotonic(), threading.current_thread() is threading.main_thread()
+        outcome: queue.SimpleQueue[Found | Exception] = queue.SimpleQueue()
+        searching = self._running = _thread.allocate_lock()
+
+        def run() -> None:
+            with searching:
+                try:
+                    outcome.put(work() if self._running is searching else Undecided())
+                except Exception as error:
+                    outcome.put(error)
+
+        try:
+            _thread.start_new_thread(run, ())
+            if isinstance(found := outcome.get(), Exception):
+                raise found
+            return found
+        finally:
+            self._running = None
+            with searching:  # until the search has seen that
+                pass
+
+    def _search(self, assumptions: Sequence[int], read: Callable[[clingo.Model], None]) -> bool:
+        started = time.monotonic()
         while True:
-            with self._control.solve(assumptions, yield_=True, async_=is_main) as search:
+            with self._control.solve(assumptions, yield_=True) as search:
                 if model := search.model():
                     read(model)
                     return True
                 if search.get().unsatisfiable:
                     self.core = search.core()
                     return False
-            if (abandoned and abandoned.is_set()) or self._gives_up(time.monotonic() - started):
+            if self._running is None or self._gives_up(time.monotonic() - started):
                 raise Undecided
