@@ -68,6 +68,11 @@ class Decomposition:
             for number, chain in self.chains.items()
         )
 
+    @property
+    def left_out(self) -> Array:
+        """The model's variables that inference does without."""
+        return self.leaves.children if self.leaves else _none()
+
     def unshared(self) -> "Decomposition":
         return replace(self, tables=self.tables._unshared())
 

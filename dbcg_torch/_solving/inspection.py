@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import IMPOSSIBLE
+from .._arrays import IMPOSSIBLE, owners
 from .._display import byte_size
 from .._results.plan import Plan
 from .._settings import DEFAULT_SECONDS
@@ -49,9 +49,9 @@ def _sizes(problem: Problem) -> dict[str, str]:
     count, cells = len(model.cardinalities), int(problem.model._structure.cells.sum())
     zeros = sum(float((part < IMPOSSIBLE).sum()) / len(part) for part in problem.values.parts[1:])
     free = int((left.variables < count).sum())
-    fixed = count - free - (len(problem.leaves.children) if problem.leaves else 0)
-    dead = np.flatnonzero(~problem.values.alive[: model._structure.part_starts[1]])
-    removed = len(np.setdiff1d(dead, problem.leaves.cells) if problem.leaves else dead)
+    left_out, sizes = problem.decomposition.left_out, model.cardinalities
+    fixed, dead = count - free - len(left_out), ~problem.values.alive[: sum(sizes)]
+    removed = int((dead & ~np.isin(owners(sizes), left_out)).sum())
     return {
         "model": f"{count:,} variables of up to {max(model.cardinalities)} states, "
         f"{len(model._scopes):,} factors, {cells:,} cells",

@@ -42,8 +42,8 @@ def once_each(answer_to: Callable[[Problem], A], problem: Problem) -> A:
 
 def _repeats(problem: Problem, stops: int) -> tuple[Array, Array] | None:
     """The first of each kind of model, and each model's kind; or None if all differ."""
-    evidence, *tables = problem.values.parts
-    if len(evidence) <= stops or (problem.leaves and len(problem.leaves.leaks) > 1):
+    evidence, *tables = problem.values.tensors
+    if len(evidence) <= stops:
         return None
     rows = evidence[::stops].cpu().numpy()
     possible = rows > IMPOSSIBLE

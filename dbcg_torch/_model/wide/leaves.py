@@ -62,7 +62,7 @@ class Leaves:
 
         return replace(self, terms=flat(self.terms), leaks=flat(self.leaks))
 
-    def rows(self, rows: slice) -> "Leaves":
+    def rows(self, rows: slice | Tensor) -> "Leaves":
         if len(self.leaks) == 1:
             return self
         return replace(self, terms=self.terms[rows], leaks=self.leaks[rows])

@@ -20,7 +20,7 @@ from ..problems.questions import Question
 from ..problems.simplifying import pruned, unpruned
 from .answer import Answer, BeliefsAnswer, StatesAnswer, beliefs_by_part
 from .exact.method import ExactMethod
-from .leaves.estimates import as_if_independent
+from .leaves.estimates import as_if_independent, asked_leaves
 from .method import CHAIN_OPTIONS, Ability, Ask, Declined, Method, Report, Solver
 
 USUAL_SWEEPS = 200  # at most, unless a budget is given
@@ -54,7 +54,7 @@ class PropagationMethod(Method):
 def _is_exact(problem: Problem) -> bool:
     """On a forest one pass of messages each way is the exact contraction."""
     network, key = problem.simplifier.network, (problem.simplifier, "forest")
-    return not problem.asked_leaves and CACHE.get(key, lambda: is_forest(network))
+    return not asked_leaves(problem) and CACHE.get(key, lambda: is_forest(network))
 
 
 def planned(problem: Problem) -> Propagation:

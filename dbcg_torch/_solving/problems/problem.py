@@ -21,7 +21,6 @@ from ..._model.model import Model
 from ..._model.network import Network
 from ..._model.tensors import float64_device
 from ..._model.values import check_values
-from ..._model.wide.leaves import Leaves
 from ..._planning.logic.proofs import Proof
 from ..._planning.simplification.simplify import Contradiction
 from ..._runtime.clock import Clock
@@ -69,17 +68,11 @@ class Problem:
     memory: float
     first_row: int = 0  # of a piece, in the whole batch
     simplification: Simplification | None = None
-    leaves: Leaves | None = None
 
     @property
     def model(self) -> Model:
         """Of tables alone. The user's may have wide factors, and fewer variables."""
         return self.decomposition.tables
-
-    @property
-    def asked_leaves(self) -> Leaves | None:
-        """Those that were left out, if their marginals are part of the answer."""
-        return self.leaves if self.question.leaves == "kept if narrow" else None
 
     @property
     def models(self) -> int:
@@ -122,7 +115,6 @@ class Problem:
             clock=self.clock.part(seconds),
             seed=self.seed ^ first_row,
             first_row=first_row,
-            leaves=self.leaves and self.leaves.rows(slice(first_row, first_row + size)),
         )
 
     def alone(self) -> "Problem":
@@ -186,13 +178,13 @@ def pose(
         batch = Batch.of(shape, prepared.parts[0].dim() - 1, settings.temperatures)
         flat = [batch.flat(part.detach()) for part in parts]
         check_values(model._structure, flat[1:], model._name)
-        values = LogValues(model._structure, flat, batch.shape.numel())
+        leaves = decomposition.leaves and decomposition.leaves.flattened(batch.shape, engine.device)
+        values = LogValues(model._structure, flat, batch.shape.numel(), leaves)
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
     return Problem(
         *(decomposition, values, batch, prepared.labels, question, settings),
         *(engine, clock, ranks, seed, memory),
-        leaves=decomposition.leaves and decomposition.leaves.flattened(batch.shape, engine.device),
     )
 
 

@@ -10,6 +10,5 @@ def users_states(problem: Problem, simplified: Tensor, generator: torch.Generato
     """Both are (variables, models, draws). Leaves that were left out are drawn now."""
     model = problem.decomposition.model
     states = problem.simplifier.joint_states(simplified)[: len(model.cardinalities)]
-    if problem.leaves is None:
-        return states
-    return problem.leaves.drawn(states, problem.network.state_starts, generator)
+    leaves = problem.values.leaves
+    return leaves.drawn(states, problem.network.state_starts, generator) if leaves else states

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, digest, integers
 from ..._model.structure import Structure
+from ..._model.wide.leaves import Leaves
 from ..._planning.simplification.simplify import live_states
 
 _MOST_COMPARED = 2**24  # cells
@@ -20,12 +21,24 @@ class LogValues:
     structure: Structure
     parts: list[Tensor]  # (models or 1, cells) each, evidence first
     models: int
+    leaves: Leaves | None = None  # that the tables leave out
     conditions: bool = True  # on what every row observes; older checkpoints did not
 
     def rows(self, rows: slice | Tensor) -> "LogValues":
         parts = [part if len(part) == 1 else part[rows] for part in self.parts]
         count = len(range(self.models)[rows] if isinstance(rows, slice) else rows)
-        return LogValues(self.structure, parts, count)
+        return LogValues(self.structure, parts, count, self.leaves and self.leaves.rows(rows))
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All that hold values, (models or 1, cells) each, evidence first."""
+        return [*self.parts, *((self.leaves.terms, self.leaves.leaks) if self.leaves else ())]
+
+    @property
+    def arrays(self) -> list[Array]:
+        """All that say where those values belong."""
+        others = (self.leaves.cells, self.leaves.states, self.leaves.columns) if self.leaves else ()
+        return [*self.structure.network.arrays, *others]
 
     def on_host(self) -> Array:
         """(models, cells of the structure's network), in float64."""

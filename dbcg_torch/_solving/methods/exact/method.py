@@ -27,7 +27,7 @@ from ...problems.questions import (
 from ...problems.simplifying import without_dominated_states
 from ...problems.states import users_states
 from ..answer import Answer, BeliefsAnswer, Recomputation, StatesAnswer, beliefs_by_part, joined
-from ..leaves.estimates import with_leaves
+from ..leaves.estimates import asked_leaves, with_leaves
 from ..leaves.exact import LeafPlan
 from ..method import CHAIN_OPTIONS, Ability, Ask, Declined, Method, Report, Solver
 from .averaging import Averaging
@@ -87,7 +87,7 @@ class ExactMethod(Method):
         if not affordable or choice.exact is None:
             needs = describe(cost, problem.memory)
             return Declined(problem, f"{needs}; method 'auto' would sample instead"), cost
-        if problem.asked_leaves:
+        if asked_leaves(problem):
             leaves = LeafPlan.of(problem)
             cost = replace(cost, seconds=cost.seconds + (leaves.seconds if leaves else math.inf))
             if not problem.clock.agreed(lambda: budget.affords(cost)):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...._arrays import index_on
 from ...._contraction.cells import reduce_runs
+from ...._model.wide.leaves import Leaves
 from ...._sampling.estimates.means import Means
 from ...._sampling.estimates.observer import Observer
 from ...problems.problem import Problem
@@ -15,19 +16,31 @@ from ..answer import BeliefsAnswer, SampledAnswer
 
 B = TypeVar("B", bound=BeliefsAnswer)
 
+_SUMS_PER_STATE = 10  # in cells of a table
+
+
+def asked_leaves(problem: Problem) -> Leaves | None:
+    """Those that were left out, if their marginals are part of the answer."""
+    return problem.values.leaves if problem.question.leaves == "kept if narrow" else None
+
+
+def observed_cells(problem: Problem) -> int:
+    """The room that a sampler needs for their sums."""
+    return _SUMS_PER_STATE * len(leaves.cells) if (leaves := asked_leaves(problem)) else 0
+
 
 def with_leaves(answer: B, probabilities: Tensor) -> B:
     """They are (models, the leaves' states)."""
-    assert answer.problem.leaves is not None
+    assert answer.problem.values.leaves is not None
     marginals, *others = answer.beliefs
-    cells = index_on(marginals.device, answer.problem.leaves.cells)
+    cells = index_on(marginals.device, answer.problem.values.leaves.cells)
     marginals = marginals.index_copy(1, cells, probabilities.to(marginals))
     return replace(answer, beliefs=(marginals, *others))
 
 
 def as_if_independent(answer: BeliefsAnswer) -> BeliefsAnswer:
     """From their parents' marginals alone."""
-    if not (leaves := answer.problem.asked_leaves):
+    if not (leaves := asked_leaves(answer.problem)):
         return answer
     at_most = leaves.at_most_if_independent(answer.beliefs[0].double())
     return with_leaves(answer, leaves.probabilities(at_most))
@@ -35,7 +48,7 @@ def as_if_independent(answer: BeliefsAnswer) -> BeliefsAnswer:
 
 def leaf_observer(problem: Problem) -> Observer | None:
     """Of the leaves' conditionals, whose means are their marginals."""
-    if not (leaves := problem.asked_leaves):
+    if not (leaves := asked_leaves(problem)):
         return None
     firsts = problem.network.state_starts
 
@@ -49,7 +62,7 @@ def leaf_observer(problem: Problem) -> Observer | None:
 
 def as_observed(answer: SampledAnswer, means: Means | None) -> SampledAnswer:
     """From the `means` of that observer, with their error bars."""
-    if not (leaves := answer.problem.asked_leaves) or not means:
+    if not (leaves := asked_leaves(answer.problem)) or not means:
         return answer
     cells, children = (
         index_on(answer.ess.device, each) for each in (leaves.cells, leaves.children)

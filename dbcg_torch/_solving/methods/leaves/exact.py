@@ -29,13 +29,13 @@ class LeafPlan:
 
     @classmethod
     def of(cls, problem: Problem) -> "LeafPlan | None":
-        assert problem.leaves is not None
+        assert problem.values.leaves is not None
         decomposition, simplifier = problem.decomposition, problem.simplifier
         ranks = np.append(decomposition.ranks, np.full(len(decomposition.places), -1))
         most = min(_MOST_CELLS, problem.memory / 1000)
         if not (moves := plan_frontier(simplifier.network, ranks[simplifier.variables], most)):
             return None
-        columns = problem.leaves.leaks.shape[1]
+        columns = problem.values.leaves.leaks.shape[1]
         passes = 8 + columns / columns_at_a_time(moves)  # making the matrices takes some too
         cells = columns * sum(move.cells for move in moves)
         return cls(
@@ -46,7 +46,11 @@ class LeafPlan:
         self, piece: Problem, values: Tensor, log_z: Tensor, poll: Callable[[float], None]
     ) -> Tensor | None:
         """(models, the leaves' states), or None if the tables span too wide a range."""
-        leaves, simplifier, sizes = piece.leaves, piece.simplifier, piece.network.cardinalities
+        leaves, simplifier, sizes = (
+            piece.values.leaves,
+            piece.simplifier,
+            piece.network.cardinalities,
+        )
         assert leaves is not None
         is_free = flags(len(sizes), simplifier.variables)[owners(sizes)]
         is_users = owners(sizes) < len(piece.decomposition.ranks)

@@ -59,6 +59,5 @@ class Subproblems:
             settings=replace(whole.settings, time=whole.settings.time and seconds, **options),  # type: ignore[arg-type]
             clock=clock.part(seconds),
             simplification=None,
-            leaves=None,
             first_row=0,
         )

@@ -92,10 +92,8 @@ def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, .
     model, simplifier = problem.decomposition.model, problem.simplifier
     variables, states = _chained(problem), model._structure.part_starts[1]
     descendants = simplifier.variables[problem.simplified.descendants]
-
-    known = None
-    if problem.leaves:  # rounds keep no estimates of them
-        known = np.delete(np.arange(len(model.variables)), problem.leaves.children).tolist()
+    left_out = problem.decomposition.left_out  # rounds keep no estimates of those
+    known = np.delete(np.arange(len(model.variables)), left_out).tolist() if len(left_out) else None
 
     def marginals(beliefs: Tensor) -> ByVariable:
         flat = problem.batched(simplifier.by_state(beliefs, 1)[:, :states], model.dtype)

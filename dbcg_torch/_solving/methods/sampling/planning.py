@@ -13,12 +13,11 @@ from ...._sampling.sizes import least_bytes
 from ...._settings import Settings
 from ...problems.observable import observer
 from ...problems.problem import Problem
-from ..leaves.estimates import leaf_observer
+from ..leaves.estimates import leaf_observer, observed_cells
 from .user_partition import checked_partitioning
 
 _CHAINS = 64  # that each model of a piece should have room for
 _COMFORTABLE_BYTES = 1e9
-_SUMS_PER_LEAF_STATE = 10  # in cells of a table
 
 
 def settings_for(scheme: Scheme, settings: Settings) -> Settings:
@@ -58,7 +57,7 @@ def piece_size(problem: Problem) -> int:
     rows = problem.batch.rows_per_model
     network, chains = problem.simplifier.network, problem.settings.chains or _CHAINS
     cells = network.size if problem.question.all_tables else network.constant
-    cells += _SUMS_PER_LEAF_STATE * len(problem.leaves.cells) if problem.leaves else 0
+    cells += observed_cells(problem)
     fixed, with_one = (least_bytes(network, models, chains, cells) for models in (0, rows))
     room = min(problem.memory / 2, max(_COMFORTABLE_BYTES, problem.memory / 8)) - fixed
     models = problem.models // rows

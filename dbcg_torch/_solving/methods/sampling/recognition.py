@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from torch import Tensor
-
 from ...._arrays import digest
 from ...._sampling.scheme import Scheme
 from ...._storage.identity import check_function, check_identity, check_tables, identity
@@ -18,7 +16,7 @@ def description(problem: Problem, scheme: Scheme) -> dict[str, Any]:
     witnesses = problem.mean and problem.mean.witnesses
     return {
         "identity": _identity(problem, scheme, *_shapes(problem)),
-        "tables": [table.to("cpu", copy=True) for table in _tables(problem)],
+        "tables": [table.to("cpu", copy=True) for table in problem.values.tensors],
         "witnesses": witnesses and (witnesses.states, witnesses.values),
     }
 
@@ -31,7 +29,7 @@ def recognise(problem: Problem, scheme: Scheme, version: int, content: dict[str,
     check_identity(path, content["identity"], _identity(problem, scheme, *digests))
     if version <= 3:
         return
-    check_tables(path, content["tables"], _tables(problem))
+    check_tables(path, content["tables"], problem.values.tensors)
     if question and (witnesses := question.witnesses):
         states, values = content["witnesses"]
         shapes = witnesses.states.shape[1:], (len(states), witnesses.values.shape[1])
@@ -48,16 +46,10 @@ def _identity(problem: Problem, scheme: Scheme, model: str, function: str | None
     return identity(settings, scheme.widths(settings), model, function, problem.ranks.size)
 
 
-def _tables(problem: Problem) -> list[Tensor]:
-    leaves = problem.leaves
-    return [*problem.values.parts, *((leaves.terms, leaves.leaks) if leaves else ())]
-
-
 def _shapes(problem: Problem) -> tuple[str, str | None]:
-    arrays, leaves, question = [*problem.network.arrays], problem.leaves, problem.mean
-    arrays += (leaves.cells, leaves.states, leaves.columns) if leaves else ()
+    question = problem.mean
     shape = (problem.batch.shape, question.shape) if question else None
-    return digest(arrays), shape and str([*map(tuple, shape)])
+    return digest(problem.values.arrays), shape and str([*map(tuple, shape)])
 
 
 def _old_digests(problem: Problem, version: int) -> tuple[str, str | None]:
