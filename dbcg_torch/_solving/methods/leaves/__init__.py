@@ -1,1 +1,1 @@
-"""The marginals of the noisy leaves that inference left out."""
+"""Noisy leaves: whether inference leaves them out, and their marginals if it does."""
