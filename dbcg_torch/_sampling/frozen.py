@@ -18,11 +18,11 @@ _REMEDY = "method 'annealed', or a larger beta"
 
 
 def unvisited_states(plan: SamplingPlan, states: Tensor) -> Tensor:
-    """Which states no chain on any rank is in, (models, states)."""
+    """Which states no chain is in, (models, states)."""
     cells = states + index_on(states.device, plan.network.starts[: len(states), None])
     by_model = cells.view(len(states), plan.models, states.shape[1] // plan.models)
     visited = plan.values.new_zeros(plan.models, plan.network.constant)
-    return plan.ranks.sum(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
+    return plan.sharing.total(visited.scatter_(1, by_model.transpose(0, 1).flatten(1), 1.0)) == 0
 
 
 def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Iterator[Doubt]:

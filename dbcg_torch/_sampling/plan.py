@@ -11,7 +11,6 @@ from torch import Tensor
 from .._planning.partition.partitioner import Bounds, Partitioner, Partitioning
 from .._runtime.clock import Clock
 from .._runtime.randomness import Randomness
-from .._runtime.ranks import Ranks
 from .._settings import Settings
 from .chains.histograms import AllPairs, NearPairs
 from .estimates.averages import Averages
@@ -19,6 +18,7 @@ from .estimates.diagnostics import Estimate, estimate
 from .estimates.observer import Observer
 from .kernels import Kernels
 from .scheme import Scheme
+from .sharing import Sharing
 from .sizes import Sizes
 from .target import Target
 
@@ -40,14 +40,16 @@ class SamplingPlan(Target):
     first_partitioning: Partitioning | None  # the user's partition
     memory: float
     seed: int
-    ranks: Ranks
+    sharing: Sharing
     clock: Clock
     observer: Observer | None  # of a function whose mean is wanted
     guide: Guide | None = None
 
     @functools.cached_property
     def sizes(self) -> Sizes:
-        return Sizes(self._target, self.clock, self.memory, self.settings.chains, self.ranks.size)
+        return Sizes(
+            self._target, self.clock, self.memory, self.settings.chains, self.sharing.sharers
+        )
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -70,7 +72,7 @@ class SamplingPlan(Target):
 
     def randomness(self, number: int) -> Randomness:
         """All that is random in a round derives from its number, so a restored run repeats."""
-        return Randomness.derived(self.engine.device, self.seed, self.ranks.rank, number)
+        return Randomness.derived(self.engine.device, self.seed, self.sharing.place, number)
 
     def partitioner(self, bounds: Bounds, deadline: float) -> Partitioner:
         """It stops early once that share of the time has passed."""

@@ -91,7 +91,7 @@ def generate_samples(
         total.unflatten(0, (plan.models, state.groups)).div_(sweeps * size)
         for total in (beliefs.total(), forward)
     )
-    moments = sums.moments(plan.ranks) if plan.observer else None
+    moments = plan.sharing.moments(sums.moments()) if plan.observer else None
     return Samples(sweeps, states, means, forward, snapshots, pair_counts, moments)
 
 
@@ -122,25 +122,22 @@ def update_marginals(
     state: State, plan: SamplingPlan, samples: Samples, randomness: Randomness
 ) -> State:
     """Adds the samples to the running averages (Eq. 5), for collapsed variables too (Eq. 6)."""
-    kernel, ranks, states = plan.kernels.of(state.partitioning), plan.ranks, samples.states
+    kernel, sharing, states = plan.kernels.of(state.partitioning), plan.sharing, samples.states
     averages = state.averages or Averages([], states.shape[1] // plan.models // state.groups)
     if kernel.independent and not averages.independent:  # exact draws need no earlier ones
         averages = averages._replace(segments=[], independent=True, solved=_is_solved(kernel, plan))
     unary = kernel.push_down(samples.beliefs, plan.network.constant)
     marginals = plan.descendants.joined(unary, samples.forward[..., : plan.whole.constant])
-    marginals, tables = ranks.concatenate(marginals, 1), marginals.new_zeros(0)
+    marginals, tables = sharing.everyones(marginals), marginals.new_zeros(0)
     if plan.all_tables:
-        weights = averages.weights(marginals.shape[1], marginals)
-        shares = weights.chunk(ranks.size, 1)[ranks.rank][:, None]
-        pooled = kernel.push_down(ranks.sum(shares @ samples.beliefs), plan.network.size)
-        tables = plan.descendants.joined(pooled, ranks.sum(shares @ samples.forward))[:, 0]
+        shares = sharing.own(averages.weights(marginals.shape[1], marginals))[:, None]
+        pooled = kernel.push_down(sharing.total(shares @ samples.beliefs), plan.network.size)
+        tables = plan.descendants.joined(pooled, sharing.total(shares @ samples.forward))[:, 0]
     trace = _trace(samples.snapshots, plan, kernel, randomness)
-    sweeps = sum(ranks.gather(samples.sweeps)) / ranks.size
-    segment = Segment(sweeps, marginals, tables, trace, samples.moments)
+    segment = Segment(sharing.mean(samples.sweeps), marginals, tables, trace, samples.moments)
     averages = averages._replace(segments=appended(averages.segments, segment))
     if averages.log_z is not None:
-        some = _thinned(states, plan)
-        scores = ranks.concatenate(kernel.scores(some).view(plan.models, -1), 1)
+        scores = sharing.everyones(kernel.scores(_thinned(states, plan)).view(plan.models, -1))
         best = scores.amax(1) + kernel.log_offset
         best = best if averages.best_score is None else best.maximum(averages.best_score)
         averages = averages._replace(best_score=best)
@@ -175,7 +172,7 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor) -> Stat
         return state
     with plan.clock.planning():
         counts = plan.histograms(state.pair_counts).added(state.pair_counts, states)
-        dependence = plan.histograms(counts).dependence(plan.ranks.sum(counts))
+        dependence = plan.histograms(counts).dependence(plan.sharing.total(counts))
     return replace(state, pair_counts=counts, dependence=dependence)
 
 
@@ -191,22 +188,17 @@ def recorded(state: State, plan: SamplingPlan) -> State:
         partitioning,
         omega=sum(map(dependence.omega, partitioning.passes)) / len(partitioning.passes),
         psi=dependence.psi(partitioning.collapsed),
-        sweeps=mean_sweeps(plan),
+        sweeps=round(plan.sharing.mean(clock.swept)),
         seconds=clock.elapsed,
         planning_seconds=clock.planning_seconds,
         marginals=found.marginals.float() if found else None,
         standard_error=error,
         move=state.move.name,
-        chains=state.states.shape[1] // plan.models * plan.ranks.size,
+        chains=state.states.shape[1] // plan.models * plan.sharing.sharers,
         reason=state.reason,
     )
     records = state.records[::2] if len(state.records) == _MOST_RECORDS else state.records
     return replace(state, records=(*records, record), rounds=state.rounds + 1)
-
-
-def mean_sweeps(plan: SamplingPlan) -> int:
-    """Over the ranks, which differ in a run against the clock."""
-    return round(sum(plan.ranks.gather(plan.clock.swept)) / plan.ranks.size)
 
 
 def _trace(

@@ -18,7 +18,7 @@ def chain_samples(
     """(variables, models, count): chains chosen by weight, swept again as often as it takes."""
     assert state.averages is not None
     kernel, randomness = plan.kernels.of(state.partitioning), plan.randomness(state.rounds)
-    weights = state.averages.weights(state.groups * plan.ranks.size, plan.values)
+    weights = state.averages.weights(state.groups * plan.sharing.sharers, plan.values)
     weights = weights.repeat_interleave(state.averages.group_chains, 1)
     states, chains, samples = state.states.clone(), weights.shape[1], []
     for number in range(math.ceil(count / chains)):
@@ -26,7 +26,7 @@ def chain_samples(
         whole = whole_states(plan, kernel, randomness, states)
         whole = whole.unflatten(1, (plan.models, states.shape[1] // plan.models))
         chosen = resample(weights, min(chains, count - number * chains), generator)
-        whole = plan.ranks.concatenate(whole, 2)
+        whole = plan.sharing.everyones(whole.transpose(1, 2)).transpose(1, 2)
         samples.append(whole.gather(2, chosen.expand(len(whole), -1, -1)))
     order = torch.randperm(count, generator=generator, device=generator.device)
     return torch.cat(samples, 2)[:, :, order]

@@ -105,7 +105,7 @@ def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
     randomness = plan.randomness(state.rounds)
     states = some_chains(state, plan, randomness)
     log_weights = plan.descendants.log_weights(states, randomness.generator).view(plan.models, -1)
-    log_weights = plan.ranks.concatenate(log_weights, 1)
+    log_weights = plan.sharing.everyones(log_weights)
     return log_mean_weight(log_weights), log_weights.std(1, correction=0)
 
 

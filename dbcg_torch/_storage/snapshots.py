@@ -79,7 +79,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         counts = _numbers(counts, plan.histograms(counts).shape, torch.float32)
     if saved["dependence"] is None:
         dependence = Dependence.unknown(count)
-        if counts is not None and (total := plan.ranks.sum(counts)).any():
+        if counts is not None and (total := plan.sharing.total(counts)).any():
             dependence = plan.histograms(total).dependence(total)
     else:
         pairs, values = (stored.cpu().numpy() for stored in saved["dependence"])
@@ -97,7 +97,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         averages = _averages(Averages(**saved["tally"]), plan)
         if not run or run.position == 1:  # these chains will add to it
             _, marginals, _, trace, _ = averages.segments[0]
-            _require(marginals.shape[1] == groups * plan.ranks.size, "estimates")
+            _require(marginals.shape[1] == groups * plan.sharing.sharers, "estimates")
             _require(models > 1 or trace.shape[2] == min(groups, TRACED_CHAINS), "trace")
             _require(averages.group_chains * groups == chains, "estimates")
     _require(
@@ -181,7 +181,7 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
     network, models, segments = plan.whole, plan.models, []
     groups = averages.segments[0][1].shape[1]
     for sweeps, marginals, tables, trace, moments in (Segment(*s) for s in averages.segments):
-        _require(0 < sweeps < math.inf and groups > 0 == groups % plan.ranks.size, "estimates")
+        _require(0 < sweeps < math.inf and groups > 0 == groups % plan.sharing.sharers, "estimates")
         marginals = _numbers(marginals, (models, groups, network.constant))
         tables = _numbers(tables, (models, network.size) if plan.all_tables else (0,))
         if models == 1:

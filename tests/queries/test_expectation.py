@@ -20,7 +20,6 @@ from oracle import (
 
 import dbcg_torch as dbcg
 from dbcg_torch._runtime.clock import Clock
-from dbcg_torch._runtime.ranks import Ranks
 from dbcg_torch._sampling.estimates.moments import MomentSums, merged_moments
 from dbcg_torch._sampling.estimates.observer import Observer
 
@@ -204,7 +203,7 @@ def test_streamed_moments_are_those_of_all_the_values(seed):
     for some in values.split([7, 23], 1):
         sums = MomentSums(4)
         sums.add(some[:1], 0), sums.add(some[1:], 1)
-        parts.append(sums.moments(Ranks(False)))
+        parts.append(sums.moments())
     draws, means, variances, least, most = merged_moments(parts)
     assert draws == 30 and least.equal(values.amin((0, 1))) and most.equal(values.amax((0, 1)))
     torch.testing.assert_close(means - 1e9, (values - 1e9).mean(1).movedim(0, 1), atol=1e-6, rtol=0)

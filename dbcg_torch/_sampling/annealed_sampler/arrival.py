@@ -49,17 +49,19 @@ def _from_valid_states(state: State, plan: SamplingPlan, randomness: Randomness)
 def _weighed(state: State, plan: SamplingPlan, log_z: Tensor) -> State:
     """`log_z` is each group's. One with no valid chain has no weight, and takes another's."""
     kernel, run, alive = plan.kernels.of(state.partitioning), state.run, log_z > IMPOSSIBLE
-    size, ranks = run.log_weights.shape[1], plan.ranks
+    size = run.log_weights.shape[1]
     by_group = state.states.unflatten(1, (plan.models, state.groups, size))
     best = by_group[:, torch.arange(plan.models, device=log_z.device), log_z.argmax(1)]
     states = by_group.where(alive[:, :, None], best[:, :, None]).flatten(1)
     if kernel.independent:
         log_z = kernel.exact_log_z()[:, None].expand_as(log_z)
     origin = "pooled" if run.pooled else run.selection.name
-    origin = ByWeight.name if ranks.any(not alive.all()) else origin
-    averages, last = Averages([], size, ranks.concatenate(log_z, 1), origin), state.averages
-    if run.lag is not None and not kernel.independent:
-        averages = averages._replace(lag=ranks.sum(run.lag) / ranks.size)
+    origin = ByWeight.name if plan.clock.anywhere(not alive.all()) else origin
+    lag = None if kernel.independent else run.lag
+    averages, last = (
+        plan.sharing.averages(Averages([], size, log_z, origin, lag=lag)),
+        state.averages,
+    )
     if run.selection is ByRegion and last and last.origin != "brief" and last.log_z is not None:
         found = plan.estimate(last)  # a shorter run shows the bias
         averages = averages._replace(

@@ -46,12 +46,13 @@ class Recombiner:
         return self._plan.scores(winners)
 
     def share(self, randomness: Randomness) -> None:
-        """Leaves every rank with one incumbent, made of the best parts of all theirs."""
-        ranks = self._plan.ranks
-        if ranks.size > 1:
-            winner = self._tournament(ranks.concatenate(self.states[..., None], 2), randomness)
-            self.states = ranks.decide(winner.cpu).to(winner.device)
-            self.scores = self._plan.scores(self.states)
+        """Leaves all who share the search with one incumbent, made of the best parts of theirs."""
+        plan = self._plan
+        if plan.sharing.sharers > 1:
+            everyones = plan.sharing.everyones(self.states[:, None]).transpose(1, 2)
+            winner = self._tournament(everyones.contiguous(), randomness)
+            self.states = plan.clock.agreed(winner.cpu).to(winner.device)
+            self.scores = plan.scores(self.states)
 
     def _keep(self, states: Tensor) -> None:
         scores = self._plan.scores(states)

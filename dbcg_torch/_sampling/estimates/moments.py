@@ -6,8 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._runtime.ranks import Ranks
-
 
 class Moments(NamedTuple):
     """Of a function's values over some draws. A model's values are flattened to its *outputs*."""
@@ -38,17 +36,11 @@ class MomentSums:
         self._squares += deviations.square_().sum((0, 1))
         self._draws += values.shape[:2].numel()
 
-    def moments(self, ranks: Ranks) -> Moments:
-        """With the groups of all ranks."""
+    def moments(self) -> Moments:
         means = self._sums * self._groups / self._draws
         variances = (self._squares / self._draws - means.square().mean(0)).clamp(min=0)
-        return Moments(
-            sum(ranks.gather(self._draws)) / (self._groups * ranks.size),
-            ranks.concatenate((means + self._origin).transpose(0, 1), 1),
-            ranks.sum(variances) / ranks.size,
-            ranks.concatenate(self._least[None], 0).amin(0),
-            ranks.concatenate(self._most[None], 0).amax(0),
-        )
+        means = (means + self._origin).transpose(0, 1)
+        return Moments(self._draws / self._groups, means, variances, self._least, self._most)
 
 
 def merged_moments(parts: Sequence[Moments]) -> Moments:

@@ -13,6 +13,7 @@ from ...._planning.simplification.simplify import Contradiction
 from ...._runtime.randomness import Randomness
 from ...._sampling.estimates.means import of_independent_draws
 from ...._sampling.estimates.moments import MomentSums
+from ...._sampling.sharing import Sharing
 from ...._sampling.verdict import about_means, trusted
 from ...problems.observable import observer
 from ...problems.problem import Problem
@@ -36,19 +37,19 @@ class Averaging:
     poll: Callable[[Problem, float], None]  # gives up if a piece of the first pass is late
 
     def answer(self, problem: Problem, question: Mean) -> MeansAnswer:
-        clock, ranks, settings = problem.clock, problem.ranks, problem.settings
-        generator = Randomness.derived(problem.engine.device, problem.seed, ranks.rank).generator
+        clock, sharing, settings = problem.clock, Sharing(problem.ranks), problem.settings
+        generator = Randomness.derived(problem.engine.device, problem.seed, sharing.place).generator
         sums, observing = MomentSums(_GROUPS), observer(problem, question)
         chains = settings.chains or _USUAL_CHAINS
-        most = max(1, self._draws(problem) * ranks.size // chains)  # sweeps in a pass
+        most = max(1, self._draws(problem) * sharing.sharers // chains)  # sweeps in a pass
         while True:
             started, sweeps = clock.elapsed, min(most, (clock.sweeps or math.inf) - clock.swept)
-            count = _GROUPS * math.ceil(sweeps * chains / ranks.size / _GROUPS)
+            count = _GROUPS * math.ceil(sweeps * chains / sharing.sharers / _GROUPS)
             states, log_z = self._pass(problem, count, generator)
             clock.count(int(sweeps), clock.elapsed - started)
             left = (1 - clock.spent()) * (clock.seconds or 0)
             observing.observe(states.unflatten(2, (_GROUPS, -1)), left, sums, generator)
-            means = of_independent_draws(sums.moments(ranks), observing.tried)
+            means = of_independent_draws(sharing.moments(sums.moments()), observing.tried)
             doubts = about_means(means, math.inf, settings.tolerance)
             if clock.is_over(sweeps if clock.seconds else 0) or (settings.tolerance and not doubts):
                 break

@@ -14,10 +14,9 @@ from ...._planning.partition.dependence import Dependence
 from ...._planning.partition.partitioner import Partitioning
 from ...._results.by_variable import ByVariable
 from ...._results.round import Round
-from ...._runtime.randomness import Randomness, resample
+from ...._runtime.randomness import resample
 from ...._sampling.estimates.diagnostics import Doubt, Estimate
 from ...._sampling.plan import SamplingPlan
-from ...._sampling.rounds import mean_sweeps
 from ...._sampling.state import Record, State
 from ...._sampling.verdict import judge
 from ...._settings import Partition
@@ -48,10 +47,10 @@ def sampled_answer(problem: Problem, plan: SamplingPlan, state: State) -> Sample
         r_hat=simplifier.by_variable(estimate.r_hat, 1),
         ess=simplifier.by_variable(estimate.ess, chains * averages.sweeps),
         chains=chains,
-        sweeps=mean_sweeps(plan),
+        sweeps=round(plan.sharing.mean(plan.clock.swept)),
         rounds=public_rounds(problem, state.records),
         dependence=Dependence(count, pairs[:, shown], dependence.values[shown]),
-        draws=Trace(_trace(problem, estimate, plan.randomness(0))) if problem.models == 1 else None,
+        draws=Trace(_trace(problem, plan, estimate)) if problem.models == 1 else None,
     )
     return as_observed(answer, verdict.means)
 
@@ -139,10 +138,10 @@ def _chained(problem: Problem) -> Array:
     return np.delete(problem.simplifier.variables, problem.simplified.descendants)
 
 
-def _trace(problem: Problem, estimate: Estimate, randomness: Randomness) -> Tensor:
+def _trace(problem: Problem, plan: SamplingPlan, estimate: Estimate) -> Tensor:
     """(variables, chains, draws). One chain was traced in each group; they repeat by weight."""
-    trace, ranks = estimate.whole.trace, problem.ranks
-    weights = estimate.weights.chunk(ranks.size, 1)[ranks.rank][:, : trace.shape[2]]
+    trace, randomness = estimate.whole.trace, plan.randomness(0)
+    weights = plan.sharing.own(estimate.weights)[:, : trace.shape[2]]
     chains = trace[:, :, resample(weights, trace.shape[2], None)[0]].permute(2, 1, 0)
     # A chain at a time, since the model's own numbering comes as int64.
     dtype = torch.uint8 if max(problem.model.cardinalities) <= 256 else torch.int32

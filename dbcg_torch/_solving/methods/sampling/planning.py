@@ -9,6 +9,7 @@ from ...._planning.simplification.descendants import plan_descent
 from ...._sampling.chains.descendants import Descendants
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import Scheme
+from ...._sampling.sharing import Sharing
 from ...._sampling.sizes import least_bytes
 from ...._settings import Settings
 from ...problems.observable import observer
@@ -44,7 +45,7 @@ def sampling_plan(
         first_partitioning=given or None,
         memory=problem.memory,
         seed=problem.seed,
-        ranks=problem.ranks,
+        sharing=Sharing(problem.ranks),
         clock=problem.clock,
         maximises=question.maximises,
         stops=problem.batch.stops if scheme.anneals else np.ones(1),

@@ -23,7 +23,7 @@ from .recognition import description, recognise
 
 
 def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
-    clock, ranks, path = plan.clock, plan.ranks, plan.settings.checkpoint
+    clock, ranks, path = plan.clock, problem.ranks, plan.settings.checkpoint
     assert path is not None
     # A round cut short by Ctrl-C is not one that an unbroken run of sweeps would have made.
     if clock.sweeps and clock.anywhere(clock.interrupted):
@@ -66,7 +66,7 @@ def simplified_for_run(problem: Problem, scheme: Scheme) -> Problem:
 
 def resumed(problem: Problem, plan: SamplingPlan) -> tuple[SamplingPlan, State | None]:
     """The plan with the saved seed, and the saved state; `simplified_for_run` has recognised it."""
-    path, ranks = plan.settings.checkpoint, plan.ranks
+    path, ranks = plan.settings.checkpoint, problem.ranks
     if path is None or (found := ranks.decide(lambda: read_checkpoint(path))) is None:
         return plan, None
     version, content = found
