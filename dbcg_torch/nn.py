@@ -13,12 +13,9 @@ from ._pickling.stored import Stored
 from ._runtime.transforms import eager
 from ._sampling.training.log_z import TOLERANCE
 from ._settings import Settings
-from ._solving.autograd import differentiably
-from ._solving.dispatch import solve
-from ._solving.methods.answer import BeliefsAnswer
+from ._solving.autograd import solve_differentiably
 from ._solving.options import LayerOptions, checked_for, parse
 from ._solving.preparing import prepare
-from ._solving.problems.problem import pose
 from ._solving.problems.questions import LayerCall, LogZ
 from ._storage.layer_state import LayerState, as_bytes, from_bytes
 from ._tagging.crf import CRF
@@ -84,10 +81,7 @@ class LogPartition(Stored, torch.nn.Module):
         call = LayerCall(
             wanted=needs.wanted, all_tables=needs.all_tables, whole_scopes=True, state=self._state
         )
-        answer = differentiably(
-            lambda parts: solve(pose(prepared, call, self._settings, parts), BeliefsAnswer),
-            prepared.parts,
-        )
+        answer = solve_differentiably(prepared, call, self._settings)
         if answer.saved_chains:
             self._state.keep_chains(answer.saved_chains)
         self.method, self.exact, self.error = answer.method, answer.exact, answer.log_z_error_bound

@@ -16,12 +16,9 @@ from .._model.model import Model
 from .._model.names import Key
 from .._results.marking import marked
 from .._runtime.transforms import eager
-from .._solving.autograd import differentiably
-from .._solving.dispatch import solve
-from .._solving.methods.answer import BeliefsAnswer
+from .._solving.autograd import solve_differentiably
 from .._solving.options import Options
 from .._solving.preparing import distinct_variables, memory_for, prepare, row_count
-from .._solving.problems.problem import pose
 from .._solving.problems.questions import Joint
 from .sampler import parse_with_callback
 
@@ -64,9 +61,6 @@ def joint(
     settings = replace(settings, factor_marginals=True)
     prepared = prepare(model._with_factors([*model.factors, probe]), evidence, settings, Joint)
     question = Joint.about(prepared, marginals=True, tables=True)
-    answer = differentiably(
-        lambda parts: solve(pose(prepared, question, settings, parts), BeliefsAnswer),
-        prepared.parts,
-    )
+    answer = solve_differentiably(prepared, question, settings)
     table = prepared.decomposition.tables._table_in(answer.beliefs[1:], len(model.factors))
     return marked(table.to(model.dtype), prepared.impossible, 0).contiguous()

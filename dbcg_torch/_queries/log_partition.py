@@ -10,12 +10,9 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
-from .._solving.autograd import differentiably
-from .._solving.dispatch import solve
-from .._solving.methods.answer import BeliefsAnswer
+from .._solving.autograd import solve_differentiably
 from .._solving.options import Options
 from .._solving.preparing import prepare
-from .._solving.problems.problem import pose
 from .._solving.problems.questions import LogZ
 from .sampler import parse_with_callback
 
@@ -49,8 +46,5 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     question = LogZ.about(prepared)
     if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
         question = replace(question, all_tables=True, whole_scopes=True)
-    answer = differentiably(
-        lambda parts: solve(pose(prepared, question, settings, parts), BeliefsAnswer),
-        prepared.parts,
-    )
+    answer = solve_differentiably(prepared, question, settings)
     return marked(answer.value, prepared.impossible, -torch.inf)

@@ -6,12 +6,9 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result
 from .._runtime.transforms import eager
-from .._solving.autograd import differentiably
-from .._solving.dispatch import solve
-from .._solving.methods.answer import BeliefsAnswer
+from .._solving.autograd import solve_differentiably
 from .._solving.options import MarginalsOptions
 from .._solving.preparing import prepare
-from .._solving.problems.problem import pose
 from .._solving.problems.questions import Marginals
 from .._solving.reporting import as_result
 from .sampler import parse_with_callback
@@ -70,8 +67,5 @@ def marginals(
     tables = settings.factor_marginals
     prepared = prepare(model, evidence, settings, Marginals)
     question = Marginals.about(prepared, marginals=True, tables=tables)
-    answer = differentiably(
-        lambda parts: solve(pose(prepared, question, settings, parts), BeliefsAnswer),
-        prepared.parts,
-    )
+    answer = solve_differentiably(prepared, question, settings)
     return as_result(answer, prepared.impossible)

@@ -10,19 +10,27 @@ from torch import Tensor
 from .._errors import Error
 from .._model.tensors import float64_device
 from .._runtime.transforms import is_tracked
+from .._settings import Settings
+from .dispatch import solve
 from .methods.answer import BeliefsAnswer, Recomputation
+from .problems.prepared import Prepared
+from .problems.problem import pose
+from .problems.questions import Beliefs
 
 Solve = Callable[[Sequence[Tensor]], BeliefsAnswer]  # from the parts, each (*batch, cells)
 
 
-def differentiably(solve: Solve, parts: Sequence[Tensor]) -> BeliefsAnswer:
-    """The answer, with its log Z and beliefs tied to `parts` in autograd's graph.
+def solve_differentiably(
+    prepared: Prepared, question: Beliefs, settings: Settings
+) -> BeliefsAnswer:
+    """The answer, with its log Z and beliefs tied to the prepared parts in autograd's graph."""
 
-    `solve` runs inside the operation, where `torch.func` has unwrapped the parts.
-    """
-    if not any(map(is_tracked, parts)):
-        return solve(parts)
-    answer, *outputs = _LogPartition.apply(solve, *parts)
+    def solved(parts: Sequence[Tensor]) -> BeliefsAnswer:  # `torch.func` has unwrapped these
+        return solve(pose(prepared, question, settings, parts), BeliefsAnswer)
+
+    if not any(map(is_tracked, prepared.parts)):
+        return solved(prepared.parts)
+    answer, *outputs = _LogPartition.apply(solved, *prepared.parts)
     return replace(answer, log_z=outputs[0], beliefs=tuple(outputs[1:])) if outputs else answer
 
 
