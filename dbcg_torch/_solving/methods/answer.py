@@ -11,6 +11,7 @@ from ..._arrays import Array, index_on
 from ..._planning.partition.dependence import Dependence
 from ..._results.draws import ExactDraws
 from ..._results.round import Round
+from ..._sampling.estimates.means import Means
 from ..._storage.layer_state import SavedChains
 from ..problems.problem import Problem
 
@@ -32,7 +33,7 @@ class Answer:
 
     problem: Problem
     method: str
-    exact: bool
+    exact: bool = False
     warning: str | None = None  # why it is not to be trusted
     gravity: int = 0  # of that; a batch in pieces gives its gravest warning
     warns: bool = True  # whether that is raised, or only kept
@@ -150,6 +151,11 @@ class MeansAnswer(Answer):
     draws: int
     log_z: Tensor | None
     log_z_standard_error: Tensor | None
+
+    @classmethod
+    def of(cls, means: Means, **others: Any) -> Self:
+        found = {"shifts": means.shifts, "unseen": means.unseen, "draws": means.draws}
+        return cls(mean=means.values, **found, **others)
 
 
 def joined(problem: Problem, pieces: Sequence[Answer]) -> Answer:

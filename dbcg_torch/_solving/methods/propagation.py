@@ -92,7 +92,6 @@ def beliefs_answer(piece: Problem, found: Propagated, because: str = "") -> Beli
     answer = BeliefsAnswer(
         problem=piece,
         method="bp",
-        exact=False,
         warning=f"not converged: {because}belief propagation has no error bars; "
         f"its messages {outcome}",
         gravity=1 if has_settled else 2,
@@ -126,7 +125,6 @@ def _answer(piece: Problem) -> Answer:
     return StatesAnswer(
         problem=piece,
         method="bp",
-        exact=False,
         states=piece.simplifier.joint_states(states).T,
         upper_bound=sum_of_peaks(piece.simplified_values(), network),
     )

@@ -53,18 +53,14 @@ class Averaging:
             doubts = about_means(means, math.inf, settings.tolerance)
             if clock.is_over(sweeps if clock.seconds else 0) or (settings.tolerance and not doubts):
                 break
-        return MeansAnswer(
+        return MeansAnswer.of(
+            means,
             problem=problem,
             method="exact",
-            exact=False,
             warning=doubts[0].warning if doubts else None,
             trusted=trusted(doubts, log_z),
             log_z=log_z,
             log_z_standard_error=torch.zeros_like(log_z),
-            mean=means.values,
-            shifts=means.shifts,
-            unseen=means.unseen,
-            draws=means.draws,
         )
 
     def _draws(self, problem: Problem) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from ...._runtime.randomness import resample
 from ...._sampling.estimates.diagnostics import Doubt, Estimate
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.state import Record, State
-from ...._sampling.verdict import judge
+from ...._sampling.verdict import Verdict, judge
 from ...._settings import Partition
 from ...problems.problem import Problem
 from ...problems.states import users_states
@@ -35,13 +36,7 @@ def sampled_answer(problem: Problem, plan: SamplingPlan, state: State) -> Sample
     pairs, count = _chained(problem)[dependence.pairs], len(problem.decomposition.model.variables)
     shown = (pairs < count).all(0)
     answer = SampledAnswer(
-        problem=problem,
-        method=plan.scheme.name,
-        exact=False,
-        warning=verdict.doubt and _warning(problem, verdict.doubt),
-        trusted=verdict.trusted,
-        log_z=verdict.log_z,
-        log_z_standard_error=verdict.log_z_error,
+        **_judged(problem, plan, verdict),
         beliefs=_beliefs(problem, estimate),
         standard_errors=simplifier.by_state(verdict.standard_errors, 0),
         r_hat=simplifier.by_variable(estimate.r_hat, 1),
@@ -59,19 +54,7 @@ def means_answer(problem: Problem, plan: SamplingPlan, state: State) -> MeansAns
     assert state.averages is not None
     verdict = judge(plan, state, plan.estimate(state.averages))
     assert verdict.means is not None
-    return MeansAnswer(
-        problem=problem,
-        method=plan.scheme.name,
-        exact=False,
-        warning=verdict.doubt and _warning(problem, verdict.doubt),
-        trusted=verdict.trusted,
-        log_z=verdict.log_z,
-        log_z_standard_error=verdict.log_z_error,
-        mean=verdict.means.values,
-        shifts=verdict.means.shifts,
-        unseen=verdict.means.unseen,
-        draws=verdict.means.draws,
-    )
+    return MeansAnswer.of(verdict.means, **_judged(problem, plan, verdict))
 
 
 def public_partition(
@@ -108,6 +91,18 @@ def public_rounds(problem: Problem, records: Sequence[Record]) -> tuple[Round, .
         )
         for record in records
     )
+
+
+def _judged(problem: Problem, plan: SamplingPlan, verdict: Verdict) -> dict[str, Any]:
+    """The fields that sampled answers of all kinds have."""
+    return {
+        "problem": problem,
+        "method": plan.scheme.name,
+        "warning": verdict.doubt and _warning(problem, verdict.doubt),
+        "trusted": verdict.trusted,
+        "log_z": verdict.log_z,
+        "log_z_standard_error": verdict.log_z_error,
+    }
 
 
 def _beliefs(problem: Problem, estimate: Estimate) -> tuple[Tensor, ...]:

@@ -55,7 +55,6 @@ def _solver(problem: Problem, scheme: Scheme, state: LayerState) -> Solver:
         return BeliefsAnswer(
             problem=piece,
             method=scheme.name,
-            exact=False,
             log_z=estimate.log_z,
             beliefs=beliefs_by_part(piece, beliefs, piece.question.wanted, dtype),
             log_z_error_bound=estimate.worst,

@@ -62,7 +62,6 @@ class Run:
         return StatesAnswer(
             problem=self.problem,
             method=self.plan.scheme.name,
-            exact=False,
             warning=judged.warning,
             trusted=judged.trusted,
             states=users_states(self.problem, states, generator).permute(1, 2, 0),

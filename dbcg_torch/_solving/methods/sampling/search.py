@@ -58,7 +58,6 @@ def _top_states(piece: Problem, plan: SamplingPlan, count: int) -> StatesAnswer:
     return StatesAnswer(
         problem=piece,
         method=ANNEALED.name,
-        exact=False,
         states=states.masked_fill(scores.isinf().to(states.device), -1).permute(1, 2, 0),
         upper_bound=found.upper_bound,
     )
