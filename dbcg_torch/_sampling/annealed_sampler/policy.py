@@ -79,8 +79,20 @@ def is_worth_a_run(last: LastRun, budget: Budget) -> bool:
 
 def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     """The chains, the selection and the schedule of the next annealing run."""
-    schedule = Schedule.measured(last.readings)
-    run = _by_weight(last, sweeps, schedule, budget)
+    schedule, share = Schedule.measured(last.readings), next_share(last, budget)
+
+    def sized(selection: type[Selection], steps: float, each: int, group: int) -> NextRun:
+        """For about so many steps, of so many sweeps each."""
+        if budget.sweeps:
+            each = max(1, min(each, int(share * budget.sweeps / steps)))
+        chains = budget.chains or _chains(last, share / (each * steps), budget)
+        return NextRun(share, chains, group_count(chains, group), selection, False, each, schedule)
+
+    exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
+    each = exchanging or sweeps.weighing
+    # A step of several sweeps weighs the chains after each, so fewer steps will do.
+    steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
+    run = sized(ByWeight, steps, each, _AMPLE_GROUP if exchanging else TILE)
     if sweeps.exchanging is None:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
     variance = _weights_variance(last, run, budget)
@@ -88,40 +100,16 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     # Long steps are few, and so give regions a rough integral for log Z (Potts models).
     if variance < _NOISY_WEIGHTS * math.sqrt(run.sweeps_per_step):
         return run._replace(reason=f"whole chains are weighed, {why}")
-    run = _by_region(last, sweeps.exchanging, schedule, budget)
-    among = "all chains" if run.pooled else "each group"
-    return run._replace(reason=f"regions are selected among {among}, {why}")
+    run = sized(ByRegion, _STEPS, sweeps.exchanging, _AMPLE_GROUP)
+    pooled = last.error > _HOPELESS and run.chains < _AMPLE_GROUP * run.groups and run.groups > 1
+    among = "all chains" if pooled else "each group"
+    return run._replace(pooled=pooled, reason=f"regions are selected among {among}, {why}")
 
 
-def _by_weight(last: LastRun, sweeps: StepSweeps, schedule: Schedule, budget: Budget) -> NextRun:
-    exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
-    each = exchanging or sweeps.weighing
-    # A step of several sweeps weighs the chains after each, so fewer steps will do.
-    steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
-    share, chains, each = _sized(last, steps, each, budget)
-    groups = group_count(chains, _AMPLE_GROUP if exchanging else TILE)
-    return NextRun(share, chains, groups, ByWeight, False, each, schedule)
-
-
-def _by_region(last: LastRun, sweeps: int, schedule: Schedule, budget: Budget) -> NextRun:
-    share, chains, sweeps = _sized(last, _STEPS, sweeps, budget)
-    groups = group_count(chains, _AMPLE_GROUP)
-    pooled = last.error > _HOPELESS and chains < _AMPLE_GROUP * groups and groups > 1
-    return NextRun(share, chains, groups, ByRegion, pooled, sweeps, schedule)
-
-
-def _sized(last: LastRun, steps: float, sweeps: int, budget: Budget) -> tuple[float, int, int]:
-    """The run's share, its chains and the sweeps in each step, for about so many steps."""
-    share = next_share(last, budget)
-    if budget.sweeps and budget.chains:
-        return share, budget.chains, max(1, min(sweeps, int(share * budget.sweeps / steps)))
-    # A step has a fixed cost, so more chains are cheaper than the pace says, and fewer are dearer.
-    wanted = max(share / (last.chain_sweep * sweeps * steps), last.chains)
-    return (
-        share,
-        budget.chains or min(2 ** math.ceil(math.log2(wanted)), budget.most_chains),
-        sweeps,
-    )
+def _chains(last: LastRun, sweep_share: float, budget: Budget) -> int:
+    """A step has a fixed cost, so more chains are cheaper than the pace says, and fewer dearer."""
+    wanted = max(sweep_share / last.chain_sweep, last.chains)
+    return min(2 ** math.ceil(math.log2(wanted)), budget.most_chains)
 
 
 def _weights_variance(last: LastRun, run: NextRun, budget: Budget) -> float:

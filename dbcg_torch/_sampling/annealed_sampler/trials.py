@@ -61,14 +61,13 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
     moves = [move for move in MOVES.values() if move.serves(cheapest)]
     chains = plan.clock.agreed(lambda: min(plan.sizes.chains(_TRIAL_CHAINS), _TRIAL_CHAINS))
     share, sweeps = trial_share(plan.clock), None if plan.clock.seconds else BRIEF_STEPS
-    cut_short = False
+    cut_short = []
 
     def entries() -> Iterator[State]:
-        nonlocal cut_short
         for move in moves:
-            entry = planned(move, state, plan, randomness)
-            cut_short = entry.cut_short
-            yield from [entry] * (not cut_short)
+            cut_short.append((entry := planned(move, state, plan, randomness)).cut_short)
+            if not entry.cut_short:
+                yield entry
 
     def tried(entry: State) -> tuple[State, Trial]:
         started = _started(entry, cold, chains, randomness)
@@ -77,7 +76,7 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
         return ended, _trial(replace(ended, states=whole), cold)
 
     winner, reason = race(map(tried, entries()), plan.clock)
-    return replace(winner, reason=reason, cut_short=cut_short), cold
+    return replace(winner, reason=reason, cut_short=any(cut_short)), cold
 
 
 def planned(move: Move, state: State, plan: SamplingPlan, randomness: Randomness) -> State:
