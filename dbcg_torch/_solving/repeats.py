@@ -59,7 +59,7 @@ def _repeats(problem: Problem, stops: int) -> tuple[Array, Array] | None:
 
 
 def _repeats_alike(part: Tensor, originals: Array) -> bool:
-    by_model = part.reshape(len(originals), -1)
+    by_model = part.unflatten(0, (len(originals), -1))
     return torch.equal(by_model, by_model[index_on(part.device, originals)])
 
 
