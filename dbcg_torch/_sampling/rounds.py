@@ -17,11 +17,10 @@ from .estimates.averages import Averages, Segment, appended
 from .estimates.diagnostics import largest
 from .estimates.means import of_chains
 from .estimates.moments import Moments, MomentSums
-from .plan import SamplingPlan
+from .plan import LAST_CALL, SamplingPlan
 from .state import Record, State
 
 _PLANNING_SHARE = 0.11  # of the time; past it a round keeps the last partition
-_LAST_PLAN = 0.85  # of the time; a later plan would be cut short, and so poor
 _SNAPSHOTS = 8  # of the states in a round
 TRACED_CHAINS = 16
 _MEASURED_CHAINS, _LEAST_MEASURED = 1024, 64  # in all, and of each model
@@ -35,7 +34,7 @@ def may_plan(state: State, plan: SamplingPlan) -> bool:
     totals = [0.0, *(record.planning_seconds for record in state.records)]
     dearest = max((b - a for a, b in pairwise(totals)), default=0)
     within = not clock.seconds or clock.planning_seconds + dearest < _PLANNING_SHARE * clock.seconds
-    return plan.clock.agreed(lambda: within and not clock.past(_LAST_PLAN))
+    return plan.clock.agreed(lambda: within and not clock.past(LAST_CALL))
 
 
 class Samples(NamedTuple):
@@ -46,7 +45,6 @@ class Samples(NamedTuple):
     beliefs: Tensor  # (models, groups, cells of the collapsed model): means over chains and sweeps
     forward: Tensor  # the same for the variables that are drawn forwards
     snapshots: list[Tensor]  # of one chain in each group
-    pair_counts: Tensor | None
     moments: Moments | None
 
 
@@ -55,16 +53,15 @@ def generate_samples(
 ) -> Samples:
     """Blocked Gibbs sweeps of the collapsed model, for as long as the span lasts."""
     kernel, descendants = plan.kernels.of(state.partitioning), plan.descendants
-    states, pair_counts, sweeps = state.states.clone(), state.pair_counts, 0
+    states, sweeps = state.states.clone(), 0
     chains = states.shape[1] // plan.models
     size, beliefs = chains // state.groups, kernel.new_beliefs(plan.models * state.groups)
     cells = plan.whole.size if plan.all_tables else plan.whole.constant
     forward = beliefs.cells.new_zeros(len(beliefs.cells), cells if descendants.cells else 0)
     snapshots: list[Tensor] = []
-    paired = (3, 5, 7) if chains <= 128 else (5,)  # the snapshots for the histograms
     sums = MomentSums(state.groups)
     completed = functools.partial(whole_states, plan, kernel, randomness)
-    parts = _SNAPSHOTS if plan.models == 1 or plan.scheme.repartitions else 1
+    parts = _SNAPSHOTS if plan.models == 1 else 1
     most, first = _chunks(state, plan, chains)
     for numbers in span.chunks(most, parts, first):
         started = plan.clock.elapsed
@@ -81,10 +78,6 @@ def generate_samples(
         plan.clock.report()
         if span.progress * _SNAPSHOTS >= len(snapshots) and len(snapshots) < _SNAPSHOTS:
             snapshots.append(states[:, : TRACED_CHAINS * size : size].clone())
-            if plan.scheme.repartitions and len(snapshots) in paired:
-                pair_counts = plan.histograms(pair_counts).added(
-                    pair_counts, kernel.complete(states, randomness)
-                )
         if _is_solved(kernel, plan) and plan.clock.seconds:
             break
     means, forward = (
@@ -92,7 +85,7 @@ def generate_samples(
         for total in (beliefs.total(), forward)
     )
     moments = plan.sharing.moments(sums.moments()) if plan.observer else None
-    return Samples(sweeps, states, means, forward, snapshots, pair_counts, moments)
+    return Samples(sweeps, states, means, forward, snapshots, moments)
 
 
 def _chunks(state: State, plan: SamplingPlan, chains: int) -> tuple[int, int]:
@@ -141,7 +134,7 @@ def update_marginals(
         best = scores.amax(1) + kernel.log_offset
         best = best if averages.best_score is None else best.maximum(averages.best_score)
         averages = averages._replace(best_score=best)
-    return replace(state, states=states, averages=averages, pair_counts=samples.pair_counts)
+    return replace(state, states=states, averages=averages)
 
 
 def run_sweeps(state: State, plan: SamplingPlan, span: Span, randomness: Randomness) -> State:

@@ -13,7 +13,7 @@ from .averages import Averages, Segment, halves_of, merged
 
 _MOST_R_HAT = 1.1
 _MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
-_BURN_IN = 0.2  # of the sweeps, for chains that start at random
+_BURN_IN = 0.2  # of the sweeps, for chains that start at random (pedigrees)
 UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
 _ROUNDING = 1e-6  # sweeps run in float32
 _NEGLIGIBLE_VARIANCE = 1e-3  # keeps an all but certain variable from ruling R-hat
