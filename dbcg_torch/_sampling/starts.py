@@ -19,7 +19,7 @@ from .._settings import DEFAULT_SECONDS
 from .plan import LAST_CALL, SamplingPlan
 from .sizes import LEAST_CHAINS
 
-_SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions asked for
+_SOLVER_WORK = 1.5e6  # clauses and variables, times the solutions (diagnosis networks need many)
 _LEAST_SEARCH = 0.2  # seconds, for a first state
 
 

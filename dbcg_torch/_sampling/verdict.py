@@ -23,11 +23,11 @@ from .plan import SamplingPlan
 from .rounds import some_chains
 from .state import JUDGED_SWEEPS, State
 
-_MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply
+_MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply (Potts models)
 _LEAST_GROUPS = 4
 _LEAST_DRAWS = 200
 _MOST_DOMINANCE = 0.4  # a value without a mean is mostly above it, and a normal one's square seldom
-_LEAST_POPULATION_SHARE = 0.35
+_LEAST_POPULATION_SHARE = 0.35  # of the groups, in effect; fewer agree and are wrong (relational)
 _MOST_ROW_SPREAD = 0.02  # nats; it moves a marginal by a Hellinger distance of 0.007 at most
 _LONGER = "more time or sweeps"
 

@@ -14,7 +14,7 @@ from ..annealing.readings import QUICKLY_MIXING, Reading, slowest
 from ..annealing.schedule import Schedule
 from ..annealing.selection import ByRegion, ByWeight, Selection
 from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, next_size
-from ..sizes import TILE, group_count
+from ..sizes import group_count
 from ..state import JUDGED_SWEEPS
 
 # Of the budget left. Chains that mix gain more from sampling than from annealing (ferromagnets).
@@ -23,7 +23,7 @@ _GROWTH, _LEAST_GROWTH = 10, 3  # from one run's share to the next one's; a tole
 _STEPS = 128  # more work goes to chains, since frozen regions need those (wide glasses)
 _STEPS_PER_LENGTH = 10  # weights need more on a long path (planar glasses)
 _NOISY_WEIGHTS = 0.25  # the variance of a group's log Z from which regions do better (glasses)
-_AMPLE_GROUP = 256  # chains, for exchanges within a group to have little bias
+_AMPLE_GROUP = 256  # chains, for selection within a group to have little bias
 _HOPELESS = 0.04  # an error from which small groups are pooled (wide glasses)
 
 
@@ -81,18 +81,19 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     """The chains, the selection and the schedule of the next annealing run."""
     schedule, share = Schedule.measured(last.readings), next_share(last, budget)
 
-    def sized(selection: type[Selection], steps: float, each: int, group: int) -> NextRun:
+    def sized(selection: type[Selection], steps: float, each: int) -> NextRun:
         """For about so many steps, of so many sweeps each."""
         if budget.sweeps:
             each = max(1, min(each, int(share * budget.sweeps / steps)))
         chains = budget.chains or _chains(last, share / (each * steps), budget)
-        return NextRun(share, chains, group_count(chains, group), selection, False, each, schedule)
+        groups = group_count(chains, _AMPLE_GROUP)
+        return NextRun(share, chains, groups, selection, False, each, schedule)
 
     exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
     each = exchanging or sweeps.weighing
     # A step of several sweeps weighs the chains after each, so fewer steps will do.
     steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
-    run = sized(ByWeight, steps, each, _AMPLE_GROUP if exchanging else TILE)
+    run = sized(ByWeight, steps, each)
     if sweeps.exchanging is None:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
     variance = _weights_variance(last, run, budget)
@@ -100,7 +101,7 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     # Long steps are few, and so give regions a rough integral for log Z (Potts models).
     if variance < _NOISY_WEIGHTS * math.sqrt(run.sweeps_per_step):
         return run._replace(reason=f"whole chains are weighed, {why}")
-    run = sized(ByRegion, _STEPS, sweeps.exchanging, _AMPLE_GROUP)
+    run = sized(ByRegion, _STEPS, sweeps.exchanging)
     pooled = last.error > _HOPELESS and run.chains < _AMPLE_GROUP * run.groups and run.groups > 1
     among = "all chains" if pooled else "each group"
     return run._replace(pooled=pooled, reason=f"regions are selected among {among}, {why}")

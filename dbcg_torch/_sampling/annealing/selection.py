@@ -17,12 +17,11 @@ from ..._arrays import LOG_ZERO
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
 from ..chains.population import children, resampled, uneven_groups
-from ..sizes import LEAST_CHAINS
 from .path import StraightPath
 from .readings import QUICKLY_MIXING, Reading, Watch, row_variances
 
 _MOST_CORRELATION = 0.9
-_REPAIRS = 8  # exchanges in which regions that break a constraint give way to those that do not
+_REPAIRS = 8  # exchanges in which regions that break a constraint give way (relational models)
 
 
 class Carried(NamedTuple):
@@ -170,13 +169,6 @@ class ByRegion(Selection):
         gain = self._energies.mean(1, keepdim=True) * (rise + self.rise) / 2
         curvature = row_variances(self._energies) * (rise**2 - self.rise**2) / 12
         self.log_weights, self.rise = self.log_weights + gain + curvature, rise
-
-    def _energies_of(self, states: Tensor) -> Tensor:
-        """Unless the sweeps give all the energies, a few chains give the mean."""
-        size = states.shape[1] // self._groups
-        count = size if self.path.kernel.sites else max(LEAST_CHAINS, size // 8)
-        some = states.view(len(states), self._groups, size)[:, :, :count]
-        return super()._energies_of(some.flatten(1).contiguous())
 
     def _add_lag(self, gain: Tensor) -> None:
         """Chains whose energy still rises in a step are behind. If a step leaves a share r of the

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._runtime.randomness import resample
 
-_RESAMPLE_BELOW = 0.6  # effective share of a population
+_RESAMPLE_BELOW = 0.6  # effective share of a population; at every step it loses modes (glasses)
 
 
 def log_mean_weight(log_weights: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .averages import Averages, Segment, halves_of, merged
 _MOST_R_HAT = 1.1
 _MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random (pedigrees)
-UNSEEN = 2.0  # effective draws; about what Wilson's interval adds
+UNSEEN = 2.0  # effective draws; about what Wilson's interval adds (diagnosis networks)
 _ROUNDING = 1e-6  # sweeps run in float32
 _NEGLIGIBLE_VARIANCE = 1e-3  # keeps an all but certain variable from ruling R-hat
 
@@ -148,7 +148,7 @@ def rounding_error(log_z: Tensor) -> Tensor:
 
 
 def _squared_bias(averages: Averages, mean: Tensor, group_variance: Tensor) -> Tensor:
-    """Of selection on regions: one of the order of a group's variance, and one from lag.
+    """Of selection on regions: one of the order of a group's variance, and one from lag (strips).
 
     A run ten times shorter has about three times as much. Its noise is no sign of bias, but where
     groups were pooled nothing else shows their noise.
