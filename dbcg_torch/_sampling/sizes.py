@@ -14,7 +14,7 @@ from .._planning.partition.partitioner import Bounds, Partitioning, pass_cells
 from .._runtime.clock import Clock
 from .target import Target
 
-_STEPS_PER_STOP = 2  # that each further temperature adds to a run at least, to sample there
+_STEPS_PER_STOP = 2  # that each further temperature adds to a run at least (long curves)
 LEAST_CHAINS = 16
 TILE = 8  # chains that the compiled engine runs together
 _FEW_GROUPS = 8

@@ -18,11 +18,7 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._runtime.randomness import Randomness
-from dbcg_torch._sampling.annealing.path import TemperedModel
-from dbcg_torch._sampling.annealing.readings import Reading
-from dbcg_torch._sampling.annealing.selection import ByRegion, Carried
 from dbcg_torch._sampling.chains.kernel import _random_pairs
-from dbcg_torch._sampling.moves.table import SINGLE_SITES
 from dbcg_torch._sampling.starts import uniform_states
 
 CPU = torch.device("cpu")
@@ -114,17 +110,6 @@ def test_chains_are_paired_once_and_within_their_group(seed, size):
     pairs = _random_pairs(3, size, torch.Generator().manual_seed(seed))
     assert len(pairs) == 3 * (size // 2) and len(pairs.unique()) == pairs.numel()
     assert torch.equal(pairs // size, torch.arange(3).repeat_interleave(size // 2).expand(2, -1).T)
-
-
-def test_one_reading_of_no_memory_does_not_stop_selection(seed):
-    _, *parts = plan(seed, 0, 0, zeros=0, variables=7, factors=8, strength=0.8)
-    tempered, randomness = TemperedModel(SINGLE_SITES, ready(*parts)), Randomness.derived(CPU, seed)
-    start = uniform_states(tempered.kernel.network, 256, randomness.generator)
-    for earlier in (0.0, 0.9):
-        weights, readings = tempered.flat_weights(1, 256), [Reading(0, 1, earlier)]
-        selection = ByRegion(tempered, start, Carried(weights, 0, readings=readings), randomness)
-        states, _ = selection.before_sweeps(start.clone(), [0.5])
-        assert torch.equal(states, start) == (not earlier)
 
 
 def test_a_timed_run_reports_its_pilot_at_once_and_resumes_from_it(tmp_path, seed):

@@ -65,7 +65,7 @@ class NextRun(NamedTuple):
 def next_share(last: LastRun, budget: Budget) -> float:
     """What a new run would take. The last is to take all the room, and each earlier one a tenth."""
     room = budget.left * float(np.clip(slowest(last.readings), _LEAST_SHARE, _MOST_SHARE))
-    room *= (1 + budget.sampling_cost**-0.5) / 2  # many temperatures take up to half, to sample
+    room *= (1 + budget.sampling_cost**-0.5) / 2  # sampling them takes up to half (curves)
     if budget.sweeps:  # the verdict needs a few after the run
         room *= budget.left / (budget.left + 2 * JUDGED_SWEEPS / budget.sweeps)
     brief = 2 * BRIEF_STEPS / budget.sweeps if budget.sweeps else BRIEF_SHARE

@@ -67,7 +67,7 @@ def _along(
     run, tempered = state.run, TemperedModel(state.move, plan.kernels.of(state.partitioning))
     position, sweeps = run.position, 0
     lag = run.log_weights.new_zeros(plan.models) if run.lag is None else run.lag
-    carried = Carried(run.log_weights, run.inverse_temperature, run.pooled, run.rise, run.readings)
+    carried = Carried(run.log_weights, run.inverse_temperature, run.pooled, run.rise)
     population = Population(state.states, run.log_weights, lag)
     journey = Journey(tempered, plan.stops, population, run.selection, carried, randomness)
     readings = run.readings or [journey.selection.reading]

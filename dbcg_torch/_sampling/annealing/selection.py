@@ -31,7 +31,6 @@ class Carried(NamedTuple):
     inverse_temperature: float
     pooled: bool = False  # whether a model's groups select from each other
     rise: float = 0.0
-    readings: Sequence[Reading] = ()
 
 
 class Selection:
@@ -42,11 +41,10 @@ class Selection:
     def __init__(
         self, path: StraightPath, states: Tensor, carried: Carried, randomness: Randomness
     ) -> None:
-        self.log_weights, self.inverse_temperature, pooled, self.rise, earlier = carried
+        self.log_weights, self.inverse_temperature, pooled, self.rise = carried
         self.path, self._randomness = path, randomness
         self._models, (self._groups, size) = len(path.slope.values), self.log_weights.shape
         self._pool_size = states.shape[1] // self._models if pooled else size
-        self._was_slow = any(reading.autocorrelation > QUICKLY_MIXING for reading in earlier)
         self.lag = self.log_weights.new_zeros(self._models)  # log Z's gain for chains behind
         self._watch = Watch(path.kernel.network.variables, self._models, states)
         self._energies = self._energies_of(states)
@@ -141,7 +139,7 @@ class ByRegion(Selection):
     ) -> tuple[Tensor, Sequence[float]]:
         rise = inverse_temperatures[-1] - self.inverse_temperature
         self._integrate(rise)
-        if self._was_slow and self.path.kernel.is_sparse:
+        if self.path.kernel.is_sparse:
             self._exchange(states, rise)
         self.inverse_temperature, self._before = inverse_temperatures[-1], self._watch.look(states)
         return states, [self.inverse_temperature] * len(inverse_temperatures)
@@ -153,8 +151,6 @@ class ByRegion(Selection):
         )
         self._add_lag(self._energies - before)
         self._read(self._before, states)
-        # Once begun it goes on, since one noisy reading would freeze the weight of a rare mode.
-        self._was_slow |= self.reading.autocorrelation > QUICKLY_MIXING
 
     def turn(self, path: StraightPath, states: Tensor) -> None:
         self._integrate(0.0)
@@ -172,7 +168,7 @@ class ByRegion(Selection):
 
     def _add_lag(self, gain: Tensor) -> None:
         """Chains whose energy still rises in a step are behind. If a step leaves a share r of the
-        gap, r / (1 - r) times its gain is left, and the integral of the energy lacks that.
+        gap, r / (1 - r) times its gain is left, and the integral lacks that (large glasses).
         """
         change, spread = (
             row_variances(energies).view(self._models, -1).mean(1, keepdim=True)
