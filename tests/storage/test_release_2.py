@@ -1,7 +1,6 @@
 """What the release with formats of version 2 stored opens whole. That release wrote these files."""
 
 import gzip
-import pickle
 
 import pytest
 import torch
@@ -17,11 +16,6 @@ FINISHED = ["dbcg", "annealed", "directed", "formula", "short-proof"]
 @pytest.fixture
 def old():
     return torch.load(FIXTURES / "pickles-2.pt", weights_only=False)
-
-
-@pytest.fixture(params=["as released", "stored again"])
-def pickled(request, old):
-    return old if request.param == "as released" else pickle.loads(pickle.dumps(old))
 
 
 def resumed(old, write, name):

@@ -4,7 +4,6 @@ The models of its checkpoints are stored beside them, so no processor rounds a t
 """
 
 import gzip
-import pickle
 
 import pytest
 import torch
@@ -19,11 +18,6 @@ RULES = {"forbidden_transitions": [(0, 2)], "forbidden_starts": [1], "forbidden_
 @pytest.fixture
 def old():
     return torch.load(FIXTURES / "pickles-3.pt", weights_only=False)
-
-
-@pytest.fixture(params=["as released", "stored again"])
-def pickled(request, old):
-    return old if request.param == "as released" else pickle.loads(pickle.dumps(old))
 
 
 @pytest.fixture
