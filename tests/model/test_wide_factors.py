@@ -10,7 +10,7 @@ from builders import randn
 from oracle import assert_frequencies, assert_marginals, enumerate_model
 
 import dbcg_torch as dbcg
-from dbcg_torch._solving import preparing
+from dbcg_torch._solving.methods.leaves import leaving_out
 
 SIZES = [2, 3, 2, 2, 2, 3, 2, 2, 2, 2, 2]
 SUMS = torch.arange(13)
@@ -59,7 +59,7 @@ def diagnostic(seed, strengths=None, findings=4):
 def leaves(request, monkeypatch):
     """Small networks keep their unobserved findings, unless they are made to drop them."""
     if request.param == "dropped":
-        monkeypatch.setattr(preparing, "_MOST_TRIED_INPUTS", 0)
+        monkeypatch.setattr(leaving_out, "_MOST_TRIED_INPUTS", 0)
 
 
 @pytest.mark.parametrize("kind", SCORES)

@@ -71,7 +71,7 @@ class Recombiner:
         return states[:, :, 0].contiguous()
 
     def _merge(self, ranked: np.ndarray) -> None:
-        """Maximises exactly over the states that the incumbent and the best chains use (pedigrees)."""
+        """Maximises exactly over the states of the incumbent and the best chains (pedigrees)."""
         plan, network = self._plan, self._plan.network
         seconds = BRIEF_SHARE / 2 * (plan.clock.seconds or DEFAULT_SECONDS)
         allowance = Allowance(seconds, 0, plan.memory / 4, 1, False, plan.sizes.costs.maximising())

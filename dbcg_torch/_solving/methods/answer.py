@@ -154,8 +154,9 @@ class MeansAnswer(Answer):
 
     @classmethod
     def of(cls, means: Means, **others: Any) -> Self:
-        found = {"shifts": means.shifts, "unseen": means.unseen, "draws": means.draws}
-        return cls(mean=means.values, **found, **others)
+        return cls(
+            mean=means.values, shifts=means.shifts, unseen=means.unseen, draws=means.draws, **others
+        )
 
 
 def joined(problem: Problem, pieces: Sequence[Answer]) -> Answer:
