@@ -5,7 +5,6 @@ the chains show. With U = score − log q, log Z is the integral of U's mean alo
 from q to the model.
 """
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,19 +13,16 @@ import torch
 from torch import Tensor
 
 from ..._arrays import Array
-from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._runtime.randomness import Randomness
 from ..annealing.loop import anneal
 from ..annealing.path import TemperedModel
 from ..chains.kernel import Kernel
 from ..chains.population import log_mean_weight
 from ..moves.move import Move
-from .reference import Independent
+from ..phases.reference import MASK, Independent, log_reference
 
 TOLERANCE = 2.0  # nats
 
-_FLOOR = 1e-3  # of a state's probability under the reference
-_MASK = 30.0  # nats below its table's peak, from which an entry is taken for a constraint
 _MANY_STATES = 2**23  # in one sample; so large a model gains nothing from a second
 
 
@@ -37,17 +33,6 @@ class LogZEstimate(NamedTuple):
     @property
     def worst(self) -> float:
         return float(self.error.max())
-
-
-def log_reference(kernel: Kernel, means: Tensor) -> Tensor:
-    """log q, (models × parts, cells), from mean beliefs, (models, parts, cells)."""
-    network = kernel.network
-    sizes, values = network.cardinalities[network.variables], kernel.tables.values
-    # A state that its unary table masks gets a floor as far down, or draws from q would be wasted.
-    masks = (below_peaks(values[:, : network.constant], sizes) + _MASK).clamp(max=0)
-    shown = means[..., : network.constant].to(values.dtype).log()
-    log_q = shown.logaddexp(masks[:, None] + math.log(_FLOOR)).flatten(0, 1)
-    return log_q - expand_runs(reduce_runs(log_q.exp(), sizes, "sum").log(), sizes)
 
 
 def from_the_ends(
@@ -96,7 +81,7 @@ def by_round_trip(
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
     """
-    tempered, models = TemperedModel(move, kernel, log_q, _MASK), len(log_q)
+    tempered, models = TemperedModel(move, kernel, log_q, MASK), len(log_q)
     states = reference.draw(log_q, like, randomness.generator)
     # They are dense where chains are slow.
     inverse_temperatures = np.sin(np.linspace(0, np.pi / 2, steps + 1))

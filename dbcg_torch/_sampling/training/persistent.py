@@ -22,11 +22,11 @@ from ..annealing.sizing import BRIEF_STEPS, next_size
 from ..chains.kernel import Kernel, Sweeps
 from ..moves.move import Move
 from ..moves.table import BLOCKS, SINGLE_SITES
+from ..phases.reference import Independent, log_reference
 from ..plan import SamplingPlan
 from ..scheme import DBCG
 from ..starts import Valid, uniform_states
-from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends, log_reference
-from .reference import Independent
+from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends
 
 _CHAINS = 64
 _PASSES = 2

@@ -1,14 +1,21 @@
 """Independent variables with given marginals, drawn and scored on any engine."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._arrays import Ragged
+from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._contraction.engines.engine import Engine
 from ..._contraction.engines.job import Job
 from ..._model.network import Network
 from ..._planning.stages.stage import compile_stage
+from ..chains.kernel import Kernel
+
+_FLOOR = 1e-3  # of a state's probability under the reference
+MASK = 30.0  # nats below its table's peak, from which an entry is taken for a constraint
 
 
 class Independent:
@@ -32,3 +39,14 @@ class Independent:
         states = torch.zeros_like(like)
         self._program.run(Job(values, states, generator), [0])
         return states
+
+
+def log_reference(kernel: Kernel, means: Tensor) -> Tensor:
+    """log q, (models × parts, cells), from mean beliefs, (models, parts, cells)."""
+    network = kernel.network
+    sizes, values = network.cardinalities[network.variables], kernel.tables.values
+    # A state that its unary table masks gets a floor as far down, or draws from q would be wasted.
+    masks = (below_peaks(values[:, : network.constant], sizes) + MASK).clamp(max=0)
+    shown = means[..., : network.constant].to(values.dtype).log()
+    log_q = shown.logaddexp(masks[:, None] + math.log(_FLOOR)).flatten(0, 1)
+    return log_q - expand_runs(reduce_runs(log_q.exp(), sizes, "sum").log(), sizes)

@@ -1,0 +1,1 @@
+"""Phases that chains do not leave: how they are found, told apart and weighed."""
