@@ -123,7 +123,7 @@ def test_a_checkpoint_knows_its_tables_up_to_rounding(dtype, tmp_path, seed):
 
 
 def test_a_checkpoint_knows_the_noisy_nodes_that_were_left_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("dbcg_torch._solving.preparing._MOST_TRIED_INPUTS", 0)
+    monkeypatch.setattr("dbcg_torch._solving.methods.leaves.leaving_out._MOST_TRIED_INPUTS", 0)
 
     def run(cause="d0", chance=0.5, leak=0.1):
         nodes = [dbcg.Node(name, ["no", "yes"], [0.5, 0.5]) for name in ("d0", "d1")]
