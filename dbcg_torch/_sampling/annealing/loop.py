@@ -4,6 +4,7 @@ At each step it raises the inverse temperature, lets a selection make the chains
 one, and sweeps.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
 from torch import Tensor
@@ -34,3 +35,8 @@ def anneal(
             selection.after_sweeps(states, energies)
         number += len(inverse_temperatures)
         yield states
+
+
+def last(steps: Iterator[Tensor]) -> Tensor:
+    """The chains at the end of a run, with no earlier ones kept."""
+    return deque(steps, 1)[0]

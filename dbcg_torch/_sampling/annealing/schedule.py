@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
+from ..._runtime.clock import Clock
 from .readings import Reading
 
 
@@ -51,3 +52,20 @@ def paced(
         yield np.linspace(position, reached, sweeps + 1)[1:]
         if (position := reached) == 1:
             return
+
+
+def within(clock: Clock, steps: float, sweeps: int, share: float, least: float) -> Iterator[Array]:
+    """The positions of so many steps of so many sweeps each, which the budget does not count.
+
+    There are fewer if they would take more than that share of the time, down to `least` sweeps.
+    """
+    started, position, done = clock.spent(), 0.0, 0
+    while position < 1:
+        done += 1
+        timed = 1 if clock.interrupted else (clock.spent() - started) / (share or np.inf)
+        reached = min(
+            max(done / max(steps, 1), timed, position + 1e-9), done * sweeps / max(least, 1), 1
+        )
+        yield np.linspace(position, reached, sweeps + 1)[1:]
+        position = reached
+        clock.report()

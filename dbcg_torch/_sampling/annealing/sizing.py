@@ -3,6 +3,7 @@
 from ..._runtime.clock import Clock
 
 BRIEF_SHARE, BRIEF_STEPS = 0.025, 24  # a brief run's part of the time; or else its steps
+USUAL_STEPS = 128  # more work goes to chains, since frozen regions need those (wide glasses)
 _LONGEST_TRIAL = 0.5  # seconds, so that a long call has good answers early
 
 
