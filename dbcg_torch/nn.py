@@ -89,8 +89,8 @@ class LogPartition(Stored, torch.nn.Module):
             self._warned = True
             warn(
                 f"the layer's sampled log Z may be off by {self.error:.2g} nats, so a loss with "
-                "it is rough; the gradient does not depend on it. More sweeps or chains help, and "
-                "the layer's `error` has each call's figure",
+                "it is rough. So is the gradient, if the chains are in the wrong modes. More "
+                "sweeps or chains help, and the layer's `error` has each call's figure",
                 ConvergenceWarning,
             )
         return answer.value

@@ -2,12 +2,13 @@
 
 import math
 
+import crowds
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from oracle import enumerate_model, tolerance
+from oracle import assert_frequencies, enumerate_model, tolerance
 
 import dbcg_torch as dbcg
 
@@ -80,6 +81,46 @@ def test_every_sampled_call_is_within_its_error(seed, options, calls):
         for scope, gradient in zip(SCOPES, gradients, strict=False):
             expected = truth.marginal(*scope)
             np.testing.assert_array_less(abs(gradient - expected), tolerance(expected, CHAINS))
+
+
+def assert_follows(layer, model, log_z, marginal):
+    """The value is within its error, and the gradient is that of the layer's 64 chains."""
+    unary = model.factors[0].log_values.requires_grad_()
+    value = layer(model)
+    assert abs(float(value.detach()) - log_z) <= 2 * layer.error + 0.1 and not layer.exact
+    found = torch.autograd.grad(value, unary)[0] / len(model.cardinalities)
+    assert_frequencies(found, marginal.numpy(), 64)
+
+
+@settings(max_examples=10, phases=[Phase.generate])
+@given(
+    st.lists(st.tuples(st.floats(-0.004, 0.004), st.floats(-0.06, 0.06)), min_size=4, max_size=8)
+)
+def test_the_chains_follow_the_weight_from_mode_to_mode(seed, changes):
+    layer, coupling, field = dbcg.nn.LogPartition(seed=seed), 0.06, 0.05
+    for more_coupling, more_field in changes:
+        coupling, field = coupling + more_coupling, field + more_field
+        assert_follows(layer, *crowds.spins(coupling, field))
+
+
+@pytest.mark.parametrize("calls", [7, 40])
+def test_a_field_that_drifts_turns_the_chains_however_slow_it_is(seed, calls):
+    layer = dbcg.nn.LogPartition(seed=seed)
+    for field in np.linspace(0.1, -0.2, calls):
+        assert_follows(layer, *crowds.spins(0.05, field))
+    assert layer.error < 1
+
+
+def test_mirror_images_that_are_no_relabellings_are_weighed_apart(seed):
+    layer = dbcg.nn.LogPartition(seed=seed)
+    for field in (0.08, 0.04, 0.0, -0.04, -0.08):
+        assert_follows(layer, *crowds.spins(0.12, field, cost=1.5))
+
+
+def test_the_chains_cross_a_barrier_in_both_directions(seed):
+    layer = dbcg.nn.LogPartition(method="annealed", seed=seed)
+    for pull in (4.0, 4.6, 5.8, 6.0, 4.6, 4.0):
+        assert_follows(layer, *crowds.potts(pull, tilt=4.0))
 
 
 @pytest.mark.parametrize("mask", [-40, -300, -1e4, -1e9, -1e20, torch.finfo(torch.float32).min])

@@ -1,5 +1,6 @@
 """Chains that follow a model whose tables keep changing, as in training."""
 
+import functools
 import math
 import random
 from collections.abc import Iterator
@@ -22,11 +23,13 @@ from ..annealing.sizing import BRIEF_STEPS, next_size
 from ..chains.kernel import Kernel, Sweeps
 from ..moves.move import Move
 from ..moves.table import BLOCKS, SINGLE_SITES
+from ..phases.phase import Phase
 from ..phases.reference import Independent, log_reference
 from ..plan import SamplingPlan
 from ..scheme import DBCG
 from ..starts import Valid, uniform_states
 from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends
+from .rivals import over_phases
 
 _CHAINS = 64
 _PASSES = 2
@@ -34,6 +37,8 @@ _FIRST_STEPS, _FIRST_SECONDS = 200, 0.3
 _STALE = 0.002  # squared nats a variable; a larger change in the unary tables ends the chains
 _CERTAIN = 1e-6  # a conditional probability below this is no chance to move
 _TRIP_GROWTH, _LONGEST_TRIP = 4, 256  # steps
+# Scouts go out in every call if a sweep is this quick, and otherwise in this share at least.
+_SCOUTING_SECONDS, _LEAST_SCOUTING = 0.01, 0.2
 _TRIP_SECONDS = 0.1  # that a trip may take, for each of the call's sweeps
 
 
@@ -81,10 +86,7 @@ class PersistentSampler:
     def advance(
         self, values: Tensor, last: Chains | None, randomness: Randomness, first: bool
     ) -> Outcome:
-        """Half of the sweeps settle the chains, and half give the gradient.
-
-        The value is estimated last and changes no chain, so it cannot bias the gradient.
-        """
+        """Half of the sweeps settle the chains, and half give the gradient."""
         kernel, settling = self._kernel, self._sweeps // 2
         kernel.load(values)
         thorough = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(kernel, len(values))))
@@ -99,7 +101,9 @@ class PersistentSampler:
         if (continues or steps < thorough) and self._is_frozen(start, states, means):
             states = self._restart(values, max(steps, thorough), randomness)
             means, beliefs, seen = self._measure(states, randomness)
-        value = self._value(values, means, seen, randomness)
+        value, dealt = self._over_phases(values, start, means, seen, randomness)
+        if dealt is not None:
+            _, beliefs, _ = self._measure(states := dealt, randomness)
         network = self._plan.network
         cells = network.size if self._plan.all_tables else network.constant
         beliefs = kernel.push_down(beliefs[:, None], cells)[:, 0]
@@ -172,23 +176,43 @@ class PersistentSampler:
         draws = sweeps * self.chains
         return unary / (draws / halves), beliefs.pooled(models).div_(draws), seen
 
-    def _value(
-        self, values: Tensor, means: Tensor, seen: list[Tensor], randomness: Randomness
-    ) -> LogZEstimate:
-        """From the ends. If that is too rough, it races against ever longer round trips."""
-        kernel = self._kernel
+    def _over_phases(
+        self,
+        values: Tensor,
+        start: Tensor,
+        means: Tensor,
+        seen: list[Tensor],
+        randomness: Randomness,
+    ) -> tuple[LogZEstimate, Tensor | None]:
+        """log Z, and new chains if these have the phases in the wrong shares."""
+        kernel, reference = self._kernel, self._reference
         if kernel.independent:
-            return LogZEstimate(kernel.exact_log_z(), torch.zeros_like(kernel.log_offset))
+            return LogZEstimate(kernel.exact_log_z(), torch.zeros_like(kernel.log_offset)), None
+        ends = from_the_ends(kernel, reference, means, seen, randomness)
+        value = functools.partial(self._value, values, ends, means, seen[-1], randomness)
+        seconds = self._step_seconds(kernel, len(values))
+        if randomness.rng.random() > max(_SCOUTING_SECONDS / seconds, _LEAST_SCOUTING):
+            return value(), None
+        own = Phase(kernel, reference, log_reference(kernel, means.mean(1, keepdim=True)), seen[-1])
+        return over_phases(own, start, ends, value, randomness)
+
+    def _value(
+        self,
+        values: Tensor,
+        ends: LogZEstimate,
+        means: Tensor,
+        like: Tensor,
+        randomness: Randomness,
+    ) -> LogZEstimate:
+        """That from the ends. If it is too rough, it races against ever longer round trips."""
+        kernel = self._kernel
 
         def estimates() -> Iterator[tuple[LogZEstimate, Trial]]:
-            value = from_the_ends(kernel, self._reference, means, seen, randomness)
             # With products, each temperature would need matrices of its own.
-            yield value, Trial("ends", value.worst, value.worst <= TOLERANCE or kernel.has_products)
+            yield ends, Trial("ends", ends.worst, ends.worst <= TOLERANCE or kernel.has_products)
             log_q = log_reference(kernel, means.mean(1, keepdim=True))
             for move, moving, steps in self._trips(values):
-                value = by_round_trip(
-                    move, moving, self._reference, log_q, seen[-1], steps, randomness
-                )
+                value = by_round_trip(move, moving, self._reference, log_q, like, steps, randomness)
                 is_in_reach = TOLERANCE < value.worst < 8 * TOLERANCE
                 yield value, Trial(move.name, value.worst, not is_in_reach)
 
