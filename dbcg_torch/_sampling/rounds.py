@@ -169,10 +169,11 @@ def measure_dependence(state: State, plan: SamplingPlan, states: Tensor) -> Stat
     return replace(state, pair_counts=counts, dependence=dependence)
 
 
-def recorded(state: State, plan: SamplingPlan) -> State:
+def recorded(state: State, plan: SamplingPlan, averages: Averages | None) -> State:
+    """With the round that has just ended, and the estimate that stands after it."""
     partitioning, dependence, clock = state.partitioning, state.dependence, plan.clock
     found = error = None
-    if averages := state.averages:
+    if averages:
         found = plan.estimate(averages)
         observer = plan.observer if plan.averages_a_function else None
         answered = of_chains(averages, found, observer.tried) if observer else found

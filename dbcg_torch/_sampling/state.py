@@ -73,6 +73,7 @@ class State:
     records: tuple[Record, ...] = ()
     rounds: int = 0
     reason: str | None = None  # why the annealer chose as it did
+    earlier: "State | None" = None  # the best run before this one
 
     @property
     def partitioning(self) -> Partitioning:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .chains.population import log_mean_weight
 from .estimates.averages import Averages
 from .estimates.diagnostics import (
+    MOST_ERROR,
     Doubt,
     Estimate,
     largest,
@@ -23,7 +24,6 @@ from .plan import SamplingPlan
 from .rounds import some_chains
 from .state import JUDGED_SWEEPS, State
 
-_MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply (Potts models)
 _LEAST_GROUPS = 4
 _LEAST_DRAWS = 200
 _MOST_DOMINANCE = 0.4  # a value without a mean is mostly above it, and a normal one's square seldom
@@ -112,7 +112,7 @@ def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
 def _log_z(
     averages: Averages, counted: float | None
 ) -> tuple[Tensor | None, Tensor | None, list[Doubt]]:
-    """Adds the bias that lag and a shorter run show. And Z is no less than one state's weight."""
+    """Adds the bias that lag shows. And Z is no less than one state's weight."""
     if counted is not None and math.isfinite(counted):
         log_z = averages.segments[0].marginals.new_full((1,), counted)
         return log_z, rounding_error(log_z), []
@@ -121,8 +121,6 @@ def _log_z(
     log_z, error = pooled_log_z(averages)
     if averages.lag is not None:
         error = error.hypot(averages.lag / 2)
-    if averages.earlier_log_z is not None:
-        error = error.hypot((log_z - averages.earlier_log_z) / 3)
     if averages.best_score is None or averages.independent:
         return log_z, error, []
     short = (averages.best_score - log_z).clamp(min=0)
@@ -154,9 +152,9 @@ def _about_chains(
 def _about_the_run(plan: SamplingPlan, state: State, found: Estimate) -> Iterator[Doubt]:
     averages = state.averages
     assert averages is not None
-    if averages.guided is not None and averages.guided.any() and not averages.independent:
-        reason = "the chains started from a state of belief propagation's, which annealing missed"
-        yield Doubt(f"{reason}, so nothing weighs the modes", _LONGER, models=averages.guided)
+    if averages.unweighed is not None and averages.unweighed.any():
+        reason = "chains from the cold side stay in phases that annealing missed"
+        yield Doubt(f"{reason}, and not all could be weighed", _LONGER, models=averages.unweighed)
     if state.annealing and averages.origin == "random" and not averages.independent:
         yield Doubt("annealing met no valid state, so nothing weighs the modes", _LONGER)
     if averages.origin == "brief" and not averages.independent:
@@ -196,10 +194,10 @@ def _about_models(plan: SamplingPlan, averages: Averages, found: Estimate) -> It
         )
     if not plan.averages_a_function:
         reason = "the error bars are wide (a mean Hellinger error near {:.2g})"
-        yield from _above(found.implied_errors, _MOST_ERROR, reason)
+        yield from _above(found.implied_errors, MOST_ERROR, reason)
 
 
 def _trusted_share(averages: Averages, found: Estimate) -> float:
     """Of the variables: those whose groups agree and whose bars are narrow, in every model."""
-    fine = (found.r_hat <= most_r_hat(averages)) & (found.hellinger <= 2 * _MOST_ERROR)
+    fine = (found.r_hat <= most_r_hat(averages)) & (found.hellinger <= 2 * MOST_ERROR)
     return float(fine.all(0).double().mean()) if fine.numel() else 1.0

@@ -61,6 +61,9 @@ def upgraded_format_3(old: dict[str, Any]) -> dict[str, Any]:
     if tally and "origin" in tally:
         origins = {"pilot": "brief", "clusters": "regions"}
         tally = tally | {"origin": origins.get(tally["origin"], tally["origin"])}
+    if tally:  # a shorter run's log Z no longer widens the error bar
+        tally = {name: each for name, each in tally.items() if name != "earlier_log_z"}
+        tally["unweighed"] = tally.pop("guided", None)
     return old | {"move": move, "annealing": run, "tally": tally}
 
 

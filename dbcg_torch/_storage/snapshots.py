@@ -3,7 +3,7 @@ all that comes back is checked first.
 """
 
 import math
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -59,12 +59,20 @@ def snapshot(state: State, swept: int) -> dict[str, Any]:
         "records": [(plain(record.partitioning), *record[1:]) for record in state.records],
         "rounds": state.rounds,
         "reason": state.reason,
+        "earlier": state.earlier and snapshot(state.earlier, swept),
         "swept": swept,
     }
     return _moved(content, "cpu")
 
 
 def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
+    state = _state(saved, plan)
+    earlier = _state(saved["earlier"], plan) if saved.get("earlier") else None
+    _require(state.records and (not earlier or earlier.run.position == 1), "rounds")
+    return replace(state, earlier=earlier)
+
+
+def _state(saved: dict[str, Any], plan: SamplingPlan) -> State:
     saved, network = _moved(saved, plan.engine.device), plan.network
     count, models, groups = len(network.cardinalities), plan.models, int(saved["groups"])
     states = checked_states(saved["states"], network.cardinalities)
@@ -100,10 +108,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
             _require(marginals.shape[1] == groups * plan.sharing.sharers, "estimates")
             _require(models > 1 or trace.shape[2] == min(groups, TRACED_CHAINS), "trace")
             _require(averages.group_chains * groups == chains, "estimates")
-    _require(
-        len(records) > 0 <= int(saved["rounds"]) and bool(averages or (run and run.position < 1)),
-        "rounds",
-    )
+    _require(int(saved["rounds"]) >= 0 and (averages or (run and run.position < 1)), "rounds")
     return State(
         MOVES[saved["move"]],
         Layout(bounds, partitioning),
@@ -113,7 +118,7 @@ def restored(saved: dict[str, Any], plan: SamplingPlan) -> State:
         dependence,
         averages,
         run,
-        None if unvisited is None else _numbers(unvisited, (models, network.constant), torch.bool),
+        _if_any(unvisited, (models, network.constant), torch.bool),
         bool(saved["hurried"]),
         None if saved.get("counted") is None else float(saved["counted"]),
         records,
@@ -196,13 +201,10 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
     _require(averages.origin in ORIGINS and int(averages.group_chains) > 0, "estimates")
     return averages._replace(
         segments=segments,
-        earlier_log_z=_if_any(averages.earlier_log_z, (models,)),
         earlier=_if_any(averages.earlier, (models, network.constant)),
         earlier_errors=_if_any(averages.earlier_errors, (models, network.constant)),
         earlier_moments=_moments(averages.earlier_moments, plan, None),
-        guided=None
-        if averages.guided is None
-        else _numbers(averages.guided, (models,), torch.bool),
+        unweighed=_if_any(averages.unweighed, (models,), torch.bool),
         lag=_if_any(averages.lag, (models,)),
         independent=bool(averages.independent),
         solved=bool(averages.solved),
@@ -265,8 +267,10 @@ def _numbers(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.
     return tensor.to(dtype).contiguous()
 
 
-def _if_any(tensor: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
-    return None if tensor is None else _numbers(tensor, shape)
+def _if_any(
+    tensor: Tensor | None, shape: tuple[int, ...], dtype: torch.dtype = torch.float64
+) -> Tensor | None:
+    return None if tensor is None else _numbers(tensor, shape, dtype)
 
 
 def _text(saved: Any) -> str | None:

@@ -47,7 +47,7 @@ def queue(monkeypatch):
 @pytest.mark.parametrize("method", ["dbcg", "annealed"])
 def test_queued_work_counts_against_the_time(queue, method):
     result = dbcg.marginals(complete_model(0), method=method, time=8, alpha=0, beta=1, chains=64)
-    assert 7 < queue.now + queue.queued < 8.4 and len(result.rounds) >= 9
+    assert 7 < queue.now + queue.queued < 8.4 and len(result.rounds) >= 8
 
 
 def test_the_search_keeps_to_the_time_too(queue):

@@ -96,12 +96,12 @@ def test_separate_pieces_are_not_weighed_as_one(engine, seed):
 
 def test_log_z_of_a_large_model_allows_for_chains_that_lag(seed):
     """With few steps on 6,000 variables, the lag is many times the spread between groups."""
-    piece, count = complete_model(0, variables=6), 1000
+    piece, count = complete_model(0, variables=6, strength=1.0), 1000
     options = {"sweeps": 40, "chains": 128, "seed": seed, "scan": "random"}  # it turns no clusters
     sampler = dbcg.Sampler(copies(piece, count), **options, **CHEAP)
     result, averages = sampler.run(), sampler._run.state.averages
     miss = float(result.log_z) - count * enumerate_model(piece).log_z
-    assert averages.origin == "regions" and averages.lag > 0
+    assert averages.origin == "regions" and averages.lag.abs() > 1
     assert abs(miss) < 4 * result.log_z_standard_error
 
 

@@ -128,7 +128,7 @@ def test_a_wide_factor_sends_the_messages_of_its_table(kind, seed):
 
 
 def test_unobserved_noisy_nodes_get_their_marginals_too(monkeypatch):
-    monkeypatch.setattr("dbcg_torch._solving.preparing._MOST_TRIED_INPUTS", 0)
+    monkeypatch.setattr("dbcg_torch._solving.methods.leaves.leaving_out._MOST_TRIED_INPUTS", 0)
     causes = [dbcg.Node(name, [0, 1], [0.5, 0.5]) for name in "ab"]
     model = dbcg.bayesian_network([*causes, dbcg.NoisyOr("c", [0, 1], {"a": 0.4, "b": 0.8}, 0.5)])
     assert dbcg.marginals(model, method="bp")["c"][0] == pytest.approx(0.5 * 0.8 * 0.6)
@@ -158,7 +158,7 @@ def test_a_code_is_decoded(options, seed):
     result = dbcg.marginals(model, **options)
     # A random code may have a word of low weight, which no decoder tells from the true one.
     assert wrong_bits(result, word).median() == 0 and not result.converged
-    assert "belief propagation" in result.warning
+    assert ("belief propagation" if "method" in options else "no valid state") in result.warning
     assert (dbcg.most_probable(model, **options).states != word).sum(1).median() == 0
 
 
@@ -182,7 +182,7 @@ def test_chains_move_to_a_state_that_outweighs_all_that_annealing_met(seed):
     options = {"sweeps": 20, "alpha": 0, "beta": 0, "chains": 32, "seed": seed}
     guided, plain = (dbcg.marginals(model, method=name, **options) for name in ("auto", "annealed"))
     assert wrong_bits(guided, word) < 9 < wrong_bits(plain, word) and not guided.converged
-    assert guided.log_z > plain.log_z and "belief propagation's" in guided.warning
+    assert guided.log_z > plain.log_z and "phases that annealing missed" in guided.warning
 
 
 def test_impossible_rows_raise_where_zeros_show_it():

@@ -11,13 +11,10 @@ from ..annealing.path import TemperedModel, hardened
 from ..annealing.selection import ByRegion, ByWeight, Selection
 from ..chains.population import log_mean_weight
 from ..estimates.averages import Averages
-from ..estimates.diagnostics import pooled_log_z
 from ..frozen import unvisited_states
 from ..plan import SamplingPlan
 from ..starts import Valid
 from ..state import State
-
-_FAR_BETTER = 3.0  # nats
 
 
 def arrived(
@@ -33,14 +30,14 @@ def arrived(
     log_z = log_mean_weight(log_weights).view(plan.models, -1) + kernel.log_offset[:, None]
     if plan.clock.anywhere(not (log_z > IMPOSSIBLE).any(1).all()):
         return _from_valid_states(state, plan, randomness)
-    return _guided(_weighed(state, plan, log_z), plan)
+    return _weighed(state, plan, log_z)
 
 
 def _from_valid_states(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     """No valid state was met, so the chains go on unweighted, as the paper's do."""
     size, start = state.run.log_weights.shape[1], Valid() if state.averages else Valid(2)
     states = start.states(plan, state.groups * size, randomness)
-    averages = Averages([], size, guided=plan.guide and plan.guide.scores > IMPOSSIBLE)
+    averages = Averages([], size)
     return replace(
         state, states=states, averages=averages, unvisited=unvisited_states(plan, states)
     )
@@ -68,18 +65,5 @@ def _weighed(state: State, plan: SamplingPlan, log_z: Tensor) -> State:
             earlier=found.marginals,
             earlier_errors=found.standard_errors,
             earlier_moments=found.whole.moments,
-            earlier_log_z=pooled_log_z(last)[0],
         )
     return replace(state, states=states, averages=averages, unvisited=None)
-
-
-def _guided(state: State, plan: SamplingPlan) -> State:
-    """Moves a model's chains to its guide, if that one state outweighs all that they met."""
-    if plan.guide is None or state.averages is None:
-        return state
-    log_z, error = pooled_log_z(state.averages)
-    if not (better := plan.guide.scores > log_z + 3 * error + _FAR_BETTER).any():
-        return state
-    by_model = state.states.unflatten(1, (plan.models, -1))
-    states = torch.where(better[:, None], plan.guide.states[..., None], by_model).flatten(1)
-    return replace(state, states=states, averages=state.averages._replace(guided=better))

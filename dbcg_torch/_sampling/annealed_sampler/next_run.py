@@ -7,6 +7,7 @@ from ..annealing.path import TemperedModel
 from ..plan import SamplingPlan
 from ..starts import Flat
 from ..state import Annealing, State
+from .earlier import kept
 from .policy import Budget, LastRun, StepSweeps, is_worth_a_run, next_run
 from .trials import planned, raced
 
@@ -29,9 +30,10 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     if state.averages.origin == "brief":
         winner, cold = raced(state, plan, randomness)
         last, estimated = _last_run(winner, cold), winner if cold is plan else state
-        state = replace(winner, averages=estimated.averages, unvisited=estimated.unvisited)
+        earlier = kept(estimated, plan)
+        state = winner
     else:
-        last, cells = _last_run(state, plan), _cells(state, plan)
+        last, cells, earlier = _last_run(state, plan), _cells(state, plan), kept(state, plan)
         if state.move.learns:  # the dependence is better known now
             state = planned(state.move, state, plan, randomness)
         last = last._replace(chain_sweep=last.chain_sweep * _cells(state, plan) / cells)
@@ -56,6 +58,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     )
     states = Flat().states(plan, chosen.chains, randomness)
     reason = f"{state.reason}; {chosen.reason}"
+    state = replace(state, earlier=earlier, averages=earlier.averages, unvisited=earlier.unvisited)
     return replace(state, states=states, groups=chosen.groups, annealing=run, reason=reason)
 
 

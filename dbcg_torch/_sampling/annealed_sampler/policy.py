@@ -13,14 +13,13 @@ import numpy as np
 from ..annealing.readings import QUICKLY_MIXING, Reading, slowest
 from ..annealing.schedule import Schedule
 from ..annealing.selection import ByRegion, ByWeight, Selection
-from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, next_size
+from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, USUAL_STEPS, next_size
 from ..sizes import group_count
 from ..state import JUDGED_SWEEPS
 
 # Of the budget left. Chains that mix gain more from sampling than from annealing (ferromagnets).
 _LEAST_SHARE, _MOST_SHARE = 0.5, 0.85
 _GROWTH, _LEAST_GROWTH = 10, 3  # from one run's share to the next one's; a tolerance gets the least
-_STEPS = 128  # more work goes to chains, since frozen regions need those (wide glasses)
 _STEPS_PER_LENGTH = 10  # weights need more on a long path (planar glasses)
 _NOISY_WEIGHTS = 0.25  # the variance of a group's log Z from which regions do better (glasses)
 _AMPLE_GROUP = 256  # chains, for selection within a group to have little bias
@@ -92,7 +91,7 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     exchanging = sweeps.exchanging if slowest(last.readings) > QUICKLY_MIXING else None
     each = exchanging or sweeps.weighing
     # A step of several sweeps weighs the chains after each, so fewer steps will do.
-    steps = max(_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
+    steps = max(USUAL_STEPS, _STEPS_PER_LENGTH * schedule.length) / math.sqrt(each)
     run = sized(ByWeight, steps, each)
     if sweeps.exchanging is None:
         return run._replace(reason="whole chains are weighed, since the graph is dense")
@@ -101,7 +100,7 @@ def next_run(last: LastRun, sweeps: StepSweeps, budget: Budget) -> NextRun:
     # Long steps are few, and so give regions a rough integral for log Z (Potts models).
     if variance < _NOISY_WEIGHTS * math.sqrt(run.sweeps_per_step):
         return run._replace(reason=f"whole chains are weighed, {why}")
-    run = sized(ByRegion, _STEPS, sweeps.exchanging)
+    run = sized(ByRegion, USUAL_STEPS, sweeps.exchanging)
     pooled = last.error > _HOPELESS and run.chains < _AMPLE_GROUP * run.groups and run.groups > 1
     among = "all chains" if pooled else "each group"
     return run._replace(pooled=pooled, reason=f"regions are selected among {among}, {why}")

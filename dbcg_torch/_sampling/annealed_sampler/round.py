@@ -19,6 +19,7 @@ from ..moves.move import Layout, Request
 from ..plan import LAST_CALL, SamplingPlan
 from ..rounds import may_plan, measure_dependence, run_sweeps, some_chains
 from ..state import State
+from .check import checked
 from .next_run import is_time_to_anneal, new_run
 from .run import advanced, briefly
 from .trials import pilot
@@ -43,6 +44,7 @@ def annealed_round(
         state = advanced(state, plan, span, randomness)
         if state.run.position < 1:
             return state
+        state = checked(state, plan, randomness)
         span = span.at_most(state.run.sweeps_to_judge(plan.sampling_cost))
     state = run_sweeps(state, plan, span, randomness)
     return _measured(state, plan, randomness) if state.move.learns else state

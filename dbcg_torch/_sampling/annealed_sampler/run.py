@@ -17,6 +17,7 @@ from ..plan import SamplingPlan
 from ..rounds import run_sweeps
 from ..state import State
 from .arrival import arrived
+from .check import checked
 
 _READINGS = 100  # that a long run keeps, beyond as many as a brief run has
 
@@ -57,6 +58,7 @@ def briefly(
         state = finished(state, plan, randomness)
     assert state.averages is not None
     state = replace(state, averages=state.averages._replace(origin="brief"))
+    state = checked(state, plan, randomness)
     return run_sweeps(state, plan, plan.clock.aside(sweeps[1], shares[1]), randomness)
 
 

@@ -33,12 +33,13 @@ class Averages(NamedTuple):
     best_score: Tensor | None = None  # (models,): log Z is no less
     earlier: Tensor | None = None  # (models, states): a shorter run's estimate, to show the bias
     earlier_errors: Tensor | None = None
-    earlier_log_z: Tensor | None = None  # (models,)
     independent: bool = False  # whether every sweep was an exact draw
     solved: bool = False  # whether every sweep gave the exact answer
     lag: Tensor | None = None  # (models,): the part of log Z that is a correction
     earlier_moments: Moments | None = None
-    guided: Tensor | None = None  # (models,): those whose chains all started from one given state
+    unweighed: Tensor | None = (
+        None  # (models,), once phases were weighed: where some may be missing
+    )
 
     @property
     def sweeps(self) -> float:

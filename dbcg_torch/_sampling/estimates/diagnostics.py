@@ -11,6 +11,7 @@ from ..._arrays import Array
 from ..._contraction.cells import reduce_runs
 from .averages import Averages, Segment, halves_of, merged
 
+MOST_ERROR = 0.008  # the mean Hellinger distance that the error bars imply (Potts models)
 _MOST_R_HAT = 1.1
 _MOST_POPULATION_R_HAT = 1.04  # means of many chains should agree better than single ones
 _BURN_IN = 0.2  # of the sweeps, for chains that start at random (pedigrees)

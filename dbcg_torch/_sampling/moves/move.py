@@ -38,6 +38,7 @@ class Move:
 
     name: ClassVar[str]  # in rounds and in checkpoints
     learns: ClassVar[bool] = False  # whether its plans gain from what chains show of the dependence
+    relabels: ClassVar[bool] = False  # whether it turns a phase into one with other labels
 
     def serves(self, cheapest: Kernel) -> bool:
         """Whether it can run on the model of which this is the first move's kernel."""

@@ -10,6 +10,7 @@ from .move import Move
 
 class SwendsenWang(Move):
     name = "clusters"
+    relabels = True
 
     def serves(self, cheapest: Kernel) -> bool:
         return cheapest.sites is not None

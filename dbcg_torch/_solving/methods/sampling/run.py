@@ -2,6 +2,7 @@
 
 import torch
 
+from ...._sampling.annealed_sampler.earlier import better
 from ...._sampling.annealed_sampler.round import annealed_round, concluded
 from ...._sampling.dynamic import dynamic_round
 from ...._sampling.plan import SamplingPlan
@@ -34,7 +35,8 @@ class Run:
         plan, number = self.plan, self.state.rounds if self.state else 0
         advance = annealed_round if plan.scheme.anneals else dynamic_round
         span = plan.clock.round(number, plan.settings, beyond_budget)
-        self.state = recorded(advance(self.state, plan, span, plan.randomness(number)), plan)
+        state = advance(self.state, plan, span, plan.randomness(number))
+        self.state = recorded(state, plan, better(state, plan).averages)
         if plan.settings.checkpoint is not None:
             save(self.problem, plan, self.state)
         if plan.settings.callback:
@@ -68,11 +70,13 @@ class Run:
         )
 
     def _estimated(self) -> State:
-        return self.state if self.state and self.state.averages else self._settled()
+        return (
+            better(self.state, self.plan) if self.state and self.state.averages else self._settled()
+        )
 
     def _settled(self) -> State:
         """The state with its annealing brought to an end."""
-        return concluded(self.state or self.round(), self.plan)
+        return better(concluded(self.state or self.round(), self.plan), self.plan)
 
     def _meets_tolerance(self, state: State) -> bool:
         tolerance, error = self.plan.settings.tolerance, state.records[-1].standard_error
