@@ -11,6 +11,7 @@ from oracle import assert_frequencies, complete_model
 import dbcg_torch as dbcg
 from dbcg_torch._sampling.annealed_sampler import round as rounds
 from dbcg_torch._sampling.annealed_sampler.earlier import better, kept
+from dbcg_torch._sampling.phases.weighing import _in_best_range
 
 OPTIONS = {"method": "annealed", "sweeps": 100, "chains": 64, "alpha": 0, "beta": 0}
 
@@ -63,6 +64,14 @@ def test_samples_and_means_come_from_both_phases(seed):
     assert_frequencies(drawn.mean()[None], torch.tensor([energy / 1770]).numpy(), 64)
 
 
+def test_phases_whose_scores_do_not_stand_out_are_weighed(seed):
+    """The magnets hold a third of the weight, and the vacancies the rest."""
+    model, log_z, marginal = crowds.spins(0.08, 0.005, size=100, cost=3.96)
+    result = dbcg.marginals(model, seed=seed, **OPTIONS)
+    assert abs(result.log_z - log_z) < 10 * result.log_z_standard_error + 0.02
+    assert ((result[0] - marginal).abs() < 10 * result.standard_errors[0]).all()
+
+
 def test_more_phases_than_can_be_weighed_leave_a_plain_warning(seed):
     model = crowds.relabelled(crowds.potts(6.0)[0], seed)
     with pytest.warns(dbcg.ConvergenceWarning, match="cold side stay in phases that annealing"):
@@ -99,3 +108,10 @@ def test_a_worse_run_replaces_the_earlier_one_only_if_it_found_more_weight(seed,
     run.state = dataclasses.replace(state, averages=averages, earlier=kept(state, run.plan))
     assert (better(run.state, run.plan) is not run.state) == stands
     assert torch.equal(flat(sampler.result()), good) == stands == sampler.result().converged
+
+
+def test_a_found_population_stands_only_for_the_range_in_which_it_has_more_weight():
+    scores = torch.tensor([9.0, 8, 7, 7, 6, 5, 4, 3], dtype=torch.float64).view(1, 1, -1)
+    gains = torch.tensor([-3.0, 0, -1, 3, 2, 0, -5, 1], dtype=torch.float64).view(1, 1, -1) / 20
+    assert _in_best_range(scores, gains).flatten().tolist() == [0, 1, 1, 1, 1, 1, 0, 0]
+    assert not _in_best_range(scores, -gains.abs()).any()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,20 +14,24 @@ from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
 from ..annealing.schedule import within
 from ..annealing.sizing import BRIEF_STEPS, USUAL_STEPS
+from ..chains.histograms import thinned
 from ..estimates.diagnostics import pooled_log_z
 from ..moves.move import Move
 from ..moves.table import MOVES
 from ..phases.cold_side import cold_starts, cooled_and_back
 from ..phases.phase import Phase, outskirts, scores_of
 from ..phases.reference import Independent
-from ..phases.weighing import MOST_PHASES, NEGLIGIBLE, Weighted, joined, weighed
+from ..phases.weighing import MOST_PHASES, NEGLIGIBLE, Weighted, joined, weighed, with_relabellings
 from ..plan import SamplingPlan
 from ..sizes import LEAST_CHAINS
 from ..state import JUDGED_SWEEPS, State
 
-_CHECK_SHARE = 0.015  # of the time
-_APART = 1.5  # standard deviations of the run's scores
-_LEAST_GAIN = 0.1  # nats, that the phase's log Z must have over the run's
+Holds = Callable[[Tensor, Tensor | None], Tensor]  # flags states, given their scores if known
+
+_CHECK_SHARE = 0.01  # of the time, for one phase
+_SEEN_CHAINS = 256  # of the run's, for each model
+_APART = 3  # standard deviations of the run's scores; a glass's valleys come near 2
+_LEAST_GAIN = 0.1  # nats, by which a phase's log Z must be surer than the run's
 _WHOLE = 0.9  # of the run's chains
 
 
@@ -75,6 +79,11 @@ def _least_seconds(state: State, plan: SamplingPlan) -> float:
     return state.run.seconds / chain_sweeps * len(plan.stops) * LEAST_CHAINS * JUDGED_SWEEPS
 
 
+def _may_matter(phase: Phase, log_z: Tensor) -> Tensor:
+    """With room to spare, since its chains have had few sweeps to settle."""
+    return phase.upper_bound() > log_z + 2 * math.log(NEGLIGIBLE)
+
+
 class _Check:
     """`whole` is the run's population, and takes in each phase that is weighed."""
 
@@ -85,56 +94,92 @@ class _Check:
         self._reference = Independent(kernel.network, plan.engine)
         self.whole = Weighted(state.states, state.run.log_weights.unflatten(0, (plan.models, -1)))
         self._groups, self._size = self.whole.log_weights.shape[1:]
-        self._hot_scores = scores_of(kernel, state.states)
+        self._hot = thinned(state.states, _SEEN_CHAINS, plan.models)
+        self._hot_scores = scores_of(kernel, self._hot)
         self._cold = cold_starts(plan, state.states)
         steps = min(state.run.sweeps / self._each / 2, 3 * BRIEF_STEPS)
-        self._brief = _Effort(steps, _CHECK_SHARE, -(-LEAST_CHAINS // state.groups))
+        size = -(-LEAST_CHAINS // state.groups)
+        self._brief = _Effort(steps, _CHECK_SHARE, size)
         self._step_share = 0.0  # of the time, as last measured
 
     def first_look(self, log_z: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-        """Weighs the best cold chain's phase briefly, and compares that with the run's log Z.
+        """Briefly weighs the phase of the best cold chain, and of the best that this leaves out.
 
-        Flags the models where it scores above the run's chains or outweighs them. And those where
-        it holds the run's chains, and its weight was taken since that is better known.
+        Flags the models in which the run, with that log Z, missed one. And those in which the first
+        has nearly all the run's chains, and its weight was taken since that is better known.
         """
         scores = self._cool(self._brief)
-        found, phase = self._weighed(scores, self._brief)
-        hot, scores = self._hot_scores, scores_of(self._kernel, found.states)
-        is_apart = scores.mean(1) > hot.mean(1) + _APART * hot.std(1, correction=0) + 1
-        least = (found.pooled - 4 * found.error).maximum(scores.amax(1))
-        gain = least - log_z - _LEAST_GAIN
-        # A run that crossed a barrier late falls short by more than its noisy error bar shows.
-        missed = is_apart | (gain > (3 * error).clamp(max=1))
-        if (bettered := ~missed & (gain > -2 * error)).any():
-            bettered &= phase.holds(self.whole.states).double().mean(1) > _WHOLE
+        first = self._around(scores)
+        found, phase = self._weighed(first, self._brief)
+        missed = self._is_missed(found, phase.holds_as_labelled, log_z, error)
+        found = with_relabellings(found, phase, self._brief.size, self._randomness)
+        missed |= self._is_missed(found, phase.holds, log_z, error)
+        missed &= _may_matter(first, log_z)
+        left = (scores > IMPOSSIBLE) & ~phase.holds_as_labelled(self._cold) & ~missed[:, None]
+        if left.any():
+            second = self._around(scores.where(left, -torch.inf))
+            is_shared = (left & second.holds_as_labelled(self._cold)).sum(1) > 1
+            if (models := is_shared & _may_matter(second, log_z)).any():
+                other, second = self._weighed(second, self._brief)
+                missed |= models & self._is_missed(other, second.holds_as_labelled, log_z, error)
+        bettered = ~missed & (found.pooled - 4 * found.error > log_z - 2 * error + _LEAST_GAIN)
+        if bettered.any():
+            bettered &= phase.holds(self._hot, self._hot_scores).double().mean(1) > _WHOLE
             bettered &= self.whole.log_z.amin(1) > IMPOSSIBLE  # or some groups are copies
             both = joined(self.whole, found, phase, bettered, self._randomness)
             self.whole = self.whole._replace(log_weights=both.log_weights)  # it has more chains
         return missed, bettered
 
+    def _is_missed(self, found: Weighted, holds: Holds, log_z: Tensor, error: Tensor) -> Tensor:
+        """Whether it lies apart from the run's chains, or has too few of them for its weight."""
+        hot, scores = self._hot_scores, scores_of(self._kernel, found.states)
+        is_above = scores.mean(1) > hot.mean(1) + _APART * hot.std(1, correction=0) + 1
+        gain = (found.pooled - 4 * found.error).maximum(scores.amax(1)) - log_z
+        held, is_shared = holds(self._hot, hot).sum(1), holds(self._cold, None).sum(1) > 1
+        is_unseen = is_shared & (held == 0) & (gain > math.log(NEGLIGIBLE / 10))
+        # A run's noise excuses a gap, until it is so large that it shows a late crossing.
+        expected = hot.shape[1] * (gain - (3 * error).minimum(1 - 2 * error)).exp()
+        return is_above | is_unseen | (expected > held + 3 * held.sqrt() + 3)
+
     def weigh_phases(self, models: Tensor) -> Tensor:
-        """One after another in the flagged models, until one adds nothing or no cold chain is left
-        over. Flags the models in which more weight may be missing.
+        """Those of the cold chains in turn, best first, in the flagged models.
+
+        A chain that is alone in its phase is weighed only if it is `promising`: it scores well, and
+        every phase before it has added weight. Flags the models in which more may be missing.
         """
         effort, doubts = self._thorough(), torch.zeros_like(models)
         scores = self._cool(effort)
-        left = scores > IMPOSSIBLE
+        promising = left = (scores > IMPOSSIBLE) & models[:, None]
         for _ in range(MOST_PHASES):
-            found, phase = self._weighed(scores.where(left, -torch.inf), effort)
-            before, held = self.whole.pooled, left & phase.holds(self._cold)
-            self.whole = joined(self.whole, found, phase, models, self._randomness)
-            added = self.whole.pooled + (1 - (before - self.whole.pooled).exp()).clamp(min=0).log()
-            matters = added > (before + math.log(NEGLIGIBLE)).maximum(found.pooled - math.log(2))
-            # Noisy weights fall short by about their variance.
-            may_matter = found.pooled + found.spread**2 > before + math.log(NEGLIGIBLE)
-            is_lone = held.sum(1) < 2  # so others may have been missed
-            doubts |= models & ((may_matter & (found.spread > 2)) | (matters & is_lone))
-            least = outskirts(scores_of(self._kernel, found.states))[0]
-            left &= ~held & (scores >= least.minimum(outskirts(self._hot_scores)[1]))
-            if not (models := models & matters & left.any(1)).any():
+            phase = self._around(ranked := scores.where(left, -torch.inf))
+            held = left & phase.holds(self._cold).scatter(1, ranked.argmax(1, keepdim=True), True)
+            models = (held.sum(1) > 1) | (promising & held).any(1)
+            if (models := models & _may_matter(phase, self.whole.pooled)).any():
+                found, outlined = self._weighed(phase, effort)
+                lasts = phase.holds(found.states).double().mean(1) > 0.5  # or it melts by itself
+                phase = outlined
+                found = with_relabellings(found, phase, self._size, self._randomness)
+                held |= left & phase.holds(self._cold)
+                adds, is_rough = self._take_in(found, phase, models)
+                doubts |= models & (
+                    (lasts & is_rough) | (adds & (held.sum(1) < 2))
+                )  # others may be as rare
+                low, _ = outskirts(scores_of(self._kernel, found.states))
+                is_high = scores >= low.minimum(outskirts(self._hot_scores)[1])
+                promising = promising & is_high & adds[:, None]
+                effort = effort._replace(share=effort.share / 2)
+            if not (left := left & ~held).any():
                 break
-            effort = effort._replace(share=effort.share / 2)
-        return doubts | models
+        return doubts | (left & promising).any(1)
+
+    def _take_in(self, found: Weighted, phase: Phase, models: Tensor) -> tuple[Tensor, Tensor]:
+        """Flags where most of its weight is new, and where it is too noisy to tell."""
+        before = self.whole.pooled
+        self.whole = joined(self.whole, found, phase, models, self._randomness)
+        least = before + math.log(NEGLIGIBLE)
+        adds = self.whole.pooled > before.logaddexp(least.maximum(found.pooled - math.log(2)))
+        # Noisy weights fall short by about their variance.
+        return adds, (found.spread > 2) & (found.pooled + found.spread**2 > least)
 
     def _thorough(self) -> _Effort:
         """As long as the run, or a third of what is left."""
@@ -152,13 +197,16 @@ class _Check:
         self._cold = ended.where(self._kernel.scores(ended) > IMPOSSIBLE, self._cold)
         return scores_of(self._kernel, self._cold)
 
-    def _weighed(self, scores: Tensor, effort: _Effort) -> tuple[Weighted, Phase]:
-        """The population of the best cold chain's phase."""
-        clock, randomness, best = self._plan.clock, self._randomness, scores.argmax(1, keepdim=True)
-        phase = Phase.around(self._kernel, self._reference, self._cold, best, randomness)
+    def _around(self, scores: Tensor) -> Phase:
+        """The cold chain with the best of these."""
+        best = scores.argmax(1, keepdim=True)
+        return Phase.around(self._kernel, self._reference, self._cold, best, self._randomness)
+
+    def _weighed(self, phase: Phase, effort: _Effort) -> tuple[Weighted, Phase]:
+        clock = self._plan.clock
         started, steps = clock.spent(), itertools.count()
         positions = (each for each, _ in zip(self._positions(effort, 2 / 3), steps, strict=False))
-        found = weighed(phase, (self._groups, effort.size), positions, self._size, randomness)
+        found = weighed(phase, (self._groups, effort.size), positions, self._randomness)
         self._step_share = (clock.spent() - started) / next(steps)
         return found
 

@@ -71,36 +71,42 @@ class Phase:
 
     def upper_bound(self) -> Tensor:
         """On the log Z of the phase and its relabellings, (models,), if the members are settled."""
-        likelihoods, scores = self._measures(self.members)
-        return (scores - likelihoods).mean(1) + self._usual_gains.logsumexp(1)
+        works = scores_of(self.kernel, self.members) - self._own_likelihoods(self.members)
+        return works.mean(1) + self._usual_gains.logsumexp(1)
 
-    def holds_as_labelled(self, states: Tensor) -> Tensor:
+    def holds_as_labelled(self, states: Tensor, scores: Tensor | None = None) -> Tensor:
+        """Their `scores` are dear, and so can be given."""
+        scores = scores_of(self.kernel, states) if scores is None else scores
         (least_likelihood, _), (least, most) = self._ranges
-        likelihoods, scores = self._measures(states)
-        return (likelihoods >= least_likelihood) & (scores >= least) & (scores <= most)
+        return (
+            (self._own_likelihoods(states) >= least_likelihood)
+            & (scores >= least)
+            & (scores <= most)
+        )
 
-    def holds(self, states: Tensor) -> Tensor:
+    def holds(self, states: Tensor, scores: Tensor | None = None) -> Tensor:
         """A relabelling must change the state's score as it does the members', who stand for it."""
-        if (is_held := self.holds_as_labelled(states)).all():
+        scores = scores_of(self.kernel, states) if scores is None else scores
+        if (is_held := self.holds_as_labelled(states, scores)).all():
             return is_held
-        relabellings = self.likelihoods(states).argmax(2)
-        images = relabelled(self.kernel.network, states, relabellings.flatten())
-        gains = scores_of(self.kernel, states) - scores_of(self.kernel, images)
-        usual = self._usual_gains.gather(1, -relabellings % self._usual_gains.shape[1])
-        is_image = self.holds_as_labelled(images) & ((gains - usual).abs() < _SLACK / 2)
-        return is_held | is_image
+        by = self.likelihoods(states).argmax(2)
+        images = relabelled(self.kernel.network, states, by.flatten())
+        image_scores = scores_of(self.kernel, images)
+        usual = self._usual_gains.gather(1, -by % self._usual_gains.shape[1])
+        is_usual = (scores - image_scores - usual).abs() < _SLACK / 2
+        return is_held | (is_usual & self.holds_as_labelled(images, image_scores))
 
     @functools.cached_property
     def _ranges(self) -> list[tuple[Tensor, Tensor]]:
-        return [outskirts(each, self.is_whole) for each in self._measures(self.members)]
+        measures = self._own_likelihoods(self.members), scores_of(self.kernel, self.members)
+        return [outskirts(each, self.is_whole) for each in measures]
 
     @functools.cached_property
     def _usual_gains(self) -> Tensor:
         return self.gains(self.members).mean(1)
 
-    def _measures(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        scores = scores_of(self.kernel, states)
-        return self.reference.scores(self.log_q, states).view_as(scores), scores
+    def _own_likelihoods(self, states: Tensor) -> Tensor:
+        return self.reference.scores(self.log_q, states).view(len(self.log_q), -1)
 
     def _of_relabellings(self, score: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
         scores = of_relabellings(self.kernel.network, score, states)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array
 from ..._runtime.randomness import Randomness, resample
@@ -53,18 +54,18 @@ class Weighted(NamedTuple):
     def error(self) -> Tensor:
         return self.spread / self.log_weights.shape[1] ** 0.5
 
+    @property
+    def cautious_log_weights(self) -> Tensor:
+        """Of each chain's part in Z: less two standard errors, and no group above the median."""
+        median = self.log_z.sort(1).values[:, self.log_z.shape[1] // 2, None]
+        discounts = (self.log_z - median).clamp(min=0) + 2 * self.error[:, None]
+        return self.log_weights - discounts[..., None] - math.log(self.log_weights.shape[2])
+
 
 def weighed(
-    phase: Phase,
-    shape: tuple[int, int],
-    positions: Iterable[Array],
-    kept: int,
-    randomness: Randomness,
+    phase: Phase, shape: tuple[int, int], positions: Iterable[Array], randomness: Randomness
 ) -> tuple[Weighted, Phase]:
-    """So many groups of so many chains anneal along the pinned path.
-
-    Returns `kept` chains of each group for the phase under all labels, and the phase as they show it.
-    """
+    """So many groups of so many chains after the pinned path, and the phase as they outline it."""
     kernel, log_q, (groups, size) = phase.kernel, phase.log_q, shape
     path = TemperedModel(Move(), kernel, log_q, MASK)
     log_weights = kernel.log_offset.new_zeros(len(log_q) * groups, size)
@@ -77,8 +78,7 @@ def weighed(
         kernel, path.hardening(), states, selection.log_weights, randomness
     )
     found = Weighted(states, log_weights.view(-1, groups, size))
-    phase = replace(phase, members=states, is_whole=True)
-    return with_relabellings(found, phase, kept, randomness), phase
+    return found, replace(phase, members=states, is_whole=True)
 
 
 def with_relabellings(found: Weighted, phase: Phase, size: int, randomness: Randomness) -> Weighted:
@@ -89,7 +89,7 @@ def with_relabellings(found: Weighted, phase: Phase, size: int, randomness: Rand
     (rows, groups, count), gains = found.log_weights.shape, phase.gains(found.states)
     own = phase.likelihoods(found.states).log_softmax(2)[..., :1]
     is_apart = own.exp().mean(1, keepdim=True) > _APART  # otherwise the chains cover them already
-    alone = torch.nn.functional.pad(torch.zeros_like(own), (0, gains.shape[2] - 1), value=LOG_ZERO)
+    alone = pad(torch.zeros_like(own), (0, gains.shape[2] - 1), value=LOG_ZERO)
     logs = found.log_weights.view(rows, -1, 1) + (gains + own).where(is_apart, alone)
     logs = logs.view(rows * groups, count, -1).transpose(1, 2).flatten(1) - math.log(count)
     places = resample(logs.softmax(1), size, randomness.generator)
@@ -101,24 +101,24 @@ def with_relabellings(found: Weighted, phase: Phase, size: int, randomness: Rand
 def joined(
     known: Weighted, found: Weighted, phase: Phase, models: Tensor, randomness: Randomness
 ) -> Weighted:
-    """In the flagged models, `found` stands for the states of the phase that score above a cut.
+    """In the flagged models, `found` stands for the phase's states in some range of scores.
 
     `known` keeps all others, so no state counts twice. A population falls short where it does not
-    reach, but is hardly ever far too high. So the cut goes where the sum is largest, after each
-    has lost two of its standard errors.
+    reach, but is hardly ever far too high. So the range is that with the largest cautious sum.
     """
     (rows, groups, size), both = known.log_weights.shape, (known, found)
 
     def side_by_side(values: Iterable[Tensor]) -> Tensor:
         return torch.cat([each.view(rows, groups, -1) for each in values], 2)
 
-    scores = side_by_side(scores_of(phase.kernel, each.states) for each in both)
-    held = side_by_side(phase.holds(each.states) for each in both) & models[:, None, None]
+    apart = [scores_of(phase.kernel, each.states) for each in both]
+    held = side_by_side(map(phase.holds, (known.states, found.states), apart))
+    scores, held = side_by_side(apart), held & models[:, None, None]
     logs = side_by_side(each.log_weights - math.log(each.log_weights.shape[2]) for each in both)
     is_found = torch.arange(logs.shape[2], device=logs.device) >= size
-    favour = 2 * (known.error - found.error)[:, None, None] * is_found
-    weights = (logs + favour).flatten(1).softmax(1).view_as(logs) * held
-    is_inside = held & (scores >= _best_cut(scores, weights.where(is_found, -weights)))
+    weights = side_by_side(each.cautious_log_weights for each in both)
+    weights = weights.flatten(1).softmax(1).view_as(logs) * held
+    is_inside = held & _is_inside(scores, weights.where(is_found, -weights))
     kept = logs.where(is_inside == is_found, LOG_ZERO)
     is_empty = kept.amax(2, keepdim=True) < IMPOSSIBLE  # then the group stays as it was
     kept = kept.where(~is_empty, logs.where(~is_found, -torch.inf))
@@ -128,11 +128,27 @@ def joined(
     return Weighted(chosen(states.flatten(1), parents), log_weights)
 
 
-def _best_cut(scores: Tensor, gains: Tensor) -> Tensor:
-    """(models, 1, 1): the score at and above which the gains add up to most."""
-    scores, order = scores.flatten(1).sort(dim=1, descending=True, stable=True)
+def _is_inside(scores: Tensor, gains: Tensor) -> Tensor:
+    """Each half of the groups chooses the range for the other, lest it follow noise."""
+    is_odd = (torch.arange(scores.shape[1], device=scores.device) % 2 == 1)[:, None]
+    by_even = _in_best_range(scores, gains * ~is_odd)
+    return (
+        by_even.where(is_odd, _in_best_range(scores, gains * is_odd))
+        if len(is_odd) > 1
+        else by_even
+    )
+
+
+def _in_best_range(scores: Tensor, gains: Tensor) -> Tensor:
+    """Flags each model's widest range of scores over which the gains add up to most."""
+    falling, order = scores.flatten(1).sort(dim=1, descending=True, stable=True)
+    bounds = pad(falling, (1, 0), value=torch.inf)
     # Whole numbers, since a GPU adds a long run of floats in no fixed order.
-    totals = (gains.flatten(1).gather(1, order) * 2.0**50).long().cumsum(1)
-    is_tied = torch.nn.functional.pad(scores[:, 1:] == scores[:, :-1], (0, 1))
-    most, place = totals.masked_fill(is_tied, 0).max(1, keepdim=True)
-    return scores.gather(1, place).where(most > 0, torch.inf)[..., None]
+    totals = pad((gains.flatten(1).gather(1, order) * 2.0**50).long().cumsum(1), (1, 0))
+    is_end = pad(bounds[:, 1:] < bounds[:, :-1], (0, 1), value=True)  # of equal scores
+    lows = (totals * is_end).cummin(1).values
+    rises = (totals - lows) * is_end
+    is_best = (rises == rises.amax(1, keepdim=True)) & (rises > 0)
+    least, last = bounds.where(is_best, torch.inf).min(1, keepdim=True)
+    above = bounds.where(lows == lows.gather(1, last), -torch.inf).amax(1, keepdim=True)
+    return (scores >= least[..., None]) & (scores < above[..., None])

@@ -90,7 +90,8 @@ def _briefly_weighed(
     """Only single sites can weigh their chains within a step."""
     positions = np.linspace(0, 1, BRIEF_STEPS + 1)[1:]
     steps = np.split(positions, TILE if phase.kernel.sites else BRIEF_STEPS)
-    return weighed(phase, shape, steps, shape[1], randomness)
+    found, phase = weighed(phase, shape, steps, randomness)
+    return with_relabellings(found, phase, shape[1], randomness), phase
 
 
 def _with_rivals(whole: Weighted, rivals: list[Rival], randomness: Randomness) -> Weighted:
