@@ -31,6 +31,7 @@ Holds = Callable[[Tensor, Tensor | None], Tensor]  # flags states, given their s
 _CHECK_SHARE = 0.01  # of the time, for one phase
 _SEEN_CHAINS = 256  # of the run's, for each model
 _APART = 3  # standard deviations of the run's scores; a glass's valleys come near 2
+_SLIGHT = math.log(NEGLIGIBLE / 10)  # a weight, beside the run's, that raises no alarm
 _LEAST_GAIN = 0.1  # nats, by which a phase's log Z must be surer than the run's
 _WHOLE = 0.9  # of the run's chains
 
@@ -81,7 +82,7 @@ def _least_seconds(state: State, plan: SamplingPlan) -> float:
 
 def _may_matter(phase: Phase, log_z: Tensor) -> Tensor:
     """With room to spare, since its chains have had few sweeps to settle."""
-    return phase.upper_bound() > log_z + 2 * math.log(NEGLIGIBLE)
+    return phase.upper_bound() > log_z + _SLIGHT - 2
 
 
 class _Check:
@@ -136,7 +137,8 @@ class _Check:
         is_above = scores.mean(1) > hot.mean(1) + _APART * hot.std(1, correction=0) + 1
         gain = (found.pooled - 4 * found.error).maximum(scores.amax(1)) - log_z
         held, is_shared = holds(self._hot, hot).sum(1), holds(self._cold, None).sum(1) > 1
-        is_unseen = is_shared & (held == 0) & (gain > math.log(NEGLIGIBLE / 10))
+        is_unseen = is_shared & (held == 0) & (gain > _SLIGHT)
+        is_above &= found.pooled + found.spread * (3 + found.spread) > log_z + _SLIGHT
         # A run's noise excuses a gap, until it is so large that it shows a late crossing.
         expected = hot.shape[1] * (gain - (3 * error).minimum(1 - 2 * error)).exp()
         return is_above | is_unseen | (expected > held + 3 * held.sqrt() + 3)
