@@ -14,6 +14,7 @@ import torch
 
 import dbcg_torch as dbcg
 from dbcg_torch._sampling.annealed_sampler import trials
+from dbcg_torch._sampling.training import persistent
 
 NO_YES = ["no", "yes"]
 PAIRS = torch.combinations(torch.arange(5))
@@ -125,6 +126,13 @@ def training(device, _):
     yield torch.autograd.grad(shares[1], couplings)
 
 
+def phases(device, _):
+    """Both modes are weighed."""
+    edges, field = torch.combinations(torch.arange(10)), torch.tensor(0.01, device=device)
+    layer = dbcg.nn.LogPartition(method="gibbs", sweeps=2, chains=16, seed=0)
+    yield layer(dbcg.ising(1.0 + field, field.expand(10), edges=edges))
+
+
 def tagging(device, _):
     torch.manual_seed(0)
     crf, emissions = dbcg.nn.CRF(3, forbidden_ends=[0]), numbers(device, 4, 2, 3).requires_grad_()
@@ -138,7 +146,7 @@ def tagging(device, _):
     crf.decode(emissions, mask), crf.top_paths(emissions, 2)
 
 
-CALLS = building, marginals, results, draws, best_states, training, tagging
+CALLS = building, marginals, results, draws, best_states, training, phases, tagging
 
 
 def answers(call, device):
@@ -163,7 +171,8 @@ def faults(call, is_mps):
 if __name__ == "__main__":
     matplotlib.use("agg")
     warnings.simplefilter("ignore")
-    trials.BRIEF_STEPS = 4  # every operation is checked in Python, and more steps add no new one
+    # Every operation is checked in Python, and more steps add no new one.
+    trials.BRIEF_STEPS = persistent._FIRST_STEPS = 4
     if is_mps := sys.argv[1] == "mps":
         from dbcg_torch._model import tensors
 

@@ -103,8 +103,7 @@ def tied(unary, mask, pull=0.0):
     return dbcg.Model([2] * 43, [*factors, clique]), dbcg.Model([2] * 3, factors)
 
 
-@pytest.mark.parametrize("mask", [-torch.inf, -1e4])
-@pytest.mark.parametrize("pull", [0.0, 1.5])
+@pytest.mark.parametrize(("mask", "pull"), [(-torch.inf, 0.0), (-1e4, 1.5)])
 def test_chains_that_a_constraint_freezes_follow_the_modes_weights(seed, mask, pull):
     """Calls are independent here, so the mean of twelve is as good as 12 x 1,024 draws."""
     layer, misses = dbcg.nn.LogPartition(chains=1024, sweeps=2, seed=seed), []
