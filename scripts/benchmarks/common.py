@@ -85,6 +85,7 @@ def peak_megabytes():
 def measure(path, options):
     """One run as plain data. A failed run has error 1."""
     warnings.simplefilter("ignore", dbcg.ConvergenceWarning)
+    warnings.filterwarnings("ignore", ".* ignores the option")  # all methods get the same widths
     row = {"model": name_of(path), "options": options, "interpreter_mb": peak_megabytes()}
     started = time.perf_counter()
     case = load_case(path)
