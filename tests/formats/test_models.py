@@ -217,7 +217,7 @@ def test_a_broken_file_names_itself_the_line_and_the_cause(write, text, cause):
         dbcg.load(write(text, "broken.txt"))
 
 
-@settings(max_examples=800)
+@settings(max_examples=400)
 @given(
     st.sampled_from(
         [

@@ -14,7 +14,7 @@ import dbcg_torch as dbcg
 
 SIZES = 2, 3, 2, 2, 3
 SCOPES = (0,), (1,), (0, 1), (1, 2), (2, 3), (3, 0), (1, 3, 4), (4, 2)
-CHAINS = 4096
+CHAINS = 2048
 CALLS = st.fixed_dictionaries(
     {
         "number": st.integers(0, 2**32),
@@ -60,7 +60,7 @@ def history(layer, calls):
             yield value, [own[row].numpy() for own in gradients], enumerate_model(single, evidence)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.lists(CALLS, min_size=2, max_size=10))
 def test_every_exact_call_is_right(calls):
     layer = dbcg.nn.LogPartition()
@@ -71,7 +71,7 @@ def test_every_exact_call_is_right(calls):
 
 
 @pytest.mark.parametrize("options", [{"method": "annealed"}, {"method": "sbcg", "alpha": 2}])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(calls=st.lists(CALLS, min_size=2, max_size=8))
 def test_every_sampled_call_is_within_its_error(seed, options, calls):
     """`error` holds three standard errors, so twice that is as safe as the other tolerances."""

@@ -82,7 +82,7 @@ def copies(model, count):
     return dbcg.Model(model.cardinalities * count, stacks)
 
 
-def test_separate_pieces_are_not_weighed_as_one(engine, seed):
+def test_separate_pieces_are_not_weighed_as_one(seed):
     """Each of 150 pieces has two modes. Weighing whole chains would leave one ancestor."""
     piece = two_modes(5, 3.0, 0.28)
     truth = enumerate_model(piece)

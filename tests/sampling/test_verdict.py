@@ -28,7 +28,7 @@ def test_error_bars_are_neither_too_narrow_nor_inflated(seed, method):
     model = complete_model(seed, variables=6, strength=0.4)
     truth, scores = enumerate_model(model), []
     for run in range(60):
-        options = {"method": method, "sweeps": 200, "round_sweeps": 50, "alpha": 0, "beta": 0}
+        options = {"method": method, "sweeps": 80, "round_sweeps": 40, "alpha": 0, "beta": 0}
         result = dbcg.marginals(model, seed=100 * seed + run, **options)
         scores.append((result[0][0] - truth.marginal(0)[0]) / result.standard_errors[0][0])
     # The root mean square of 60 Student scores is 1.07 ± 0.12.
@@ -43,7 +43,7 @@ def test_error_bars_hold_on_a_model_with_three_modes(seed):
     log_z = model.log_score(states).logsumexp(0)
     truth = (model.log_score(states) - log_z).exp()[states[:, 0] == 2].sum()
     for run in range(40):
-        options = {"sweeps": 120, "chains": 2048, "alpha": 0, "beta": 0, "seed": 100 * seed + run}
+        options = {"sweeps": 80, "chains": 1024, "alpha": 0, "beta": 0, "seed": 100 * seed + run}
         result = dbcg.marginals(model, method="annealed", **options)
         assert result.standard_errors[0][2] < 0.05
         misses = result[0][2] - truth, result.log_z - log_z

@@ -149,6 +149,7 @@ def test_a_checkpoint_with_a_valid_checksum_and_wrong_content_is_refused_or_harm
     options = {"method": "annealed", "sweeps": 2, "checkpoint": path, **OPTIONS}
     dbcg.marginals(model, **options)
     content, refused = torch.load(io.BytesIO(path.read_bytes().partition(b"\n")[2])), 0
+    content["ranks"][0]["earlier"] = None  # it is read as the rest is
     for number, (owner, key) in enumerate(places(content["ranks"])):
         right = owner[key]
         scaled = [right * 2**20 + 5, right[..., :1]] if isinstance(right, torch.Tensor) else []
