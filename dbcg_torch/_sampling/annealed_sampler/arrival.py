@@ -55,10 +55,8 @@ def _weighed(state: State, plan: SamplingPlan, log_z: Tensor) -> State:
     origin = "pooled" if run.pooled else run.selection.name
     origin = ByWeight.name if plan.clock.anywhere(not alive.all()) else origin
     lag = None if kernel.independent else run.lag
-    averages, last = (
-        plan.sharing.averages(Averages([], size, log_z, origin, lag=lag)),
-        state.averages,
-    )
+    averages = plan.sharing.averages(Averages([], size, log_z, origin, lag=lag))
+    last = state.averages
     if run.selection is ByRegion and last and last.origin != "brief" and last.log_z is not None:
         found = plan.estimate(last)  # a shorter run shows the bias
         averages = averages._replace(

@@ -67,7 +67,7 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         state = replace(state, move=next(moves, state.move), reason=reason)
     averages = averages._replace(
         log_z=plan.sharing.everyones(check.whole.log_z + kernel.log_offset[:, None]),
-        lag=None if averages.lag is None else averages.lag * ~flags.any(0),
+        lag=None if averages.lag is None else averages.lag * ~flags[1],
         unweighed=flags[2] if flags[0].any() else None,
     )
     run = state.run._replace(log_weights=check.whole.log_weights.flatten(0, 1))
@@ -146,10 +146,11 @@ class _Check:
     def weigh_phases(self, models: Tensor) -> Tensor:
         """Those of the cold chains in turn, best first, in the flagged models.
 
-        A chain that is alone in its phase is weighed only if it is `promising`: it scores well, and
-        every phase before it has added weight. Flags the models in which more may be missing.
+        A chain that is alone in its phase must be `promising`: the first, or one that scores well
+        once a phase has added weight. Flags the models in which more may be missing.
         """
-        effort, doubts = self._thorough(), torch.zeros_like(models)
+        effort = self._thorough()
+        doubts, has_added = torch.zeros_like(models), torch.zeros_like(models)
         scores = self._cool(effort)
         promising = left = (scores > IMPOSSIBLE) & models[:, None]
         for _ in range(MOST_PHASES):
@@ -159,16 +160,16 @@ class _Check:
             if (models := models & _may_matter(phase, self.whole.pooled)).any():
                 found, outlined = self._weighed(phase, effort)
                 lasts = phase.holds(found.states).double().mean(1) > 0.5  # or it melts by itself
-                phase = outlined
-                found = with_relabellings(found, phase, self._size, self._randomness)
-                held |= left & phase.holds(self._cold)
-                adds, is_rough = self._take_in(found, phase, models)
-                doubts |= models & (
-                    (lasts & is_rough) | (adds & (held.sum(1) < 2))
-                )  # others may be as rare
+                found = with_relabellings(found, outlined, self._size, self._randomness)
+                held |= left & outlined.holds(self._cold)
+                adds, is_rough = self._take_in(found, outlined, models)
+                is_lone = held.sum(1) < 2  # so others may have been missed
+                doubts |= models & ((lasts & is_rough) | (adds & is_lone))
                 low, _ = outskirts(scores_of(self._kernel, found.states))
-                is_high = scores >= low.minimum(outskirts(self._hot_scores)[1])
-                promising = promising & is_high & adds[:, None]
+                has_added |= adds
+                promising = has_added[:, None] & (
+                    scores >= low.minimum(outskirts(self._hot_scores)[1])
+                )
                 effort = effort._replace(share=effort.share / 2)
             if not (left := left & ~held).any():
                 break

@@ -33,8 +33,7 @@ def _is_worse(state: State, earlier: State, plan: SamplingPlan) -> bool:
     before = estimate(old, sizes)
     squares = (found.marginals.clamp(min=0).sqrt() - before.marginals.clamp(min=0).sqrt()) ** 2
     distance = (reduce_runs(squares, sizes, "sum") / 2).sqrt().mean()
-    if new.log_z is not None:
-        (log_z, noise), (old_log_z, old_noise) = pooled_log_z(new), pooled_log_z(old)
-        if (log_z > old_log_z + 3 * noise.hypot(old_noise)).any():
-            return False
+    old_log_z, noise = pooled_log_z(old)
+    if new.log_z is not None and (pooled_log_z(new)[0] > old_log_z + 3 * noise).any():
+        return False
     return bool(error > 2 * before.implied_errors.mean() and distance < 2 * error)

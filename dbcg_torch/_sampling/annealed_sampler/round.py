@@ -1,7 +1,8 @@
 """The annealed sampler: ever longer annealing runs, each followed by the paper's sweeps.
 
 A short pilot comes first, so that there is always an estimate. Each run measures the dependence
-and the schedule for the next, and its estimate replaces the last one's.
+and the schedule for the next. It is checked from the cold side, and its estimate then replaces the
+last one's unless it is clearly worse.
 """
 
 import functools

@@ -70,9 +70,8 @@ class Run:
         )
 
     def _estimated(self) -> State:
-        return (
-            better(self.state, self.plan) if self.state and self.state.averages else self._settled()
-        )
+        state = self.state
+        return better(state, self.plan) if state and state.averages else self._settled()
 
     def _settled(self) -> State:
         """The state with its annealing brought to an end."""
