@@ -12,9 +12,11 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE, Array
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
+from ..annealing.readings import QUICKLY_MIXING, Watch
 from ..annealing.schedule import within
 from ..annealing.sizing import BRIEF_STEPS, USUAL_STEPS
 from ..chains.histograms import thinned
+from ..chains.kernel import Sweeps
 from ..estimates.diagnostics import pooled_log_z
 from ..moves.move import Move
 from ..moves.table import MOVES
@@ -160,9 +162,10 @@ class _Check:
             if (models := models & _may_matter(phase, self.whole.pooled)).any():
                 found, outlined = self._weighed(phase, effort)
                 lasts = phase.holds(found.states).double().mean(1) > 0.5  # or it melts by itself
+                is_slow = self._is_slow(found.states)
                 found = with_relabellings(found, outlined, self._size, self._randomness)
                 held |= left & outlined.holds(self._cold)
-                adds, is_rough = self._take_in(found, outlined, models)
+                adds, is_rough = self._take_in(found, outlined, models, is_slow)
                 is_lone = held.sum(1) < 2  # so others may have been missed
                 doubts |= models & ((lasts & is_rough) | (adds & is_lone))
                 low, _ = outskirts(scores_of(self._kernel, found.states))
@@ -175,14 +178,23 @@ class _Check:
                 break
         return doubts | (left & promising).any(1)
 
-    def _take_in(self, found: Weighted, phase: Phase, models: Tensor) -> tuple[Tensor, Tensor]:
-        """Flags where most of its weight is new, and where it is too noisy to tell."""
+    def _is_slow(self, states: Tensor) -> bool:
+        """Then the phase has modes of its own, which the pins bias in all groups (glasses)."""
+        watch = Watch(self._kernel.network.variables, self._plan.models, states)
+        before = watch.look(states)
+        self._kernel.sweep(states, Sweeps(range(JUDGED_SWEEPS)), self._randomness)
+        return bool(watch.change(before, states)[0] > QUICKLY_MIXING)
+
+    def _take_in(
+        self, found: Weighted, phase: Phase, models: Tensor, is_slow: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Flags where most of its weight is new, and where it may matter but is unreliable."""
         before = self.whole.pooled
         self.whole = joined(self.whole, found, phase, models, self._randomness)
         least = before + math.log(NEGLIGIBLE)
         adds = self.whole.pooled > before.logaddexp(least.maximum(found.pooled - math.log(2)))
         # Noisy weights fall short by about their variance.
-        return adds, (found.spread > 2) & (found.pooled + found.spread**2 > least)
+        return adds, ((found.spread > 2) | is_slow) & (found.pooled + found.spread**2 > least)
 
     def _thorough(self) -> _Effort:
         """As long as the run, or a third of what is left."""
