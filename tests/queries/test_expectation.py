@@ -91,7 +91,7 @@ def test_errors_of_means_and_of_what_is_derived_are_neither_narrow_nor_inflated(
 
     weights = model.log_score(states[:, None]).softmax(0)[..., None]
     truth = (weights * moments(states[:, None])).sum(0)
-    found = dbcg.expectation(model, moments, sweeps=100, chains=128, seed=seed, **ROUTES[route])
+    found = dbcg.expectation(model, moments, sweeps=200, chains=128, seed=seed, **ROUTES[route])
     for each, exact in ((found, truth), (found.derive(variance), variance(truth))):
         # The root mean square of 300 scores, widened to Student's variance, is 1 ± 0.05.
         assert 0.7 < ((each.mean - exact) / each.standard_error).square().mean().sqrt() < 1.3
