@@ -1,5 +1,6 @@
 """The check of a run from the cold side, and the weighing of the phases that it missed."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from ..annealing.schedule import within
 from ..annealing.sizing import BRIEF_STEPS, USUAL_STEPS
 from ..chains.histograms import thinned
 from ..chains.kernel import Sweeps
+from ..chains.population import of_models
 from ..estimates.diagnostics import pooled_log_z
 from ..moves.move import Move
 from ..moves.table import MOVES
@@ -59,7 +61,11 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         return replace(state, averages=averages._replace(origin="brief"))
     check = _Check(state, plan, randomness)
     missed, bettered = check.first_look(log_z - kernel.log_offset, error)
-    unweighed = check.weigh_phases(missed) if missed.any() else missed
+    whole, unweighed = check.whole, missed.clone()
+    if missed.any():
+        some = check.of_models(missed)
+        unweighed[missed] = some.weigh_phases()
+        whole = whole.with_models(missed, some.whole)
     flags = plan.sharing.total(torch.stack([missed, bettered, unweighed]).int()) > 0
     if not flags.any():
         return state
@@ -69,12 +75,12 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         state = replace(state, move=next(moves, state.move), reason=reason)
     unseen = 1 / LEAST_CHAINS  # the error allows for weights too rare for so few chains
     averages = averages._replace(
-        log_z=plan.sharing.everyones(check.whole.log_z + kernel.log_offset[:, None]),
+        log_z=plan.sharing.everyones(whole.log_z + kernel.log_offset[:, None]),
         lag=None if averages.lag is None else averages.lag.where(~flags[1], unseen),
         unweighed=flags[2] if flags[0].any() else None,
     )
-    run = state.run._replace(log_weights=check.whole.log_weights.flatten(0, 1))
-    return replace(state, states=check.whole.states, annealing=run, averages=averages)
+    run = state.run._replace(log_weights=whole.log_weights.flatten(0, 1))
+    return replace(state, states=whole.states, annealing=run, averages=averages)
 
 
 def _least_seconds(state: State, plan: SamplingPlan) -> float:
@@ -106,6 +112,18 @@ class _Check:
         self._brief = _Effort(steps, _CHECK_SHARE, size)
         self._step_share = 0.0  # of the time, as last measured
 
+    def of_models(self, flags: Tensor) -> "_Check":
+        """So that a few models in doubt do not cost as much as a whole batch."""
+        some = copy.copy(self)
+        some._kernel, some.whole = self._kernel.of_models(flags), self.whole.of_models(flags)
+        some._hot, some._cold = of_models(self._hot, flags), of_models(self._cold, flags)
+        some._hot_scores = self._hot_scores[flags]
+        return some
+
+    @property
+    def _models(self) -> int:
+        return len(self._hot_scores)
+
     def first_look(self, log_z: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """Briefly weighs the phase of the best cold chain, and of the best that this leaves out.
 
@@ -124,15 +142,24 @@ class _Check:
             second = self._around(scores.where(left, -torch.inf))
             is_shared = (left & second.holds_as_labelled(self._cold)).sum(1) > 1
             if (models := is_shared & _may_matter(second, log_z)).any():
-                other, second = self._weighed(second, self._brief)
-                missed |= models & self._is_missed(other, second.holds_as_labelled, log_z, error)
+                some = self.of_models(models)
+                other, second = some._weighed(second.of_models(models), self._brief)
+                holds = second.holds_as_labelled
+                missed[models] = some._is_missed(other, holds, log_z[models], error[models])
         bettered = ~missed & (found.pooled - 4 * found.error > log_z - 2 * error + _LEAST_GAIN)
-        if bettered.any():
-            bettered &= phase.holds(self._hot, self._hot_scores).double().mean(1) > _WHOLE
-            bettered &= self.whole.log_z.amin(1) > IMPOSSIBLE  # or some groups are copies
-            both = joined(self.whole, found, phase, bettered, self._randomness)
-            self.whole = self.whole._replace(log_weights=both.log_weights)  # it has more chains
+        bettered &= self.whole.log_z.amin(1) > IMPOSSIBLE  # or some groups are copies
+        if (models := bettered.clone()).any():
+            some, phase = self.of_models(models), phase.of_models(models)
+            bettered[models] = some._take_weight(found.of_models(models), phase)
+            self.whole = self.whole.with_models(models, some.whole)
         return missed, bettered
+
+    def _take_weight(self, found: Weighted, phase: Phase) -> Tensor:
+        """Where the phase has nearly all the run's chains, which stay since they are more."""
+        models = phase.holds(self._hot, self._hot_scores).double().mean(1) > _WHOLE
+        both = joined(self.whole, found, phase, models, self._randomness)
+        self.whole = self.whole._replace(log_weights=both.log_weights)
+        return models
 
     def _is_missed(self, found: Weighted, holds: Holds, log_z: Tensor, error: Tensor) -> Tensor:
         """Whether it lies apart from the run's chains, or has too few of them for its weight."""
@@ -146,16 +173,16 @@ class _Check:
         expected = hot.shape[1] * (gain - (3 * error).minimum(1 - 2 * error)).exp()
         return is_above | is_unseen | (expected > held + 3 * held.sqrt() + 3)
 
-    def weigh_phases(self, models: Tensor) -> Tensor:
-        """Those of the cold chains in turn, best first, in the flagged models.
+    def weigh_phases(self) -> Tensor:
+        """Those of the cold chains in turn, best first.
 
         A chain that is alone in its phase must be `promising`: the first, or one that scores well
         once a phase has added weight. Flags the models in which more may be missing.
         """
         effort = self._thorough()
-        doubts, has_added = torch.zeros_like(models), torch.zeros_like(models)
         scores = self._cool(effort)
-        promising = left = (scores > IMPOSSIBLE) & models[:, None]
+        promising = left = scores > IMPOSSIBLE
+        doubts, has_added = torch.zeros_like(left[:, :2]).unbind(1)
         for _ in range(MOST_PHASES):
             phase = self._around(ranked := scores.where(left, -torch.inf))
             held = left & phase.holds(self._cold).scatter(1, ranked.argmax(1, keepdim=True), True)
@@ -181,7 +208,7 @@ class _Check:
 
     def _is_slow(self, states: Tensor) -> bool:
         """Then the phase has modes of its own, which the pins bias in all groups (glasses)."""
-        watch = Watch(self._kernel.network.variables, self._plan.models, states)
+        watch = Watch(self._kernel.network.variables, self._models, states)
         before = watch.look(states)
         self._kernel.sweep(states, Sweeps(range(JUDGED_SWEEPS)), self._randomness)
         return bool(watch.change(before, states)[0] > QUICKLY_MIXING)
@@ -198,12 +225,13 @@ class _Check:
         return adds, ((found.spread > 2) | is_slow) & (found.pooled + found.spread**2 > least)
 
     def _thorough(self) -> _Effort:
-        """As long as the run, or a third of what is left."""
+        """These models' part of as long as the run took, or of a third of what is left."""
         clock, run = self._plan.clock, self._run
         if not clock.seconds:
             return _Effort(max(run.sweeps / 2, 3 * BRIEF_STEPS), 0, self._size)
         share = min(clock.share_of(run.seconds, 0), max(1 - clock.spent(), 0) / 3) + _CHECK_SHARE
         times = 2 ** math.ceil(math.log2(1 + share / (self._step_share * USUAL_STEPS)))
+        share = max(share * self._models / self._plan.models, _CHECK_SHARE)
         return _Effort(math.inf, share, min(self._brief.size * times, self._size))
 
     def _cool(self, effort: _Effort) -> Tensor:

@@ -1,5 +1,6 @@
 """A partitioning made ready to run: sweeps of the collapsed model, and the way back from it."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -112,6 +113,12 @@ class Kernel:
         if not self._allows_products and any(sweeper.has_products for sweeper in compiled):
             self._compiled = {}
             vars(self).pop("_observer", None)
+
+    def of_models(self, flags: Tensor) -> "Kernel":
+        """For the sweeps and scores of the flagged models alone."""
+        some = copy.copy(self)
+        some.tables, some.log_offset = Tables(self.tables.values[flags]), self.log_offset[flags]
+        return some
 
     def set_passes(self, passes: list[Blocks]) -> None:
         """Compiles those that are new, unless single-site sweeps serve in their place."""

@@ -39,3 +39,8 @@ def resampled(
 
 def children(states: Tensor, parents: Tensor) -> Tensor:
     return states.gather(1, parents.expand_as(states))
+
+
+def of_models(states: Tensor, flags: Tensor) -> Tensor:
+    """The flagged models' chains, of (variables, models × chains) states."""
+    return states.unflatten(1, (len(flags), -1))[:, flags].flatten(1)

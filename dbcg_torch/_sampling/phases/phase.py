@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE
 from ..._runtime.randomness import Randomness, resample
 from ..chains.kernel import Kernel, Sweeps
+from ..chains.population import of_models
 from ..sizes import LEAST_CHAINS
 from .reference import Independent, log_reference
 from .relabelling import of_relabellings, relabelled
@@ -53,6 +54,10 @@ class Phase:
         first = outlined(chosen(chains, places.expand(-1, LEAST_CHAINS)))
         held = first.holds(chains).scatter(1, places, True)
         return outlined(first._some_of(chains, held))
+
+    def of_models(self, flags: Tensor) -> "Phase":
+        kernel, members = self.kernel.of_models(flags), of_models(self.members, flags)
+        return replace(self, kernel=kernel, log_q=self.log_q[flags], members=members)
 
     def _some_of(self, states: Tensor, flags: Tensor) -> Tensor:
         """A few of each model's flagged states, relabelled into the phase where they must be."""

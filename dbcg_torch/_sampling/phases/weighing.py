@@ -18,7 +18,7 @@ from ..._runtime.randomness import Randomness, resample
 from ..annealing.loop import anneal, last
 from ..annealing.path import TemperedModel, hardened
 from ..annealing.selection import ByWeight, Carried
-from ..chains.population import log_mean_weight
+from ..chains.population import log_mean_weight, of_models
 from ..moves.move import Move
 from .phase import Phase, chosen, scores_of
 from .reference import MASK
@@ -34,6 +34,15 @@ class Weighted(NamedTuple):
 
     states: Tensor  # (variables, models × groups × chains in each)
     log_weights: Tensor  # (models, groups, chains in each)
+
+    def of_models(self, flags: Tensor) -> "Weighted":
+        return Weighted(of_models(self.states, flags), self.log_weights[flags])
+
+    def with_models(self, flags: Tensor, others: "Weighted") -> "Weighted":
+        """With those in place of the flagged models' chains."""
+        states = self.states.unflatten(1, (len(flags), -1)).clone()
+        states[:, flags] = others.states.view(len(states), -1, states.shape[2])
+        return Weighted(states.flatten(1), self.log_weights.index_put((flags,), others.log_weights))
 
     @property
     def log_z(self) -> Tensor:
