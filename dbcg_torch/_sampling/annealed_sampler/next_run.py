@@ -30,6 +30,8 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     if state.averages.origin == "brief":
         winner, cold = raced(state, plan, randomness)
         last, estimated = _last_run(winner, cold), winner if cold is plan else state
+        times = plan.models / len(plan.stops) / cold.models
+        last = last._replace(share=last.share * times, chain_sweep=last.chain_sweep * times)
         earlier = kept(estimated, plan)
         state = winner
     else:

@@ -23,6 +23,7 @@ from ..state import Annealing, State
 from .run import briefly
 
 _PILOT_CHAINS, _TRIAL_CHAINS = 256, 64  # in all, and of each model
+_RACING_MODELS = 64  # of a batch
 _GROUP = 8  # chains; in larger groups, frozen chains would seem to agree
 _PLANNING_SHARE = 0.25  # of the time left, for one move
 _STUCK = 0.8  # an autocorrelation; groups that reach it may agree and be wrong (two modes)
@@ -34,12 +35,11 @@ def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
     sizes, unknown = plan.sizes, Dependence.unknown(len(plan.network.cardinalities))
 
     def choose() -> tuple[int, Layout]:
-        most = min(sizes.chains(_PILOT_CHAINS), max(_PILOT_CHAINS // plan.models, 2 * LEAST_CHAINS))
-        seconds = BRIEF_SHARE * plan.clock.left_seconds / BRIEF_STEPS
-        while most > LEAST_CHAINS and sizes.sweep_seconds(sizes.least_cells, most) > seconds:
-            most //= 2
-        request = Request(sizes.bounds(plan.widths, most), unknown, randomness.rng, _deadline(plan))
-        return most, SINGLE_SITES.first(plan, request)
+        chains = _brief_chains(plan, _PILOT_CHAINS // plan.models)
+        request = Request(
+            sizes.bounds(plan.widths, chains), unknown, randomness.rng, _deadline(plan)
+        )
+        return chains, SINGLE_SITES.first(plan, request)
 
     with plan.clock.planning():
         chains, layout = plan.clock.agreed(choose)
@@ -53,13 +53,14 @@ def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
 def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[State, SamplingPlan]:
     """The trial of the move that does best after the pilot's `state`, and the plan that it ran on.
 
-    They race to the coldest temperature alone, or the many stops would favour the dearest.
+    They race on some models of a large batch, and to the coldest temperature alone, or the many
+    stops would favour the dearest.
     """
     if _mixes(state, plan):
         return replace(state, reason=f"the move stays {state.move.name!r}"), plan
-    cold, cheapest = coldest(plan), plan.kernels.of(state.partitioning)
+    cold, cheapest = coldest(plan, _RACING_MODELS), plan.kernels.of(state.partitioning)
     moves = [move for move in MOVES.values() if move.serves(cheapest)]
-    chains = plan.clock.agreed(lambda: min(plan.sizes.chains(_TRIAL_CHAINS), _TRIAL_CHAINS))
+    chains = plan.clock.agreed(lambda: _brief_chains(plan, _TRIAL_CHAINS))
     share, sweeps = trial_share(plan.clock), None if plan.clock.seconds else BRIEF_STEPS
     cut_short = []
 
@@ -94,6 +95,16 @@ def planned(move: Move, state: State, plan: SamplingPlan, randomness: Randomness
     # Chains on a new layout will know the dependence better than the earlier ones did.
     counts = None if move.learns else state.pair_counts
     return replace(state, move=move, layout=layout, pair_counts=counts, cut_short=False)
+
+
+def _brief_chains(plan: SamplingPlan, wanted: int) -> int:
+    """For each model: halved until a brief run fits its share of the time."""
+    sizes, seconds = plan.sizes, BRIEF_SHARE * plan.clock.left_seconds / BRIEF_STEPS
+    chains = min(sizes.chains(_PILOT_CHAINS), max(wanted, 2 * LEAST_CHAINS))
+    cells = sizes.least_cells / len(plan.stops)
+    while chains > LEAST_CHAINS and sizes.sweep_seconds(cells, chains) > seconds:
+        chains //= 2
+    return chains
 
 
 def _deadline(plan: SamplingPlan) -> float:

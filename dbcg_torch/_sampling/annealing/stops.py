@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array
+from ..._arrays import Array, index_on
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
 from ..plan import Guide, SamplingPlan
@@ -77,13 +77,15 @@ class Journey:
         return Population(self._states, self.selection.log_weights, self._lag + self.selection.lag)
 
 
-def coldest(plan: SamplingPlan) -> SamplingPlan:
-    """For the last stop's rows alone."""
-    if (count := len(plan.stops)) == 1:
+def coldest(plan: SamplingPlan, most: int) -> SamplingPlan:
+    """For the last stop's rows alone, of at most so many models that are evenly spaced."""
+    count, models = len(plan.stops), plan.models // len(plan.stops)
+    if count == 1 and models <= most:
         return plan
-    rows = slice(count - 1, None, count)
+    chosen = np.linspace(0, models - 1, min(models, most)).round().astype(np.int64)
+    rows = index_on(plan.engine.device, count * (chosen + 1) - 1)
     guide = plan.guide and Guide(*(each[..., rows] for each in plan.guide))
-    plan = plan.with_values(plan.descendants.values[rows].contiguous())
+    plan = plan.with_values(plan.descendants.values[rows])
     return replace(plan, stops=plan.stops[-1:], observer=None, guide=guide)
 
 
