@@ -39,8 +39,8 @@ class Sharing(NamedTuple):
     def averages(self, own: Averages) -> Averages:
         """As a run's arrival leaves them."""
         assert own.log_z is not None
-        lag = None if own.lag is None else self.total(own.lag) / self.sharers
-        return own._replace(log_z=self.everyones(own.log_z), lag=lag)
+        bias = None if own.log_z_bias is None else self.total(own.log_z_bias) / self.sharers
+        return own._replace(log_z=self.everyones(own.log_z), log_z_bias=bias)
 
     def moments(self, own: Moments) -> Moments:
         return Moments(

@@ -112,15 +112,15 @@ def _row_sums(plan: SamplingPlan, state: State) -> tuple[Tensor, Tensor]:
 def _log_z(
     averages: Averages, counted: float | None
 ) -> tuple[Tensor | None, Tensor | None, list[Doubt]]:
-    """Adds the bias that lag shows. And Z is no less than one state's weight."""
+    """Adds the bias to the error. And Z is no less than one state's weight."""
     if counted is not None and math.isfinite(counted):
         log_z = averages.segments[0].marginals.new_full((1,), counted)
         return log_z, rounding_error(log_z), []
     if averages.log_z is None:
         return None, None, []
     log_z, error = pooled_log_z(averages)
-    if averages.lag is not None:
-        error = error.hypot(averages.lag / 2)
+    if averages.log_z_bias is not None:
+        error = error.hypot(averages.log_z_bias)
     if averages.best_score is None or averages.independent:
         return log_z, error, []
     short = (averages.best_score - log_z).clamp(min=0)

@@ -64,6 +64,8 @@ def upgraded_format_3(old: dict[str, Any]) -> dict[str, Any]:
     if tally:  # a shorter run's log Z no longer widens the error bar
         tally = {name: each for name, each in tally.items() if name != "earlier_log_z"}
         tally["unweighed"] = tally.pop("guided", None)
+        lag = tally.pop("lag", None)
+        tally["log_z_bias"] = None if lag is None else lag / 2
     return old | {"move": move, "annealing": run, "tally": tally}
 
 

@@ -205,7 +205,7 @@ def _averages(averages: Averages, plan: SamplingPlan) -> Averages:
         earlier_errors=_if_any(averages.earlier_errors, (models, network.constant)),
         earlier_moments=_moments(averages.earlier_moments, plan, None),
         unweighed=_if_any(averages.unweighed, (models,), torch.bool),
-        lag=_if_any(averages.lag, (models,)),
+        log_z_bias=_if_any(averages.log_z_bias, (models,)),
         independent=bool(averages.independent),
         solved=bool(averages.solved),
         log_z=_if_any(averages.log_z, (models, groups)),

@@ -101,7 +101,7 @@ def test_log_z_of_a_large_model_allows_for_chains_that_lag(seed):
     sampler = dbcg.Sampler(copies(piece, count), **options, **CHEAP)
     result, averages = sampler.run(), sampler._run.state.averages
     miss = float(result.log_z) - count * enumerate_model(piece).log_z
-    assert averages.origin == "regions" and averages.lag.abs() > 1
+    assert averages.origin == "regions" and averages.log_z_bias.abs() > 0.5
     assert abs(miss) < 4 * result.log_z_standard_error
 
 

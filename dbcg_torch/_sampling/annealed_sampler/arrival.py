@@ -54,8 +54,8 @@ def _weighed(state: State, plan: SamplingPlan, log_z: Tensor) -> State:
         log_z = kernel.exact_log_z()[:, None].expand_as(log_z)
     origin = "pooled" if run.pooled else run.selection.name
     origin = ByWeight.name if plan.clock.anywhere(not alive.all()) else origin
-    lag = None if kernel.independent else run.lag
-    averages = plan.sharing.averages(Averages([], size, log_z, origin, lag=lag))
+    bias = None if kernel.independent or run.lag is None else run.lag / 2  # of a correction
+    averages = plan.sharing.averages(Averages([], size, log_z, origin, log_z_bias=bias))
     last = state.averages
     if run.selection is ByRegion and last and last.origin != "brief" and last.log_z is not None:
         found = plan.estimate(last)  # a shorter run shows the bias

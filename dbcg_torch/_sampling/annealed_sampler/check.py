@@ -73,10 +73,10 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         moves = (move for move in MOVES.values() if move.relabels and move.serves(kernel))
         reason = f"{state.reason}; a phase from the cold side was weighed"
         state = replace(state, move=next(moves, state.move), reason=reason)
-    unseen = 1 / LEAST_CHAINS  # the error allows for weights too rare for so few chains
+    bias, unseen = averages.log_z_bias, 0.5 / LEAST_CHAINS  # weights too rare for so few chains
     averages = averages._replace(
         log_z=plan.sharing.everyones(whole.log_z + kernel.log_offset[:, None]),
-        lag=None if averages.lag is None else averages.lag.where(~flags[1], unseen),
+        log_z_bias=None if bias is None else bias.where(~flags[1], unseen),
         unweighed=flags[2] if flags[0].any() else None,
     )
     run = state.run._replace(log_weights=whole.log_weights.flatten(0, 1))

@@ -35,7 +35,7 @@ class Averages(NamedTuple):
     earlier_errors: Tensor | None = None
     independent: bool = False  # whether every sweep was an exact draw
     solved: bool = False  # whether every sweep gave the exact answer
-    lag: Tensor | None = None  # (models,): the part of log Z that is a correction
+    log_z_bias: Tensor | None = None  # (models,): the size of an error that all groups may share
     earlier_moments: Moments | None = None
     unweighed: Tensor | None = (
         None  # (models,), once phases were weighed: where some may be missing
