@@ -16,7 +16,7 @@ from ..._contraction.cells import expand_runs, reduce_runs
 from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
-from ..annealing.loop import anneal
+from ..annealing import loop
 from ..annealing.path import ClippedModel, hardened
 from ..annealing.race import Trial, race
 from ..annealing.sizing import BRIEF_STEPS, next_size
@@ -152,7 +152,7 @@ class PersistentSampler:
         kernel, plan, path = self._kernel, self._plan, ClippedModel(self._kernel)
         states = uniform_states(plan.network, len(values) * self.chains, randomness.generator)
         shares = (np.arange(1, steps + 1) / steps) ** (1 if steps < 20 else 2)
-        *_, states = anneal(path, states, shares[:, None].tolist(), randomness)
+        states = loop.last(loop.anneal(path, states, shares[:, None].tolist(), randomness))
         if path.is_complete and not kernel.has_zeros:
             return states
         scores = kernel.scores(states).view(-1, self.chains)
