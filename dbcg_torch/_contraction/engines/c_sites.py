@@ -103,7 +103,7 @@ def _as_spins(sites: Sites) -> tuple[list[Array | None], Callable[[Tensor], Prep
         return torch.cat([ising.fields, weights], 1), ising.constants
 
     row_cuts = boundaries(in_rows)[sites.cuts]
-    return [row_cuts, sites.neighbours[in_rows], boundaries(halves), columns, None], prepare
+    return [row_cuts, sites.neighbours[in_rows], boundaries(halves), columns, None, None], prepare
 
 
 def _as_rows(sites: Sites) -> tuple[list[Array | None], Callable[[Tensor], Prepared]]:
@@ -124,4 +124,5 @@ def _as_rows(sites: Sites) -> tuple[list[Array | None], Callable[[Tensor], Prepa
     def prepare(values: Tensor) -> Prepared:
         return values.gather(1, index.expand(len(values), -1)), values[:, sites.constant].double()
 
-    return [None, None, None, None, boundaries(sizes)[table]], prepare
+    starts = boundaries(sizes)
+    return [None, None, None, None, starts[table], starts[table ^ 1]], prepare

@@ -60,10 +60,40 @@ INLINE reals gather(const real *table, ints at) {
     return found;
 }
 
+/* A short table is one vector, which a shuffle reads. So LANES entries must follow its start. */
+INLINE reals look_up(const real *table, int length, ints at) {
+#if !defined(__clang__)
+    if (length <= LANES) {
+        reals entries;
+        memcpy(&entries, table, sizeof(entries));
+        return __builtin_shuffle(entries, at);
+    }
+#endif
+    return gather(table, at);
+}
+
 INLINE real lane_sum(reals x) {
     real sum = 0;
     for (int lane = 0; lane < LANES / 2; lane++) sum += x[lane] + x[lane + LANES / 2];
     return sum;
+}
+
+/* Of LANES vectors, in place. */
+INLINE void transpose(reals *rows) {
+    reals before[LANES];
+#if defined(__clang__)
+    memcpy(before, rows, sizeof(before));
+    for (int row = 0; row < LANES; row++) EACH_LANE rows[row][lane] = before[lane][row];
+#else
+    ints low;
+    EACH_LANE low[lane] = lane / 2 + lane % 2 * LANES;
+    for (int width = 1; width < LANES; width *= 2) { /* so many perfect shuffles */
+        memcpy(before, rows, sizeof(before));
+        for (int row = 0; row < LANES; row++)
+            rows[row] = __builtin_shuffle(before[row / 2], before[(row + LANES) / 2],
+                                          low + row % 2 * (LANES / 2));
+    }
+#endif
 }
 
 /* xoshiro+ (Blackman and Vigna), of 128 or 256 bits, with one stream a chain. */

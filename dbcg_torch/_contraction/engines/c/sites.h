@@ -20,7 +20,8 @@ typedef struct {
     int64_t count, largest_cardinality;
     /* Binary sites: the same cuts of the weights outside panels, and of each panel's columns. */
     const int32_t *row_cuts, *columns, *panel_cuts, *panel_columns;
-    const int32_t *rows; /* other sites: where each link's table starts among the weights */
+    /* Other sites: where each link's table starts among the weights, and where its transpose does. */
+    const int32_t *rows, *transposes;
 } Sites;
 
 typedef struct {
@@ -185,19 +186,29 @@ INLINE void sweep_spins(const Sites *plan, SiteTile *tiles, real tempering, real
 
 #define EACH_STATE _Pragma("GCC unroll 4") for (int state = 0; state < size; state++)
 
-INLINE reals look_up(const real *row, int length, ints at) {
-#if !defined(__clang__)
-    if (length <= LANES) {
-        reals entries;
-        memcpy(&entries, row, sizeof(entries));
-        return __builtin_shuffle(entries, at);
+/* With more states than lanes, a vector holds a run of one chain's states instead. */
+static void add_long_links(const Sites *plan, const SiteTile *tile, int first, int last, int size,
+                           reals *restrict logits) {
+    for (int from = 0; from < size && first < last; from += LANES) {
+        reals sums[LANES] = {0}, entries;
+        for (int link = first; link < last; link++) {
+            const real *table = tile->weights + plan->transposes[link] + from;
+            const whole *at = (const whole *)(tile->states + plan->links[link].neighbour);
+#pragma GCC unroll 16
+            EACH_LANE {
+                memcpy(&entries, table + at[lane] * size, sizeof(entries));
+                sums[lane] += entries;
+            }
+        }
+        transpose(sums);
+        for (int state = from; state < size && state < from + LANES; state++)
+            logits[state] += sums[state - from];
     }
-#endif
-    return gather(row, at);
 }
 
 INLINE void add_links(const Sites *plan, const SiteTile *tile, int first, int last,
                       const int size, reals *restrict logits) {
+    if (size > LANES) return add_long_links(plan, tile, first, last, size, logits);
     for (int link = first; link < last; link++) {
         const int32_t neighbour = plan->links[link].neighbour;
         const int length = plan->sites[neighbour].cardinality;
