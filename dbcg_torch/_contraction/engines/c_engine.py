@@ -18,6 +18,8 @@ from ..._planning.stages.stage import Stage
 from ..cells import table_strides
 from .job import Job
 
+MOST_LANES = 16
+
 
 class Kernel(NamedTuple):
     library: ctypes.CDLL | None
@@ -69,8 +71,7 @@ class CompiledProgram:
 
 class CompiledScorer:
     def __init__(self, network: Network, tables: Array) -> None:
-        arrays = *table_strides(network, tables), network.starts[tables]
-        self._arrays = [array.astype(np.int32) for array in arrays]
+        self._arrays = table_arrays(network, tables)
         self._record = record(*self._arrays, len(tables))
         self._active = _each_once(self._arrays[0][:, 0])
 
@@ -83,9 +84,9 @@ class CompiledScorer:
 class CompiledExchanger:
     def __init__(self, network: Network) -> None:
         tables, near = np.arange(len(network.scopes)), network.neighbours
-        arrays = *table_strides(network, tables), network.starts, near.bounds, near.values
-        self._arrays = [array.astype(np.int32) for array in arrays]
-        self._record = record(*self._arrays[:3], len(tables), *self._arrays[3:])
+        self._tables = table_arrays(network, tables)
+        self._graph = [array.astype(np.int32) for array in (near.bounds, near.values)]
+        self._record = record(*self._tables, len(tables), *self._graph)
         self._active = network.variables.astype(np.int32)
 
     def __call__(
@@ -106,6 +107,13 @@ class CompiledExchanger:
             len(pairs),
             np.array([strength], float),
         )
+
+
+def table_arrays(network: Network, tables: Array) -> list[Array]:
+    """Those of C's `Tables`. One too near the end to be read as a vector is given as long."""
+    starts = network.starts[tables]
+    sizes = np.where(starts + MOST_LANES > network.size, MOST_LANES + 1, network.sizes[tables])
+    return [array.astype(np.int32) for array in (*table_strides(network, tables), starts, sizes)]
 
 
 def _each_once(variables: Array) -> Array:

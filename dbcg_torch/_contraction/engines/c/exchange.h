@@ -62,12 +62,13 @@ static void write_pairs(const Job *job, const int64_t *chains, int used, const P
 static void share_gains(const Tables *tables, Pairs *pairs) {
     const ints *first = pairs->first.states, *second = pairs->second.states;
     for (int64_t t = 0; t < tables->count; t++) {
-        const int from = tables->bounds[t], to = tables->bounds[t + 1], start = tables->starts[t];
+        const int from = tables->bounds[t], to = tables->bounds[t + 1];
         uint16_t differ = 0;
         for (int i = from; i < to; i++) differ |= pairs->waiting[tables->strides[i].variable];
         if (!differ) continue;
-        reals gain = read_cell(&pairs->first, start, offsets(tables->strides, from, to, first)) -
-                     read_cell(&pairs->first, start, offsets(tables->strides, from, to, second));
+        const Stride *strides = tables->strides;
+        reals gain = read_table(&pairs->first, tables, t, offsets(strides, from, to, first)) -
+                     read_table(&pairs->first, tables, t, offsets(strides, from, to, second));
         for (int i = from; i < to; i++) {
             const int32_t v = tables->strides[i].variable;
             const ints takes = first[v] != second[v];

@@ -22,7 +22,7 @@ typedef struct {
 /* Table t has the strides from bounds[t] to bounds[t + 1]. */
 typedef struct {
     const Stride *strides;
-    const int32_t *bounds, *starts;
+    const int32_t *bounds, *starts, *sizes;
     int64_t count;
 } Tables;
 

@@ -148,8 +148,7 @@ int NAMED(score)(const Job *job, const Tables *tables) {
                     for (int64_t t = from; t < from + BUNDLE && t < tables->count; t++) {
                         const int32_t *bounds = tables->bounds + t;
                         ints at = offsets(tables->strides, bounds[0], bounds[1], tile->states);
-                        total +=
-                            __builtin_convertvector(read_cell(tile, tables->starts[t], at), sums);
+                        total += __builtin_convertvector(read_table(tile, tables, t, at), sums);
                     }
                     for (int lane = 0; lane < tile->used; lane++)
                         job->totals[tile->first + lane] += total[lane];

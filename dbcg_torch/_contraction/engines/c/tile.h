@@ -26,3 +26,8 @@ INLINE reals read_cell(const Tile *tile, int32_t cell, ints at) {
     EACH_LANE found[lane] = tile->values[lane][cell + at[lane]];
     return found;
 }
+
+INLINE reals read_table(const Tile *tile, const Tables *tables, int64_t table, ints at) {
+    if (!tile->one_model) return read_cell(tile, tables->starts[table], at);
+    return look_up(tile->values[0] + tables->starts[table], tables->sizes[table], at);
+}
