@@ -55,7 +55,7 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         return state
     log_z, error = pooled_log_z(averages)
     is_outweighed = plan.guide is not None and bool((plan.guide.scores > log_z + 3 * error).any())
-    if averages.origin == "brief" and not is_outweighed:  # it is never trusted
+    if averages.origin in ("brief", "pooled") and not is_outweighed:  # never trusted
         return state
     if clock.agreed(lambda: clock.left_seconds < _least_seconds(state, plan)):
         return replace(state, averages=averages._replace(origin="brief"))
