@@ -2,10 +2,21 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, Ragged, boundaries, distinct
+
+
+class Totals(NamedTuple):
+    """Variables that always equal the sum of their members' states, though no table says so.
+
+    Each is in its unary table alone, which has the scores of a count.
+    """
+
+    variables: Array
+    members: Ragged
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +32,14 @@ class Network:
     scopes: Ragged
     starts: Array
     size: int
+    labels: Array | None = None  # each state's number before some were pruned, if any were
+    totals: Totals | None = None
 
     @property
     def arrays(self) -> tuple[Array, ...]:
         """All that tells it from another."""
-        return self.cardinalities, self.scopes.values, self.scopes.bounds, self.starts
+        members = (self.totals.members.values, self.totals.members.bounds) if self.totals else ()
+        return self.cardinalities, self.scopes.values, self.scopes.bounds, self.starts, *members
 
     @functools.cached_property
     def gibbs_cells(self) -> int:
@@ -59,6 +73,13 @@ class Network:
     def variables(self) -> Array:
         """Those in some table. Collapsing leaves gaps in the numbering."""
         return np.flatnonzero(np.bincount(self.scopes.values))
+
+    @functools.cached_property
+    def free(self) -> Array:
+        """The `variables` that are not totals."""
+        return (
+            np.setdiff1d(self.variables, self.totals.variables) if self.totals else self.variables
+        )
 
     @property
     def constant(self) -> int:

@@ -10,7 +10,12 @@ from common import print_header, print_row
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from dbcg_torch._contraction.engines import triton_engine, triton_kernels, triton_site_kernels
+from dbcg_torch._contraction.engines import (
+    triton_engine,
+    triton_kernels,
+    triton_site_kernels,
+    triton_swap_kernel,
+)
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -48,7 +53,9 @@ def registers_and_spills(code):
 if __name__ == "__main__":
     print_header("GPU", "Kernel", "Tables", "Registers", "Spills")
     kernels = [
-        *itertools.product((triton_kernels.update, triton_kernels.score), ("fp32", "fp64")),
+        *itertools.product(
+            (triton_kernels.update, triton_kernels.score, triton_swap_kernel.swap), ("fp32", "fp64")
+        ),
         *itertools.product((triton_site_kernels.update_sites, triton_site_kernels.label), ["fp32"]),
     ]
     for name, (kernel, real) in itertools.product(TARGETS, kernels):

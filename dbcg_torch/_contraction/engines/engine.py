@@ -18,11 +18,13 @@ from ..._planning.stages.sites import Sites
 from ..._planning.stages.stage import Stage
 from . import c_engine
 from .c_sites import CompiledSites
-from .job import Exchanger, Program, Scorer, SiteProgram
-from .selfcheck import disagreement, sites_disagreement
+from .c_swaps import CompiledSwapper
+from .job import Exchanger, Program, Scorer, SiteProgram, Swapper
+from .selfcheck import disagreement, sites_disagreement, swaps_disagreement
 from .torch_engine import TorchProgram, TorchScorer
 from .torch_regions import TorchExchanger, TorchLabeller
 from .torch_sites import TorchSites
+from .torch_swaps import TorchSwapper
 
 ENGINES = ("compiled", "torch", "triton")
 
@@ -72,6 +74,12 @@ class Engine:
         if self.name == "compiled":
             return CompiledSites(plan)
         return (self._gpu().TritonSites if self.name == "triton" else TorchSites)(plan, self.device)
+
+    def swapper(self, network: Network) -> Swapper:
+        if self.name == "compiled":
+            return CompiledSwapper(network)
+        swapper = self._gpu().TritonSwapper if self.name == "triton" else TorchSwapper
+        return swapper(network, self.device)
 
     def exchanger(self, network: Network) -> Exchanger:
         if self.name == "compiled":
@@ -123,6 +131,7 @@ def _triton(device: torch.device) -> bool:
         )
         cause = next(filter(None, causes), None)
         cause = cause or sites_disagreement(gpu.TritonSites, gpu.TritonLabeller, device)
+        cause = cause or swaps_disagreement(gpu.TritonSwapper, device)
     except Exception as error:  # importing, compiling and launching each fail in their own ways
         cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:200]}"
     if cause:

@@ -51,6 +51,13 @@ class Exchanger(Protocol):
         """Selects in place on the regions of (pairs, 2) chains. See `torch_regions.py`."""
 
 
+class Swapper(Protocol):
+    def __call__(
+        self, values: Tensor, states: Tensor, pairs: Array, generator: torch.Generator
+    ) -> None:
+        """Proposes to swap each of (pairs, 2) variables in turn. See `torch_swaps.py`."""
+
+
 class Labeller(Protocol):
     def __init__(self, edges: Array, count: int, device: torch.device) -> None:
         """`edges` is (2, edges), among `count` vertices."""

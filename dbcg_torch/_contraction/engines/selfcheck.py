@@ -9,7 +9,7 @@ from ..._arrays import LOG_ZERO, Array, Ragged, boundaries, integers
 from ..._model.network import Network, products
 from ..._planning.stages.sites import Sites, plan_sites
 from ..._planning.stages.stage import Stage, compile_stage
-from .job import Job, Labeller, Program, Scorer, SiteJob, SiteProgram
+from .job import Job, Labeller, Program, Scorer, SiteJob, SiteProgram, Swapper
 from .torch_engine import TorchProgram, TorchScorer
 from .torch_regions import TorchLabeller
 from .torch_sites import TorchSites
@@ -78,4 +78,19 @@ def sites_disagreement(
         None
         if torch.allclose(found[0], found[1], atol=1e-3)
         else "its single sites differ from torch's"
+    )
+
+
+def swaps_disagreement(
+    swapper: Callable[[Network, torch.device], Swapper], device: torch.device
+) -> str | None:
+    """Of two variables that must differ. The first model wants them swapped, and the second not."""
+    network = Network(integers([2, 2]), Ragged.of([(0,), (1,), (0, 1)]), integers([0, 2, 4]), 8)
+    values = torch.tensor([[0, gain, 0, 0, LOG_ZERO, 0, 0, LOG_ZERO] for gain in (99, -99)])
+    states = torch.arange(2, device=device).int()[:, None].repeat(1, _CHAINS)
+    generator = torch.Generator(device).manual_seed(0)
+    swapper(network, device)(values.float().to(device), states, integers([[0, 1]]), generator)
+    is_swapped = torch.arange(_CHAINS, device=device) < _CHAINS // 2
+    return (
+        None if (states == torch.stack([is_swapped, ~is_swapped])).all() else "its swaps are wrong"
     )

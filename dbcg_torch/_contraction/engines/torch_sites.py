@@ -104,14 +104,14 @@ def _update(run: _Run, job: SiteJob, columns: slice, tempering: float) -> Tensor
     if job.eager and weights.shape[1] == 2:
         present = states[run.variables].bool()
         gain = (logits[:, 1] - logits[:, 0]) * (1 - 2 * present)
-        drawn = (present ^ _accepts(gain, EAGER_DAMPING, job.generator)).long()
+        drawn = (present ^ accepts(gain, EAGER_DAMPING, job.generator)).long()
     else:
         drawn = choose(weights, job.generator).long()
     states.index_copy_(0, run.variables, drawn.int())
     return earlier.gather(1, drawn[:, None]).sum((0, 1), dtype=torch.float64)
 
 
-def _accepts(gain: Tensor, damping: float, generator: torch.Generator) -> Tensor:
+def accepts(gain: Tensor, damping: float, generator: torch.Generator) -> Tensor:
     """Whether to make a change that adds `gain` to the score. A damping of 1 is Gibbs's rule."""
     odds = (-gain.abs()).exp()
     uniform = torch.rand(gain.shape, generator=generator, dtype=gain.dtype, device=gain.device)
@@ -156,5 +156,5 @@ class _Turner:
         labels = self._label((uniform >= (-coupling).exp()) & (first != 0) & (second != 0))
         places = labels * len(at) + torch.arange(len(at), device=at.device)
         totals = add_at(gains.new_zeros(gains.numel()), 0, places.flatten(), gains.flatten())
-        swaps = _accepts(totals, 1.0, generator)[places]
+        swaps = accepts(totals, 1.0, generator)[places]
         states.index_copy_(0, self._variables, (present + change * swaps).int())

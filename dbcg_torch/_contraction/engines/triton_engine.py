@@ -12,9 +12,10 @@ from ..._arrays import Array, boundaries, positions
 from ..._model.network import Network
 from ..._planning.stages.sites import Sites
 from ..._planning.stages.stage import LEAF_FIELDS, Stage
+from ..._planning.stages.swaps import plan_swaps
 from ..._runtime.scratch import scratch_bytes
 from ..cells import table_strides
-from . import triton_kernels, triton_site_kernels
+from . import triton_kernels, triton_site_kernels, triton_swap_kernel
 from .job import Job, SiteJob
 from .torch_sites import TorchSites
 
@@ -109,6 +110,27 @@ class TritonLabeller:
                 self._edges, flags, labels, *self._counts, chains, tile, **_OPTIONS
             )
         return labels
+
+
+class TritonSwapper:
+    def __init__(self, network: Network, device: torch.device) -> None:
+        tables = *table_strides(network, np.arange(len(network.scopes))), network.starts
+        lists = (
+            np.append(each.bounds + len(each) + 1, each.values) for each in plan_swaps(network)
+        )
+        self._arrays = [_on(device, array) for array in (*tables, *lists)]
+
+    def __call__(
+        self, values: Tensor, states: Tensor, pairs: Array, generator: torch.Generator
+    ) -> None:
+        chains, tile, device = states.shape[1], _tile(), states.device
+        seeds = torch.randint(2**62, (1,), generator=generator, device=device)
+        with _launching_on(device):
+            triton_swap_kernel.swap[(-(-chains // tile),)](
+                *(*self._arrays, _on(device, pairs), states, values, seeds),
+                *(len(pairs), chains, chains // len(values), values.shape[1], tile),
+                **_OPTIONS,
+            )
 
 
 class TritonSites(TorchSites):

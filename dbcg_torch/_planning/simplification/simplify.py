@@ -87,10 +87,12 @@ def simplify(
             network.starts + scopes.sums(np.where(axes, 0, first * network.strides)),
             states.take(variables),
         )
-        left = np.where(axes, states.lengths[scopes.values], 1)
-        intact = scopes.sums(left != network.cardinalities[scopes.values]) == 0
+        sizes = np.where(axes, states.lengths[scopes.values], 1)
+        intact = scopes.sums(sizes != network.cardinalities[scopes.values]) == 0
     if aliases is None:
-        return Simplified(*merge_nested(views, intact, network.size, apart=apart), variables, alive)
+        left, cell_map = merge_nested(views, intact, network.size, apart=apart)
+        labels = None if alive.all() else views.states.values
+        return Simplified(replace(left, labels=labels), cell_map, variables, alive)
     aliases = aliases._replace(
         variables=renumbered[aliases.variables], originals=renumbered[aliases.originals]
     )

@@ -6,7 +6,7 @@ tree are consecutive, as are its rows, and trees do not touch.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -176,7 +176,7 @@ def plan_collapse(
         stage,
         all_tables,
         ranges(field("message")[roots], cells),
-        network,
+        replace(network, labels=source.labels),
         cell_map,
         message_tables,
     )

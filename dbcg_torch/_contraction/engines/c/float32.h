@@ -9,5 +9,6 @@ typedef uint32_t word;
 #define EXP_TERMS 6
 #define LOG_TERMS 5
 #include "sweep.h"
+#include "swaps.h"
 #include "sites.h"
 #include "swendsen_wang.h"

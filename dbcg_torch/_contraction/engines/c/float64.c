@@ -11,3 +11,4 @@ typedef uint64_t word;
 #define EXP_TERMS 12
 #define LOG_TERMS 15
 #include "sweep.h"
+#include "swaps.h"

@@ -8,6 +8,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define R(x) ((real)(x))
 #define LEAST_UNIFORM (R(0.5) / ((word)1 << MANTISSA))
+#define EAGER_DAMPING R(0.125) /* as in `job.py` */
 #define SIGN ((word)1 << (8 * sizeof(word) - 1))
 
 typedef real reals __attribute__((vector_size(VECTOR)));

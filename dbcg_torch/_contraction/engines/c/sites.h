@@ -269,7 +269,7 @@ static void sweep_states(const Sites *plan, SiteTile *tile, real tempering) {
 static void sweep_tiles(const Job *job, const Sites *plan, const Sweeps *sweeps, SiteTile *tiles,
                         int team) {
     const int64_t spins = plan->row_cuts ? plan->count : 0;
-    const real damping = sweeps->eager ? R(0.125) : 1;
+    const real damping = sweeps->eager ? EAGER_DAMPING : 1;
     for (SiteTile *tile = tiles; tile < tiles + team; tile++)
         for (int64_t i = 0; i < spins; i++)
             tile->states[i] = (ints)choose(tile->states[i] > 0, all(1), all(-1));
