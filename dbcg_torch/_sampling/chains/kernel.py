@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, distinct
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, Ragged, distinct
 from ..._contraction.cells import Locator, expand_runs, over_tables, positive_range, sum_of_peaks
 from ..._contraction.collapsed import Collapsed, Collapser
 from ..._contraction.engines.engine import Engine
-from ..._contraction.engines.job import Exchanger, Scorer
+from ..._contraction.engines.job import Exchanger, Scorer, Swapper
 from ..._contraction.engines.torch_engine import add_histogram
 from ..._contraction.sweeps.sites import SiteSweeper
 from ..._contraction.sweeps.sweeper import BeliefSums, Sweeper, Tables
@@ -192,6 +192,14 @@ class Kernel:
     @functools.cached_property
     def _exchanger(self) -> Exchanger:
         return self.engine.exchanger(self.network)
+
+    def swap(self, states: Tensor, pairs: Array, tables: Tables, randomness: Randomness) -> None:
+        """Proposes to swap the states of each of (pairs, 2) variables."""
+        self._swapper(tables.values, states, pairs, randomness.generator)
+
+    @functools.cached_property
+    def _swapper(self) -> Swapper:
+        return self.engine.swapper(self.network)
 
     def new_beliefs(self, groups: int) -> BeliefSums:
         return BeliefSums(groups, self._watched_cells, self.engine.device)
