@@ -126,7 +126,7 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
         # Loading looks at the values, which a fake tensor does not have.
         kernel._summed_out = Collapsed(kernel._collapser, values.to(cuda))
         kernel.tables = Tables(loaded.tables.values.to(cuda))
-        kernel.has_zeros, kernel._allows_products = True, False
+        kernel.has_zeros, kernel._allows_products, kernel._site_tables = True, False, None
         kernel.set_passes(passes)
         randomness = Randomness(random.Random(0), torch.Generator())
         states, beliefs = torch.zeros(9, 16, dtype=torch.int32, device=cuda), kernel.new_beliefs(2)

@@ -2,14 +2,20 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._planning.stages.sites import Sites
+from ..._arrays import IMPOSSIBLE, distinct, index_on
+from ..._model.network import Network
+from ..._planning.stages.sites import Sites, is_pairwise
 from ..._runtime.randomness import Randomness
+from ..cells import add_columns, expand_runs, positive_range
 from ..engines.engine import Engine
 from ..engines.job import SiteJob
 from .sweeper import Tables
+
+_VANISHING = 110.0  # nats; a weight so far below another is exactly 0 in float32
 
 
 class SiteSweeper:
@@ -51,3 +57,23 @@ class SiteSweeper:
                 (min(pair), max(pair)),
                 randomness.generator,
             )
+
+
+def without_zeros(tables: Tables, network: Network, deepest: float) -> Tables | None:
+    """With the zeros of pairwise tables so low that no single site can gain enough to take one.
+
+    None if they would lie deeper than that, or the tables are not pairwise.
+    """
+    if not is_pairwise(network):
+        return None
+    values, sizes, scopes = tables.values, network.stored_sizes, network.scopes
+    low, high = positive_range(values, sizes)
+    stored = np.searchsorted(distinct(network.starts), network.starts)[scopes.owners]
+    gains = values.new_zeros(len(values), len(network.cardinalities))
+    ranges = (high - low)[:, index_on(values.device, stored)]
+    add_columns(gains, index_on(values.device, scopes.values), ranges)
+    if (depth := float(gains.max().ceil()) + _VANISHING) > deepest:
+        return None
+    is_kept = values > IMPOSSIBLE
+    is_kept[:, : network.constant] = True
+    return Tables(values.where(is_kept, expand_runs(low - depth, sizes)))

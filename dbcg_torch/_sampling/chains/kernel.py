@@ -16,7 +16,7 @@ from ..._contraction.collapsed import Collapsed, Collapser
 from ..._contraction.engines.engine import Engine
 from ..._contraction.engines.job import Exchanger, Scorer, Swapper
 from ..._contraction.engines.torch_engine import add_histogram
-from ..._contraction.sweeps.sites import SiteSweeper
+from ..._contraction.sweeps.sites import SiteSweeper, without_zeros
 from ..._contraction.sweeps.sweeper import BeliefSums, Sweeper, Tables
 from ..._model.network import Network
 from ..._planning.partition.blocks import colour
@@ -109,6 +109,9 @@ class Kernel:
         dtype = torch.float32 if spread < _FLOAT32_RANGE else torch.float64
         self.tables = Tables(values.to(dtype).contiguous())
         self._allows_products = not constrained and spread < _PRODUCT_RANGE
+        self._site_tables = self.tables if dtype == torch.float32 else None
+        if constrained and self._site_tables:
+            self._site_tables = without_zeros(self.tables, self.network, _FLOAT32_RANGE)
         compiled = [*self._compiled.values(), *filter(None, [vars(self).get("_observer")])]
         if not self._allows_products and any(sweeper.has_products for sweeper in compiled):
             self._compiled = {}
@@ -118,6 +121,8 @@ class Kernel:
         """For the sweeps and scores of the flagged models alone."""
         some = copy.copy(self)
         some.tables, some.log_offset = Tables(self.tables.values[flags]), self.log_offset[flags]
+        if finite := self._site_tables:
+            some._site_tables = Tables(finite.values[flags])
         return some
 
     def set_passes(self, passes: list[Blocks]) -> None:
@@ -135,8 +140,11 @@ class Kernel:
     @property
     def sites(self) -> SiteSweeper | None:
         """The cheapest kind of sweep, if the blocks and the loaded tables allow it."""
-        fits = self._allows_products and self.tables.values.dtype == torch.float32
-        return self._site_sweeper if fits and self._is_single_site else None
+        return self._site_sweeper if self._site_tables and self._is_single_site else None
+
+    def for_sites(self, tables: Tables) -> Tables:
+        """They subtract entries, and so take the loaded tables with finite zeros."""
+        return self._site_tables if tables is self.tables and self._site_tables else tables
 
     @property
     def cells(self) -> float:
@@ -215,7 +223,7 @@ class Kernel:
         tables = tables or self.tables
         if sites := self.sites_for(sweeps):
             tempering, sums = tempering or [1.0] * len(numbers), beliefs.cells if beliefs else None
-            return sites.run(tables, states, tempering, randomness, origin, sums)
+            return sites.run(self.for_sites(tables), states, tempering, randomness, origin, sums)
         sweepers = self._sweepers()
         observer = self._observer if self._takes_observer and beliefs else None
         observing = beliefs is not None and (observer or self._locate)

@@ -10,7 +10,7 @@ from .move import Move
 
 
 class Interleaved(Move):
-    """The sweeps give the beliefs and the scores. Neither they nor the turns take most of the time."""
+    """The sweeps give beliefs and scores. Neither they nor the turns take most of the time."""
 
     def turn(
         self,

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..._arrays import IMPOSSIBLE
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
 from ..chains.kernel import Kernel
@@ -24,7 +25,11 @@ class SwendsenWang(Interleaved):
         randomness: Randomness,
     ) -> None:
         assert kernel.sites
-        kernel.sites.turn_clusters(tables, states, inverse_temperature, randomness)
+        finite = kernel.for_sites(tables)
+        before = states.clone() if kernel.has_zeros and finite is not tables else None
+        kernel.sites.turn_clusters(finite, states, inverse_temperature, randomness)
+        if before is not None:  # a whole cluster could gain enough to take a zero
+            states.copy_(states.where(kernel.scores(states) > IMPOSSIBLE, before))
 
     def turn_cells(self, kernel: Kernel) -> float:
         assert kernel.sites
