@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Ragged, boundaries, distinct
+from .._arrays import Array, Ragged, boundaries, distinct, flags
 
 
 class Totals(NamedTuple):
@@ -80,6 +80,12 @@ class Network:
         return (
             np.setdiff1d(self.variables, self.totals.variables) if self.totals else self.variables
         )
+
+    @functools.cached_property
+    def free_cells(self) -> Array:
+        """Flags the cells of their unary tables."""
+        is_free = np.repeat(np.isin(self.variables, self.free), self.cardinalities[self.variables])
+        return flags(self.size, np.flatnonzero(is_free))
 
     @property
     def constant(self) -> int:

@@ -46,6 +46,7 @@ class Annealing(NamedTuple):
     position: float = 0.0  # along the schedule, from 0 to 1
     sweeps: int = 0  # and seconds, so far
     seconds: float = 0.0
+    penalty: float | None = None  # on its path; once it has arrived, for the next run's
     lag: Tensor | None = None  # (models,): what log Z has gained for chains that were behind
 
     @property

@@ -53,7 +53,7 @@ def upgraded_format_3(old: dict[str, Any]) -> dict[str, Any]:
     move = "blocks" if bounds["beta"] or (run and bounds["gamma"]) else "single sites"
     move = "clusters" if any(flag is True for flag in old["layout"][2:]) else move
     if run:
-        run = dict(run)
+        run = run | {"penalty": 16.0}  # as it always was
         run["schedule"] = run.pop("inverse_temperatures"), run.pop("lengths")
         pool_size = run.pop("pool_size", 0)
         run["selection"] = "regions" if pool_size else "weights"

@@ -171,6 +171,7 @@ def _annealing(saved: dict[str, Any], models: int, groups: int, chains: int) -> 
     ]
     _require(len(lengths) == len(points) > 1 and np.isfinite(scalars).all(), "annealing")
     _require(0 <= run.position <= 1 <= int(run.sweeps_per_step) <= 10**6, "annealing")
+    _require(run.penalty is None or 0 < run.penalty < math.inf, "annealing")
     return run._replace(
         schedule=Schedule(points, lengths),
         log_weights=_numbers(run.log_weights, (models * groups, chains // groups)),
@@ -178,6 +179,7 @@ def _annealing(saved: dict[str, Any], models: int, groups: int, chains: int) -> 
         selection=SELECTIONS[saved["selection"]],
         pooled=run.pooled is True,
         sweeps_per_step=int(run.sweeps_per_step),
+        penalty=None if run.penalty is None else float(run.penalty),
         lag=_if_any(run.lag, (models,)),
     )
 

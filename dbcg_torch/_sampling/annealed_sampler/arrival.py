@@ -1,5 +1,6 @@
 """The end of a run: the zeros become hard again, and a new estimate starts with its log Z."""
 
+import functools
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel, hardened
+from ..annealing.penalty import firm_penalty
 from ..annealing.selection import ByRegion, ByWeight, Selection
 from ..chains.population import log_mean_weight
 from ..estimates.averages import Averages
@@ -22,8 +24,11 @@ def arrived(
 ) -> State:
     """With valid chains, of equal weight within each group."""
     kernel, run = plan.kernels.of(state.partitioning), state.run
-    hardening = TemperedModel(state.move, kernel).hardening()
+    path = TemperedModel(state.move, kernel, run.penalty)
+    hardening = path.hardening()
     if kernel.has_zeros:
+        firm = functools.partial(firm_penalty, kernel, state.states, path.penalty, randomness)
+        run = run._replace(penalty=plan.clock.agreed(firm))
         selection.repair(state.states, hardening)
     states, log_weights = hardened(kernel, hardening, state.states, run.log_weights, randomness)
     state = replace(state, states=states, annealing=run._replace(log_weights=log_weights))

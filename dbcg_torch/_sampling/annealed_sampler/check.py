@@ -236,7 +236,8 @@ class _Check:
 
     def _cool(self, effort: _Effort) -> Tensor:
         """Returns the cold chains' scores. One that comes back invalid stays as it was."""
-        path, positions = TemperedModel(Move(), self._kernel), self._positions(effort, 1 / 3)
+        path = TemperedModel(Move(), self._kernel, self._run.penalty)
+        positions = self._positions(effort, 1 / 3)
         ended = cooled_and_back(path, self._cold.clone(), positions, self._randomness)
         self._cold = ended.where(self._kernel.scores(ended) > IMPOSSIBLE, self._cold)
         return scores_of(self._kernel, self._cold)

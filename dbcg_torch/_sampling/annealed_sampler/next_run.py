@@ -57,6 +57,7 @@ def new_run(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         selection=chosen.selection,
         pooled=chosen.pooled,
         sweeps_per_step=chosen.sweeps_per_step,
+        penalty=state.run.penalty,
     )
     states = Flat().states(plan, chosen.chains, randomness)
     reason = f"{state.reason}; {chosen.reason}"

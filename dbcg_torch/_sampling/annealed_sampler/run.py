@@ -66,7 +66,8 @@ def _along(
     state: State, plan: SamplingPlan, steps: Iterator[Array], number: int, randomness: Randomness
 ) -> tuple[State, Journey]:
     """Anneals through some steps, each the positions of its sweeps on the run's schedule."""
-    run, tempered = state.run, TemperedModel(state.move, plan.kernels.of(state.partitioning))
+    run, kernel = state.run, plan.kernels.of(state.partitioning)
+    tempered = TemperedModel(state.move, kernel, run.penalty)
     position, sweeps = run.position, 0
     lag = run.log_weights.new_zeros(plan.models) if run.lag is None else run.lag
     carried = Carried(run.log_weights, run.inverse_temperature, run.pooled, run.rise)

@@ -18,7 +18,7 @@ from ..moves.move import Layout, Move, Request
 from ..moves.table import MOVES, SINGLE_SITES
 from ..plan import SamplingPlan
 from ..sizes import LEAST_CHAINS, group_count
-from ..starts import Flat, Valid
+from ..starts import Flat
 from ..state import Annealing, State
 from .run import briefly
 
@@ -31,7 +31,6 @@ _STUCK = 0.8  # an autocorrelation; groups that reach it may agree and be wrong 
 
 def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
     """A first estimate, from the cheapest move on a schedule that needs no measurement."""
-    Valid().states(plan, 1, randomness)  # shows impossible evidence
     sizes, unknown = plan.sizes, Dependence.unknown(len(plan.network.cardinalities))
 
     def choose() -> tuple[int, Layout]:
@@ -139,7 +138,8 @@ def _is_stuck(state: State) -> bool:
 
 def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomness) -> State:
     """New chains at the start of a brief run."""
-    path = TemperedModel(state.move, plan.kernels.of(state.partitioning))
+    penalty = state.annealing.penalty if state.annealing else None
+    path = TemperedModel(state.move, plan.kernels.of(state.partitioning), penalty)
     scale = max(1.0, -float(leg(path, plan.stops, 0).slope.values.min()))
     groups = (
         chains // _GROUP if chains % _GROUP == 0 and chains > LEAST_CHAINS else group_count(chains)
@@ -150,6 +150,7 @@ def _started(state: State, plan: SamplingPlan, chains: int, randomness: Randomne
         log_weights=path.flat_weights(plan.models * groups, chains // groups),
         readings=[],
         sweeps_per_step=state.move.sweeps_per_step(path.kernel) if plan.clock.seconds else 1,
+        penalty=penalty,
     )
     states = Flat().states(plan, chains, randomness)
     return replace(state, states=states, groups=groups, annealing=run)

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE, LOG_ZERO
-from ..._contraction.cells import below_peaks, expand_runs, positive_range
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, index_on
+from ..._contraction.cells import below_peaks
 from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
 from ..chains.kernel import Kernel, Sweeps
 from ..chains.population import children, resampled
 from ..moves.move import Move
+from .penalty import first_penalty, softened
 
-_PENALTY = 16.0  # nats from a table's smallest positive entry down to a softened zero
 _DEEPEST = 24.0  # nats below its peak, to which a clipped table is lowered; weights do the rest
 
 
@@ -75,23 +75,27 @@ class TemperedModel(StraightPath):
     """
 
     def __init__(
-        self, move: Move, kernel: Kernel, unary: Tensor | None = None, depth: float = -IMPOSSIBLE
+        self,
+        move: Move,
+        kernel: Kernel,
+        penalty: float | None = None,
+        unary: Tensor | None = None,
+        depth: float = -IMPOSSIBLE,
     ) -> None:
-        values, constant = kernel.tables.values, kernel.network.constant
-        self.end, sizes = values, kernel.network.stored_sizes
+        values, network = kernel.tables.values, kernel.network
+        self.end, self.penalty = values, penalty or 0.0
         if kernel.has_zeros or depth < -IMPOSSIBLE:
-            kept = values.where(below_peaks(values, sizes) > -depth, LOG_ZERO)
-            floor = expand_runs(positive_range(kept, sizes)[0] - _PENALTY, sizes)
-            self.end = values.maximum(floor)
+            self.penalty = penalty or first_penalty(kernel)
+            self.end = softened(kernel, self.penalty, depth)
         slope = self.end
-        if unary is not None:  # it holds the zeros of the unary tables all the way
-            self.end = torch.cat([values[:, :constant], self.end[:, constant:]], 1)
-            slope = torch.cat([values[:, :constant] - unary, self.end[:, constant:]], 1)
+        if unary is not None:  # it holds the zeros of the free variables' tables all the way
+            self.end = values.where(index_on(values.device, network.free_cells).bool(), self.end)
+            slope = self.end - torch.nn.functional.pad(unary, (0, network.size - network.constant))
         super().__init__(move, kernel, kernel.tables if slope is values else Tables(slope), unary)
 
     def flat_weights(self, groups: int, size: int) -> Tensor:
         network = self.kernel.network
-        log_z = float(np.log(network.cardinalities[network.variables]).sum())
+        log_z = float(np.log(network.cardinalities[network.free]).sum())
         return self.kernel.log_offset.new_full((groups, size), log_z)
 
     def hardening(self) -> Tables:

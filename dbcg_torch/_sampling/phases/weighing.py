@@ -76,7 +76,7 @@ def weighed(
 ) -> tuple[Weighted, Phase]:
     """So many groups of so many chains after the pinned path, and the phase as they outline it."""
     kernel, log_q, (groups, size) = phase.kernel, phase.log_q, shape
-    path = TemperedModel(Move(), kernel, log_q, MASK)
+    path = TemperedModel(Move(), kernel, unary=log_q, depth=MASK)
     log_weights = kernel.log_offset.new_zeros(len(log_q) * groups, size)
     like = phase.members.new_empty(len(phase.members), log_weights.numel())
     states = phase.reference.draw(log_q, like, randomness.generator)

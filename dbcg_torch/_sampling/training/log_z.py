@@ -81,7 +81,7 @@ def by_round_trip(
     Chains lag behind on both ways, in opposite directions. So the mean of the two integrals
     cancels most of the lag, and their difference shows how much there was.
     """
-    tempered, models = TemperedModel(move, kernel, log_q, MASK), len(log_q)
+    tempered, models = TemperedModel(move, kernel, unary=log_q, depth=MASK), len(log_q)
     states = reference.draw(log_q, like, randomness.generator)
     # They are dense where chains are slow.
     inverse_temperatures = np.sin(np.linspace(0, np.pi / 2, steps + 1))

@@ -1,0 +1,90 @@
+"""The strength of constraints: on a path, a zero is a *penalty* below its table's least entry."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._arrays import IMPOSSIBLE, LOG_ZERO, index_on, owners
+from ..._contraction.cells import below_peaks, expand_runs, positive_range
+from ..._contraction.sweeps.sweeper import Tables
+from ..._model.network import Network
+from ..._runtime.randomness import Randomness
+from ..chains.histograms import thinned
+from ..chains.kernel import Kernel, Sweeps
+from ..sizes import LEAST_CHAINS
+
+_PROBING_SWEEPS = 2
+_PRECISION = 1.02  # of the least penalty; a larger one costs a packing some of its members
+
+
+def softened(kernel: Kernel, penalty: float, depth: float = -IMPOSSIBLE) -> Tensor:
+    """The tables with finite zeros. Entries more than `depth` below their peak count as zeros."""
+    values, network = kernel.tables.values, kernel.network
+    kept = below_peaks(values, network.stored_sizes) > -depth
+    least = positive_range(values.where(kept, LOG_ZERO), network.stored_sizes)[0]
+    distances = _distances(kept, network) if network.totals else 1
+    return values.maximum(expand_runs(least, network.stored_sizes) - penalty * distances)
+
+
+def first_penalty(kernel: Kernel) -> float:
+    """From the tables alone: two defects can be at any two states, and gain a usual range."""
+    low, high = positive_range(kernel.tables.values, kernel.network.stored_sizes)
+    usual = float((high - low).sum() / (high > low).sum().clamp(min=1))
+    return 2 * math.log(kernel.network.constant + 1) + usual
+
+
+def firm_penalty(kernel: Kernel, states: Tensor, penalty: float, randomness: Randomness) -> float:
+    """Doubles it for as long as that mends most of what these chains break.
+
+    Other defects are frozen in, and a larger penalty would only freeze more.
+    """
+    states = thinned(states, LEAST_CHAINS, len(kernel.log_offset)).clone()
+    broken = _broken(kernel, states)
+    while (is_loose := broken > 0.5).any():
+        before, broken = broken, _broken_after(kernel, states, 2 * penalty, False, randomness)
+        if not (is_loose & (broken < before / 2)).any():
+            break
+        penalty *= 2
+    return penalty
+
+
+def least_penalty(kernel: Kernel, best: Tensor, enough: float, randomness: Randomness) -> float:
+    """At which no greedy change of these valid states breaks a constraint, by bisection.
+
+    The search does best with it, since its chains then trade scores and constraints to the end.
+    """
+    low, high = enough / 2**10, enough
+    while high > _PRECISION * low:
+        middle = math.sqrt(low * high)
+        breaks = _broken_after(kernel, best.clone(), middle, True, randomness).mean() > 0.5
+        low, high = (middle, high) if breaks else (low, middle)
+    return _PRECISION * high
+
+
+def _broken_after(
+    kernel: Kernel, states: Tensor, penalty: float, maximise: bool, randomness: Randomness
+) -> Tensor:
+    tables = Tables(softened(kernel, penalty))
+    kernel.sweep(states, Sweeps(range(_PROBING_SWEEPS), None, tables, maximise), randomness)
+    return _broken(kernel, states)
+
+
+def _broken(kernel: Kernel, states: Tensor) -> Tensor:
+    """The mean number of zeros that each model's chains are in."""
+    return (kernel.scores(states) / LOG_ZERO).view(len(kernel.log_offset), -1).mean(1)
+
+
+def _distances(kept: Tensor, network: Network) -> Tensor:
+    """Of each sum from the nearest that is allowed, which leads the chains there; elsewhere 1."""
+    assert network.totals
+    variables = owners(network.cardinalities)
+    cells = np.flatnonzero(np.isin(variables, network.totals.variables))
+    apart = network.constant  # so that no other total's sums are ever the nearest
+    places = index_on(kept.device, cells + apart * variables[cells])
+    cells = index_on(kept.device, cells)
+    below = places.where(kept[:, cells], -apart).cummax(1).values
+    above = (-places).where(kept[:, cells], -places[-1] - apart).flip(1).cummax(1).values.flip(1)
+    nearest = torch.minimum(places - below, -above - places).clamp(min=1)
+    return torch.ones_like(kept, dtype=torch.int32).index_copy(1, cells, nearest.int())
