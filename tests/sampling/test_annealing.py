@@ -18,8 +18,8 @@ import dbcg_torch as dbcg
 from dbcg_torch._contraction.engines.engine import Engine
 from dbcg_torch._examples import spin_glass
 from dbcg_torch._runtime.randomness import Randomness
+from dbcg_torch._sampling.chains.fresh import uniform_states
 from dbcg_torch._sampling.chains.kernel import _random_pairs
-from dbcg_torch._sampling.starts import uniform_states
 
 CPU = torch.device("cpu")
 CHAINS = 100_000

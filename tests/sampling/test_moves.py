@@ -21,11 +21,11 @@ from dbcg_torch._runtime.randomness import Randomness
 from dbcg_torch._sampling.annealing.loop import anneal
 from dbcg_torch._sampling.annealing.path import TemperedModel, hardened
 from dbcg_torch._sampling.annealing.selection import ByWeight, Carried
+from dbcg_torch._sampling.chains.fresh import uniform_states
 from dbcg_torch._sampling.chains.histograms import AllPairs
 from dbcg_torch._sampling.chains.kernel import Kernel, Sweeps
 from dbcg_torch._sampling.chains.population import log_mean_weight
 from dbcg_torch._sampling.moves.table import SINGLE_SITES
-from dbcg_torch._sampling.starts import uniform_states
 from dbcg_torch._settings import Settings
 
 CPU = torch.device("cpu")

@@ -11,12 +11,17 @@ from ..elimination import randoms
 from .sat import GivesUp, SatSolver
 
 
+def zero_counts(network: Network, support: Array) -> Array:
+    """Of each table."""
+    before = boundaries(~support)
+    return before[network.starts + network.sizes] - before[network.starts]
+
+
 def forbidden_states(network: Network, support: Array) -> Ragged:
     """The states that make up each zero cell. A shared cell counts for each table that uses it."""
-    before = boundaries(~support)
-    counts = before[network.starts + network.sizes] - before[network.starts]
+    counts = zero_counts(network, support)
     tables = owners(counts)
-    cells = np.flatnonzero(~support)[ranges(before[network.starts], counts)]
+    cells = np.flatnonzero(~support)[ranges(boundaries(~support)[network.starts], counts)]
     scopes = network.scopes.take(tables)
     offsets = (cells - network.starts[tables])[scopes.owners]
     states = (

@@ -20,6 +20,7 @@ from ..annealing import loop
 from ..annealing.path import ClippedModel, hardened
 from ..annealing.race import Trial, race
 from ..annealing.sizing import BRIEF_STEPS, next_size
+from ..chains.fresh import uniform_states
 from ..chains.kernel import Kernel, Sweeps
 from ..moves.move import Move
 from ..moves.table import BLOCKS, SINGLE_SITES
@@ -27,7 +28,7 @@ from ..phases.phase import Phase
 from ..phases.reference import Independent, log_reference
 from ..plan import SamplingPlan
 from ..scheme import DBCG
-from ..starts import Valid, uniform_states
+from ..starts import Valid
 from .log_z import TOLERANCE, LogZEstimate, by_round_trip, from_the_ends
 from .rivals import over_phases
 

@@ -15,12 +15,12 @@ from ..._arrays import IMPOSSIBLE
 from ..._runtime.randomness import Randomness
 from ..annealing.readings import Watch
 from ..annealing.sizing import BRIEF_STEPS
+from ..chains.fresh import uniform_states
 from ..chains.kernel import Kernel, Sweeps
 from ..phases.cold_side import COLDEST, aligned
 from ..phases.phase import Phase, scores_of
 from ..phases.weighing import MOST_PHASES, NEGLIGIBLE, Weighted, joined, weighed, with_relabellings
 from ..sizes import TILE, group_count
-from ..starts import uniform_states
 from .log_z import TOLERANCE, LogZEstimate
 
 Rival = tuple[Phase, Tensor]  # with flags for the models that have it

@@ -14,7 +14,7 @@ from ...._runtime.randomness import Randomness
 from ...._sampling.dynamic import partition
 from ...._sampling.moves.table import MOVES
 from ...._sampling.scheme import ANNEALED, Scheme
-from ...._sampling.starts import NoStart
+from ...._sampling.solutions import NoStart
 from ...problems.problem import Problem
 from ...problems.questions import LogZ, Question, Samples
 from ...problems.simplifying import pruned
