@@ -59,7 +59,8 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         return state
     if clock.agreed(lambda: clock.left_seconds < _least_seconds(state, plan)):
         return replace(state, averages=averages._replace(origin="brief"))
-    check = _Check(state, plan, randomness)
+    bias = torch.zeros_like(log_z) if averages.log_z_bias is None else averages.log_z_bias
+    check = _Check(state, plan, bias, randomness)
     missed, bettered = check.first_look(log_z - kernel.log_offset, error)
     whole, unweighed = check.whole, missed.clone()
     if missed.any():
@@ -73,10 +74,10 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
         moves = (move for move in MOVES.values() if move.relabels and move.serves(kernel))
         reason = f"{state.reason}; a phase from the cold side was weighed"
         state = replace(state, move=next(moves, state.move), reason=reason)
-    bias, unseen = averages.log_z_bias, 0.5 / LEAST_CHAINS  # weights too rare for so few chains
+    unseen = 0.5 / LEAST_CHAINS  # weights too rare for so few chains
     averages = averages._replace(
         log_z=plan.sharing.everyones(whole.log_z + kernel.log_offset[:, None]),
-        log_z_bias=None if bias is None else bias.where(~flags[1], unseen),
+        log_z_bias=bias.where(~flags[1], unseen),
         unweighed=flags[2] if flags[0].any() else None,
     )
     run = state.run._replace(log_weights=whole.log_weights.flatten(0, 1))
@@ -97,7 +98,9 @@ def _may_matter(phase: Phase, log_z: Tensor) -> Tensor:
 class _Check:
     """`whole` is the run's population, and takes in each phase that is weighed."""
 
-    def __init__(self, state: State, plan: SamplingPlan, randomness: Randomness) -> None:
+    def __init__(
+        self, state: State, plan: SamplingPlan, bias: Tensor, randomness: Randomness
+    ) -> None:
         self._plan, self._run, self._randomness = plan, state.run, randomness
         self._kernel = kernel = plan.kernels.of(state.partitioning)
         self._each = Move().sweeps_per_step(kernel, kernel.is_sparse) if plan.clock.seconds else 1
@@ -106,6 +109,7 @@ class _Check:
         self._groups, self._size = self.whole.log_weights.shape[1:]
         self._hot = thinned(state.states, _SEEN_CHAINS, plan.models)
         self._hot_scores = scores_of(kernel, self._hot)
+        self._bias = bias.abs()
         self._cold = cold_starts(plan, state.states)
         steps = min(state.run.sweeps / self._each / 2, 3 * BRIEF_STEPS)
         size = -(-LEAST_CHAINS // state.groups)
@@ -117,7 +121,7 @@ class _Check:
         some = copy.copy(self)
         some._kernel, some.whole = self._kernel.of_models(flags), self.whole.of_models(flags)
         some._hot, some._cold = of_models(self._hot, flags), of_models(self._cold, flags)
-        some._hot_scores = self._hot_scores[flags]
+        some._hot_scores, some._bias = self._hot_scores[flags], self._bias[flags]
         return some
 
     @property
@@ -218,6 +222,8 @@ class _Check:
     ) -> tuple[Tensor, Tensor]:
         """Flags where most of its weight is new, and where it may matter but is unreliable."""
         before = self.whole.pooled
+        # One valley of a glass is a worse answer than the run's, unless it clearly outweighs that.
+        models = models & (found.pooled > before + 3 * self._bias) if is_slow else models
         self.whole = joined(self.whole, found, phase, models, self._randomness)
         least = before + math.log(NEGLIGIBLE)
         adds = self.whole.pooled > before.logaddexp(least.maximum(found.pooled - math.log(2)))
