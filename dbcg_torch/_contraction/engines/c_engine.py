@@ -18,8 +18,6 @@ from ..._planning.stages.stage import Stage
 from ..cells import table_strides
 from .job import Job
 
-MOST_LANES = 16
-
 
 class Kernel(NamedTuple):
     library: ctypes.CDLL | None
@@ -71,9 +69,9 @@ class CompiledProgram:
 
 class CompiledScorer:
     def __init__(self, network: Network, tables: Array) -> None:
-        self._arrays = table_arrays(network, tables)
-        self._record = record(*self._arrays, len(tables))
-        self._active = _each_once(self._arrays[0][:, 0])
+        self._tables = table_fields(network, tables)
+        self._record = record(*self._tables)
+        self._active = _each_once(self._tables[0][:, 0])
 
     def __call__(self, values: Tensor, states: Tensor) -> Tensor:
         totals = values.new_zeros(states.shape[1], dtype=torch.float64)
@@ -84,9 +82,9 @@ class CompiledScorer:
 class CompiledExchanger:
     def __init__(self, network: Network) -> None:
         tables, near = np.arange(len(network.scopes)), network.neighbours
-        self._tables = table_arrays(network, tables)
+        self._tables = table_fields(network, tables)
         self._graph = [array.astype(np.int32) for array in (near.bounds, near.values)]
-        self._record = record(*self._tables, len(tables), *self._graph)
+        self._record = record(*self._tables, *self._graph)
         self._active = network.variables.astype(np.int32)
 
     def __call__(
@@ -109,11 +107,10 @@ class CompiledExchanger:
         )
 
 
-def table_arrays(network: Network, tables: Array) -> list[Array]:
-    """Those of C's `Tables`. One too near the end to be read as a vector is given as long."""
-    starts = network.starts[tables]
-    sizes = np.where(starts + MOST_LANES > network.size, MOST_LANES + 1, network.sizes[tables])
-    return [array.astype(np.int32) for array in (*table_strides(network, tables), starts, sizes)]
+def table_fields(network: Network, tables: Array) -> list[Any]:
+    """Those of C's `Tables`."""
+    arrays = *table_strides(network, tables), network.starts[tables], network.sizes[tables]
+    return [*(array.astype(np.int32) for array in arrays), len(tables), network.size]
 
 
 def _each_once(variables: Array) -> Array:

@@ -9,13 +9,14 @@ from torch import Tensor
 from ..._arrays import Array, boundaries, index_on, owners, positions
 from ..._planning.stages.sites import Sites
 from ..cells import add_columns
-from .c_engine import MOST_LANES, call, record
+from .c_engine import call, record
 from .job import Job, SiteJob
 from .spins import IsingReader
 
 _PANEL = 8  # sites; mirrored in `sites.h`
 _LEAST_SHARING = 3  # of a panel's sites, from which a column costs less than their separate reads
 _LEAST_COLUMNS = 8  # that repay a panel
+_PADDING = 16  # entries, since a row is read as a whole vector
 _CPU = torch.device("cpu")
 
 Prepared = tuple[Tensor, Tensor]  # the kernel's weights, (models, count), and its constants
@@ -118,7 +119,7 @@ def _as_rows(sites: Sites) -> tuple[list[Array | None], Callable[[Tensor], Prepa
         + state * sites.strides[link]
         + neighbours_state * sites.neighbour_strides[link]
     )
-    index = index_on(_CPU, np.append(cells, np.zeros(MOST_LANES, np.int64)))  # rows are vectors
+    index = index_on(_CPU, np.append(cells, np.zeros(_PADDING, np.int64)))
 
     def prepare(values: Tensor) -> Prepared:
         return values.gather(1, index.expand(len(values), -1)), values[:, sites.constant].double()

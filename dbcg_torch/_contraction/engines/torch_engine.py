@@ -124,11 +124,11 @@ class _StageUpdate:
         add_at(total.view(-1), 0, located.view(-1), beliefs.index_select(0, rows).view(-1).double())
 
 
-def add_histogram(locate: Locator, states: Tensor, beliefs: Tensor) -> None:
+def add_histogram(locate: Locator, states: Tensor, beliefs: Tensor, weight: float = 1.0) -> None:
     """Counts the cells that the chains are in."""
     width = piece_width(locate.tables, states.device)
     for some, at in zip(
         states.split(width, 1), origins(beliefs, states.shape[1]).split(width), strict=True
     ):
         cells = (locate(some) + at).view(-1)
-        add_at(beliefs.view(-1), 0, cells, beliefs.new_ones(len(cells)))
+        add_at(beliefs.view(-1), 0, cells, beliefs.new_full((1,), weight).expand(len(cells)))

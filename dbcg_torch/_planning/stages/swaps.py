@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, Ragged, boundaries, integers, positions
 from ..._model.network import Network
+from ..elimination import randoms
 
 
 class Swaps(NamedTuple):
@@ -37,15 +38,21 @@ def plan_swaps(network: Network) -> Swaps:
 
 def random_pairs(network: Network, count: int, rng: random.Random) -> Array:
     """(count, 2): members of one total if there are totals, and otherwise neighbours."""
-    generator = np.random.default_rng(rng.getrandbits(64))
     lists = network.totals.members if network.totals else network.neighbours
-    places = generator.integers(len(lists.values), size=count)
+    luck = randoms(rng, 2 * count).reshape(2, count)
+    places = (luck[0] * len(lists.values)).astype(np.int64)
     others = np.searchsorted(lists.bounds, places, side="right") - 1
     if network.totals:
-        others = lists.values[lists.bounds[others] + generator.integers(lists.lengths[others])]
+        others = lists.values[lists.bounds[others] + (luck[1] * lists.lengths[others]).astype(int)]
     return np.stack([lists.values[places], others], 1)
+
+
+def are_links(network: Network) -> Array:
+    """Flags the tables over two binary variables, which are far quicker to read."""
+    return (network.scopes.lengths == 2) & (network.sizes == 4)
 
 
 def swap_cells(network: Network) -> float:
     """The work of one variable's side of a swap for one chain, in the cells of a stage."""
-    return len(network.scopes.values) / len(network.variables) + 3
+    tables = np.where(are_links(network), 1 / 4, network.scopes.lengths)
+    return float(tables @ network.scopes.lengths) / len(network.variables) + 3

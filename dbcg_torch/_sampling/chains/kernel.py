@@ -23,6 +23,7 @@ from ..._planning.partition.blocks import colour
 from ..._planning.partition.partitioner import Blocks, compile_pass
 from ..._planning.stages.sites import is_pairwise, plan_sites
 from ..._planning.stages.stage import CollapsePlan, plan_collapse
+from ..._planning.stages.swaps import swap_cells
 from ..._runtime.randomness import Randomness
 from ..._settings import Settings
 
@@ -83,8 +84,7 @@ class Kernel:
         self._passes: list[Blocks] = []
         self._compiled: dict[Blocks, Sweeper] = {}
         self._eager, self._takes_observer = eager, False
-        histogram = self._estimator == "histogram"
-        self._locate = Locator(network, self._watched, engine.device) if histogram else None
+        self._counts = self._estimator == "histogram"
 
     def load(self, values: Tensor) -> None:
         """Collapses (models, cells) log values, and brings each table near 0."""
@@ -206,6 +206,11 @@ class Kernel:
         self._swapper(tables.values, states, pairs, randomness.generator)
 
     @functools.cached_property
+    def swap_cells(self) -> float:
+        """The work of one variable's side of a swap for one chain."""
+        return swap_cells(self.network)
+
+    @functools.cached_property
     def _swapper(self) -> Swapper:
         return self.engine.swapper(self.network)
 
@@ -214,7 +219,7 @@ class Kernel:
 
     def sites_for(self, sweeps: Sweeps) -> SiteSweeper | None:
         """They sum unary beliefs alone, and cannot maximise."""
-        is_plain = not (self._watches_pairs or self._locate or sweeps.maximise)
+        is_plain = not (self._watches_pairs or self._counts or sweeps.maximise)
         return self.sites if is_plain or sweeps.inverse_temperatures is not None else None
 
     def sweep(self, states: Tensor, sweeps: Sweeps, randomness: Randomness) -> Tensor | None:
@@ -226,7 +231,7 @@ class Kernel:
             return sites.run(self.for_sites(tables), states, tempering, randomness, origin, sums)
         sweepers = self._sweepers()
         observer = self._observer if self._takes_observer and beliefs else None
-        observing = beliefs is not None and (observer or self._locate)
+        observing = beliefs is not None and (observer or self._counts)
         together = len(numbers) if len(sweepers) == 1 and not observing else 1
         for number in numbers[:: together or 1]:
             sweeper = sweepers[number % len(sweepers)]
@@ -235,9 +240,17 @@ class Kernel:
             sweeper.run(tables, schedule, states, randomness.generator, summed, maximise)
             if beliefs is not None and observer:
                 observer.run(tables, range(len(observer.stages)), states, None, beliefs)
-            elif beliefs is not None and self._locate:
-                add_histogram(self._locate, states, beliefs.cells)
+            elif beliefs is not None and self._counts:
+                self.count(states, beliefs)
         return None
+
+    def count(self, states: Tensor, beliefs: BeliefSums, weight: float = 1.0) -> None:
+        """Adds the cells that the chains are in."""
+        add_histogram(self._locate, states, beliefs.cells, weight)
+
+    @functools.cached_property
+    def _locate(self) -> Locator:
+        return Locator(self.network, self._watched, self.engine.device)
 
     def push_down(self, beliefs: Tensor, cells: int) -> Tensor:
         """Mean beliefs over the collapsed model, (models, groups, cells), to the same over the
@@ -264,7 +277,7 @@ class Kernel:
         return randomness.rng.sample(stages, len(stages)) if self._random_scan else stages
 
     def _sweepers(self) -> list[Sweeper]:
-        watching = not self._takes_observer and self._locate is None
+        watching = not self._takes_observer and not self._counts
         for blocks in self._passes:
             if blocks not in self._compiled:
                 self._compiled[blocks] = self._compile(blocks, watching)

@@ -70,7 +70,11 @@ INLINE reals look_up(const real *table, int length, ints at) {
         return __builtin_shuffle(entries, at);
     }
 #endif
+#if VECTOR == 64
+    return (reals)_mm512_i32gather_ps((__m512i)at, table, sizeof(real));
+#else
     return gather(table, at);
+#endif
 }
 
 INLINE real lane_sum(reals x) {

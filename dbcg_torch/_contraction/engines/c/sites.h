@@ -193,7 +193,7 @@ static void add_long_links(const Sites *plan, const SiteTile *tile, int first, i
         reals sums[LANES] = {0}, entries;
         for (int link = first; link < last; link++) {
             const real *table = tile->weights + plan->transposes[link] + from;
-            const whole *at = (const whole *)(tile->states + plan->links[link].neighbour);
+            const uint32_t *at = (const uint32_t *)(tile->states + plan->links[link].neighbour);
 #pragma GCC unroll 16
             EACH_LANE {
                 memcpy(&entries, table + at[lane] * size, sizeof(entries));

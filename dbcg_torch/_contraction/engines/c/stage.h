@@ -23,7 +23,7 @@ typedef struct {
 typedef struct {
     const Stride *strides;
     const int32_t *bounds, *starts, *sizes;
-    int64_t count;
+    int64_t count, cells;
 } Tables;
 
 typedef struct {

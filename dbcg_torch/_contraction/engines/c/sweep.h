@@ -130,9 +130,23 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
     return failed;
 }
 
+static void score_bundle(const Job *job, const Tables tables, const Tile *tile, int64_t from) {
+    typedef double sums __attribute__((vector_size(8 * LANES)));
+    const int64_t end = from + BUNDLE < tables.count ? from + BUNDLE : tables.count;
+    const ints *states = tile->states;
+    sums total = {0};
+    for (int64_t t = from; t < end; t++) {
+        const Stride *each = tables.strides + tables.bounds[t];
+        const int arity = tables.bounds[t + 1] - tables.bounds[t];
+        const ints at = arity == 2 ? states[each[0].variable] * each[0].stride + states[each[1].variable]
+                                   : offsets(each, 0, arity, states);
+        total += __builtin_convertvector(read_table(tile, &tables, t, at), sums);
+    }
+    for (int lane = 0; lane < tile->used; lane++) job->totals[tile->first + lane] += total[lane];
+}
+
 /* Adds each chain's sum of log values to `totals`. */
 int NAMED(score)(const Job *job, const Tables *tables) {
-    typedef double sums __attribute__((vector_size(8 * LANES)));
     int failed = 0;
 #pragma omp parallel for num_threads(job->threads) reduction(| : failed)
     for (int64_t thread = 0; thread < job->threads; thread++) {
@@ -143,16 +157,8 @@ int NAMED(score)(const Job *job, const Tables *tables) {
         for (int count; states && first < end; first += count * LANES) {
             count = read_tiles(job, tiles, states, first, end);
             for (int64_t from = 0; from < tables->count; from += BUNDLE)
-                for (const Tile *tile = tiles; tile < tiles + count; tile++) {
-                    sums total = {0};
-                    for (int64_t t = from; t < from + BUNDLE && t < tables->count; t++) {
-                        const int32_t *bounds = tables->bounds + t;
-                        ints at = offsets(tables->strides, bounds[0], bounds[1], tile->states);
-                        total += __builtin_convertvector(read_table(tile, tables, t, at), sums);
-                    }
-                    for (int lane = 0; lane < tile->used; lane++)
-                        job->totals[tile->first + lane] += total[lane];
-                }
+                for (const Tile *tile = tiles; tile < tiles + count; tile++)
+                    score_bundle(job, *tables, tile, from);
         }
         free(states);
     }

@@ -27,7 +27,10 @@ INLINE reals read_cell(const Tile *tile, int32_t cell, ints at) {
     return found;
 }
 
+/* A table near the end is read through the vector that ends with the last cell. */
 INLINE reals read_table(const Tile *tile, const Tables *tables, int64_t table, ints at) {
-    if (!tile->one_model) return read_cell(tile, tables->starts[table], at);
-    return look_up(tile->values[0] + tables->starts[table], tables->sizes[table], at);
+    const whole start = tables->starts[table], last = tables->cells - LANES;
+    if (!tile->one_model || last < 0) return read_cell(tile, start, at);
+    const whole first = start < last ? start : last;
+    return look_up(tile->values[0] + first, tables->sizes[table], at + (start - first));
 }
