@@ -1,14 +1,18 @@
 """Swaps of the states of two neighbours, which move a permutation that single sites cannot."""
 
+import math
+
+import numpy as np
 from torch import Tensor
 
 from ..._contraction.sweeps.sweeper import Tables
-from ..._planning.stages.swaps import random_pairs, swap_cells
+from ..._planning.stages.swaps import random_pairs
 from ..._runtime.randomness import Randomness
-from ..chains.kernel import Kernel
+from ..chains.kernel import Kernel, Sweeps
 from .interleaved import Interleaved
 
 _MOST_ON_TORCH = 16  # in a turn, since there each takes as many operations as a small sweep
+_TURNS = 5  # for each sweep that samples
 
 
 class Swaps(Interleaved):
@@ -17,6 +21,21 @@ class Swaps(Interleaved):
     def serves(self, cheapest: Kernel) -> bool:
         """Under totals every sweep has swaps already."""
         return len(cheapest.network.neighbours.values) > 0 and not cheapest.network.totals
+
+    def sweep(
+        self, kernel: Kernel, states: Tensor, sweeps: Sweeps, randomness: Randomness
+    ) -> Tensor | None:
+        """Where swaps are needed, a site's conditional shows nothing. So beliefs are counted."""
+        if not sweeps.beliefs:
+            return super().sweep(kernel, states, sweeps, randomness)
+        tables, members = sweeps.tables or kernel.tables, len(kernel.network.variables)
+        for some in sweeps._replace(beliefs=None).split(len(sweeps.numbers)):
+            kernel.sweep(states, some, randomness)
+            pairs = random_pairs(kernel.network, _TURNS * _count(kernel), randomness.rng)
+            for part in (parts := np.array_split(pairs, math.ceil(len(pairs) / members))):
+                kernel.swap(states, part, tables, randomness)
+                kernel.count(states, sweeps.beliefs, 1 / len(parts))
+        return None
 
     def turn(
         self,
@@ -31,11 +50,11 @@ class Swaps(Interleaved):
         kernel.swap(states, pairs, tables, randomness)
 
     def turn_cells(self, kernel: Kernel) -> float:
-        return 2 * swap_cells(kernel.network) * _count(kernel)
+        return 2 * kernel.swap_cells * _count(kernel)
 
 
 def _count(kernel: Kernel) -> int:
     """Enough to meet each variable, and to cost as much as a sweep."""
     network = kernel.network
-    count = 1 + int(max(len(network.variables), kernel.cells / swap_cells(network)) / 2)
+    count = 1 + int(max(len(network.variables), kernel.cells / kernel.swap_cells) / 2)
     return min(count, _MOST_ON_TORCH) if kernel.engine.name == "torch" else count
