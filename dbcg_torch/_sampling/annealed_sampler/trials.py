@@ -8,7 +8,7 @@ from ..._planning.partition.dependence import Dependence
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
 from ..annealing.race import Trial, race
-from ..annealing.readings import slowest
+from ..annealing.readings import QUICKLY_MIXING, slowest
 from ..annealing.schedule import Schedule
 from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, trial_share
 from ..annealing.stops import coldest, leg
@@ -17,6 +17,7 @@ from ..moves.bounds import widest
 from ..moves.move import Layout, Move, Request
 from ..moves.table import MOVES, SINGLE_SITES
 from ..plan import SamplingPlan
+from ..rounds import run_sweeps
 from ..sizes import LEAST_CHAINS, group_count
 from ..starts import Flat
 from ..state import Annealing, State
@@ -71,9 +72,13 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
 
     def tried(entry: State) -> tuple[State, Trial]:
         started = _started(entry, cold, chains, randomness)
-        ended = briefly(started, cold, (sweeps, sweeps), (share / 2, share / 3), randomness)
-        whole = cold.kernels.of(ended.partitioning).complete(ended.states, randomness)
-        return ended, _trial(replace(ended, states=whole), cold)
+        arrived = briefly(started, cold, (sweeps, 1), (share / 2, share / 3), randomness)
+        ended = run_sweeps(arrived, cold, cold.clock.aside(sweeps, share / 3), randomness)
+        moved = (ended.states != arrived.states).float().mean(1)
+        kernel = cold.kernels.of(ended.partitioning)
+        has_moved = bool((moved > QUICKLY_MIXING).sum() == len(kernel.network.variables))
+        whole = kernel.complete(ended.states, randomness)
+        return ended, _trial(replace(ended, states=whole), cold, has_moved)
 
     winner, reason = race(map(tried, entries()), plan.clock)
     return replace(winner, reason=reason, cut_short=any(cut_short)), cold
@@ -110,7 +115,8 @@ def _deadline(plan: SamplingPlan) -> float:
     return 1 - (1 - _PLANNING_SHARE) * (1 - plan.clock.spent())
 
 
-def _trial(state: State, plan: SamplingPlan) -> Trial:
+def _trial(state: State, plan: SamplingPlan, has_moved: bool) -> Trial:
+    """If every variable `has_moved` in many chains, they are slow but not stuck (queens)."""
     assert state.averages is not None
     scores = plan.scores(state.states).view(plan.models, -1)
     return Trial(
@@ -119,7 +125,7 @@ def _trial(state: State, plan: SamplingPlan) -> Trial:
         suffices=_mixes(state, plan),
         score=float(scores.mean()),
         spread=float(scores.std(1, correction=0).mean()),
-        is_stuck=_is_stuck(state),
+        is_stuck=_is_stuck(state) and not has_moved,
     )
 
 
