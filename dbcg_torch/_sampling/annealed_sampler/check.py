@@ -62,18 +62,19 @@ def checked(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     bias = torch.zeros_like(log_z) if averages.log_z_bias is None else averages.log_z_bias
     check = _Check(state, plan, bias, randomness)
     missed, bettered = check.first_look(log_z - kernel.log_offset, error)
-    whole, unweighed = check.whole, missed.clone()
+    whole, unweighed, relabelled = check.whole, missed.clone(), missed.clone()
     if missed.any():
         some = check.of_models(missed)
-        unweighed[missed] = some.weigh_phases()
+        unweighed[missed], relabelled[missed] = some.weigh_phases()
         whole = whole.with_models(missed, some.whole)
-    flags = plan.sharing.total(torch.stack([missed, bettered, unweighed]).int()) > 0
+    flags = plan.sharing.total(torch.stack([missed, bettered, unweighed, relabelled]).int()) > 0
     if not flags.any():
         return state
     if flags[0].any():
+        state = replace(state, reason=f"{state.reason}; a phase from the cold side was weighed")
+    if flags[3].any():
         moves = (move for move in MOVES.values() if move.relabels and move.serves(kernel))
-        reason = f"{state.reason}; a phase from the cold side was weighed"
-        state = replace(state, move=next(moves, state.move), reason=reason)
+        state = replace(state, move=next(moves, state.move))
     unseen = 0.5 / LEAST_CHAINS  # weights too rare for so few chains
     averages = averages._replace(
         log_z=plan.sharing.everyones(whole.log_z + kernel.log_offset[:, None]),
@@ -177,16 +178,17 @@ class _Check:
         expected = hot.shape[1] * (gain - (3 * error).minimum(1 - 2 * error)).exp()
         return is_above | is_unseen | (expected > held + 3 * held.sqrt() + 3)
 
-    def weigh_phases(self) -> Tensor:
+    def weigh_phases(self) -> tuple[Tensor, Tensor]:
         """Those of the cold chains in turn, best first.
 
         A chain that is alone in its phase must be `promising`: the first, or one that scores well
-        once a phase has added weight. Flags the models in which more may be missing.
+        once a phase has added weight. Flags the models in which more may be missing, and those in
+        which a phase has weight under other labels too.
         """
         effort = self._thorough()
         scores = self._cool(effort)
         promising = left = scores > IMPOSSIBLE
-        doubts, has_added = torch.zeros_like(left[:, :2]).unbind(1)
+        doubts, has_added, relabelled = torch.zeros_like(left[:, :3]).unbind(1)
         for _ in range(MOST_PHASES):
             phase = self._around(ranked := scores.where(left, -torch.inf))
             held = left & phase.holds(self._cold).scatter(1, ranked.argmax(1, keepdim=True), True)
@@ -195,7 +197,9 @@ class _Check:
                 found, outlined = self._weighed(phase, effort)
                 lasts = phase.holds(found.states).double().mean(1) > 0.5  # or it melts by itself
                 is_slow = self._is_slow(found.states)
+                alone = found.pooled
                 found = with_relabellings(found, outlined, self._size, self._randomness)
+                relabelled |= models & (found.pooled > alone + NEGLIGIBLE)
                 held |= left & outlined.holds(self._cold)
                 adds, is_rough = self._take_in(found, outlined, models, is_slow)
                 is_lone = held.sum(1) < 2  # so others may have been missed
@@ -208,7 +212,7 @@ class _Check:
                 effort = effort._replace(share=effort.share / 2)
             if not (left := left & ~held).any():
                 break
-        return doubts | (left & promising).any(1)
+        return doubts | (left & promising).any(1), relabelled
 
     def _is_slow(self, states: Tensor) -> bool:
         """Then the phase has modes of its own, which the pins bias in all groups (glasses)."""
