@@ -14,6 +14,7 @@ PLAN_SECONDS_PER_TABLE = 4e-6  # to simplify, order and compile
 PLAN_SECONDS_PER_CELL = 6e-8
 HISTOGRAM_SECONDS_PER_VARIABLE = 1e-5
 TREE_SECONDS_PER_TABLE = 2e-4  # to cost a tree over a wide core
+CALL_SECONDS = 2e-4  # for the host to hand a job to an engine
 LOOP_SLOWDOWN = 100 if buffers.__file__.endswith(".py") else 1  # where loops are not compiled
 ROTATION_SECONDS = 1.2e-7 * LOOP_SLOWDOWN
 
@@ -92,7 +93,7 @@ class Costs:
     def fused(self, cells: float, models: int) -> float:
         """Small steps in the kernel, whose lanes and threads take a model each."""
         assert self.kernel_cell is not None
-        return 2e-4 + cells * self.kernel_cell * max(models, 4 * self.threads)
+        return CALL_SECONDS + cells * self.kernel_cell * max(models, 4 * self.threads)
 
     def small_cell(self, models: int) -> float:
         """Roughly, for one cell of a small step of all models."""

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO, Ragged, integers
+from .._planning.costs import CALL_SECONDS
 from .._planning.stages.stage import plan_collapse
 from .._runtime.randomness import Randomness
 from .annealing.loop import anneal
@@ -39,8 +40,8 @@ class Repair:
         It ends early if half are, or once that share of the time has passed.
         """
         kernel, plan, count = self._kernel.of_models(models), self._plan, int(models.sum())
-        step_seconds = _STEP * plan.sizes.sweep_seconds(kernel.cells, self.chains) / plan.models
-        steps = 1 + int(self.seconds(effort) / (count * step_seconds)) * bool(effort)
+        sweep = plan.sizes.sweep_seconds(kernel.cells, self.chains) * count / plan.models
+        steps = 1 + int(self.seconds(effort) / (_STEP * (sweep + CALL_SECONDS))) * bool(effort)
         path = TemperedModel(Move(), kernel)
         schedule = np.geomspace(1 / path.penalty, 1, steps * _STEP).reshape(steps, -1).tolist()
         states = uniform_states(kernel.network, count * self.chains, randomness.generator)
