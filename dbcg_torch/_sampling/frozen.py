@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, index_on, ranges
-from .._planning.logic.constraints import Constraints
+from .._arrays import IMPOSSIBLE, Array, index_on, ranges
+from .._planning.logic.constraints import Constraints, runs_of
 from .._planning.logic.sat import Undecided
 from .._settings import DEFAULT_SECONDS
 from .estimates.diagnostics import Doubt
@@ -31,6 +31,10 @@ def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Ite
     variables, starts = plan.descendants.descent.variables, plan.whole.state_starts
     cells = index_on(marginals.device, ranges(starts[variables], plan.network.cardinalities))
     hidden = (unvisited & (marginals[:, cells] < 1e-30)).cpu().numpy()
+    for total in plan.network.totals.variables.tolist() if plan.network.totals else ():
+        sums = slice(*plan.network.state_starts[total : total + 2])
+        for row, allowed in zip(hidden[:, sums], support[:, sums], strict=True):
+            _keep_whole_runs(row, allowed)
     suspects = np.asarray(hidden.any(1) & ~support.all(1))
     allowed = _SEARCH_SHARE * (plan.clock.seconds or DEFAULT_SECONDS)
     rows = torch.arange(plan.models, device=marginals.device)
@@ -52,3 +56,9 @@ def find_frozen(plan: SamplingPlan, unvisited: Tensor, marginals: Tensor) -> Ite
                 int(variables[np.searchsorted(plan.network.state_starts, state, side="right") - 1]),
                 rows == model,
             )
+
+
+def _keep_whole_runs(hidden: Array, allowed: Array) -> None:
+    """No chain need meet the far sums of a run. It can pass one forbidden sum, but not two."""
+    for first, end in runs_of(allowed | np.append(allowed[1:], False)).tolist():
+        hidden[first:end] &= hidden[first:end].all()

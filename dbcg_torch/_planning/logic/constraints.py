@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..._arrays import Array, Ragged, boundaries, owners, positions, ranges
+from ..._arrays import Array, Ragged, boundaries, flags, owners, positions, ranges
 from ..._model.network import Network
 from ..elimination import randoms
 from .sat import GivesUp, SatSolver
@@ -32,6 +32,11 @@ def forbidden_states(network: Network, support: Array) -> Ragged:
     return Ragged(network.state_starts[scopes.values] + states, scopes.bounds)
 
 
+def runs_of(flagged: Array) -> Array:
+    """(runs, 2): the first place of each run of set flags, and its end."""
+    return np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2)
+
+
 class Constraints:
     """One literal for each state, and one clause for each zero cell.
 
@@ -51,6 +56,23 @@ class Constraints:
         zeros = Ragged(self._literals[forbidden.values], forbidden.bounds)
         self._solver.forbid(Ragged.joined([stateless, zeros]).tolist())
         self.clauses = len(forbidden)
+        if totals := network.totals:
+            alone = forbidden.take(np.flatnonzero(forbidden.lengths == 1)).values
+            allowed = Ragged(~flags(len(self._literals), alone), self._starts)
+            for number, variable in enumerate(totals.variables.tolist()):
+                self._tie(variable, totals.members[number], allowed[variable])
+
+    def _tie(self, total: int, members: Array, allowed: Array) -> None:
+        """A total's state asks only that the sum be in the same run of allowed ones."""
+        solver, firsts, sizes = self._solver, self._starts[members], np.diff(self._starts)[members]
+        for first, size in zip(firsts[sizes > 2].tolist(), sizes[sizes > 2].tolist(), strict=True):
+            solver.forbid([[solver.at_least(2, self._literals[first:][:size], np.ones(size, int))]])
+        states = ranges(firsts, sizes)
+        terms = self._literals[states], self._positions[states]
+        for least, end in runs_of(allowed).tolist():
+            is_enough, is_over = solver.at_least(least, *terms), solver.at_least(end, *terms)
+            literals = self._literals[self._starts[total] :][least:end].tolist()
+            solver.forbid([each, wrong] for each in literals for wrong in (-is_enough, is_over))
 
     def solve(self, rng: random.Random, states: Sequence[int] = ()) -> Array | None:
         """A random joint state of positive probability, if any has all of `states`."""

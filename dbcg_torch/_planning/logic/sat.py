@@ -50,6 +50,15 @@ class SatSolver:
             for literals in conjunctions:
                 program.add_rule([], literals)
 
+    def at_least(self, least: int, literals: Array, weights: Array) -> int:
+        """A new literal, which holds if the weights of those that hold add up to so much."""
+        with self._control.backend() as program:
+            atom = program.add_atom()
+            program.add_weight_rule(
+                [atom], least, [*zip(literals.tolist(), weights.tolist(), strict=True)]
+            )
+        return atom
+
     def is_satisfiable(self, assumptions: Sequence[int]) -> bool:
         return self._apart(lambda: self._search(assumptions, lambda _: None))
 
