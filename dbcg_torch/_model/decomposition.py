@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,23 +11,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import IMPOSSIBLE, Array, flags, index_on, integers, owners
+from .._arrays import IMPOSSIBLE, Array, Ragged, flags, index_on, integers, owners
 from .._display import byte_size
 from .._errors import BudgetError, InputError
 from .._runtime.transforms import is_tracked
 from .factors import Factor, FactorStack
 from .model import Model
 from .names import Names
+from .network import Totals
 from .tensors import float64_device
 from .wide.chains import Chain
-from .wide.counts import CountFactor
+from .wide.counts import CountFactor, is_count
 from .wide.factor import WideFactor
 from .wide.leaves import Leaves
 from .wide.noisy import NoisyMax
+from .wide.shared_chain import SharedChain
 
 SMALL_TABLE, LARGEST_TABLE = 2**8, 2**20  # cells
 _ALL_TABLES = 2**24  # cells, for the wide factors of a model together
-_BYTES_PER_CELL = 200  # to plan and run a contraction
+BYTES_PER_CELL = 200  # to plan and run a contraction
 
 
 class Wishes(NamedTuple):
@@ -40,6 +42,8 @@ class Wishes(NamedTuple):
     merges: bool = True  # sums that behave alike, whose marginals are then lost
     long_parity_links: bool = False
     memory: float = math.inf
+    totals: Collection[int] = ()  # the counts that get a running total in place of a chain
+    shared_links: bool = True  # in a long count; a sampler's checkpoint has never had them
 
 
 def _none() -> Array:
@@ -58,7 +62,11 @@ class Decomposition:
     ranks: Array = field(default_factory=_none)  # of the model's variables, in the order of reading
     places: Array = field(default_factory=_none)  # of each hidden variable along its path
     stand_ins: Array = field(default_factory=_none)  # for each, the variable that a message names
-    chains: dict[int, Chain] = field(default_factory=dict)  # by the factor's number
+    chains: dict[int, Chain | SharedChain] = field(default_factory=dict)  # by the factor's number
+
+    @property
+    def totals(self) -> Totals | None:
+        return self.tables._structure.network.totals
 
     @property
     def is_determined(self) -> bool:
@@ -74,7 +82,7 @@ class Decomposition:
         return self.leaves.children if self.leaves else _none()
 
     def unshared(self) -> "Decomposition":
-        return replace(self, tables=self.tables._unshared())
+        return replace(self, tables=_tied(self.tables._unshared(), self.totals))
 
     def with_evidence(self, likelihoods: Tensor) -> list[Tensor]:
         """The log values of each part of `tables`, (*batch, cells), the evidence first."""
@@ -96,6 +104,10 @@ class Decomposition:
                 cells = found[number].reshape(*shape, *factor.scopes.shape[:-1], -1)
                 sums = cells.new_zeros(*cells.shape[:-1], factor.log_values.shape[-1])
                 found[number] = sums.index_add(-1, totals.flatten(), cells)
+            elif isinstance(factor, CountFactor) and len(factor._inputs):
+                found[number] = found[number].reshape(
+                    *marginals.shape[:-1], *factor.scopes.shape[:-1], -1
+                )
         return tuple(found)
 
 
@@ -118,6 +130,7 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
     if wishes.drops_leaves and possible is not None:
         leaves = _leaves(model, np.append(owners(sizes)[possible[1]], integers(wishes.asked)))
     kept = {n: each for n, each in model._wide.items() if n not in leaves and len(each._inputs)}
+    tied = {number: kept.pop(number) for number in wishes.totals}
     ranks = _ranks(model, [*kept.values()], possible)
     largest = 0 if leaves and wishes.reads_leaves else _largest(model, kept, wishes)
     factors = [
@@ -128,7 +141,7 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
     chains, places, stand_ins = {}, [_none()], [_none()]
     for number, factor in kept.items():
         chain = chains[number] = _chain(model, factor, ranks, largest, wishes)
-        if (needed := _BYTES_PER_CELL * chain.cells) > wishes.memory:
+        if (needed := BYTES_PER_CELL * chain.cells) > wishes.memory:
             raise BudgetError(
                 f"{model._describe_wide(number)} needs {byte_size(needed)}, more than the memory "
                 f"budget of {byte_size(wishes.memory)}"
@@ -139,10 +152,19 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
         hidden_sizes += chain.hidden_sizes.tolist() * count
         places.append(np.tile(np.arange(length), count))
         stand_ins.append(factor._scopes[:, -1:].repeat(length))
+    first_total = len(sizes) + len(hidden_sizes)
+    for number, factor in tied.items():
+        assert isinstance(factor, CountFactor)
+        factors[number] = factor._on_totals(len(sizes) + len(hidden_sizes))
+        hidden_sizes += [factor.log_values.shape[-1]] * len(factor._inputs)
+        places.append(np.zeros(len(factor._inputs), np.int64))
+        stand_ins.append(factor._inputs[:, -1])
+    members = Ragged.of([row for factor in tied.values() for row in factor._inputs])
+    totals = Totals(first_total + np.arange(len(members)), members) if tied else None
     device = float64_device(model.device)
     return Decomposition(
         model,
-        _with_hidden(model, hidden_sizes, factors),
+        _tied(_with_hidden(model, hidden_sizes, factors), totals),
         Leaves.of([*leaves.values()], network, device) if leaves else None,
         ranks,
         np.concatenate(places),
@@ -154,7 +176,7 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
 def written_out(model: Model, purpose: str) -> Decomposition:
     """With a table for each wide factor, which is refused by name if it is too large."""
     for number, factor in model._wide.items():
-        if _cells(model, factor) > _largest(model, model._wide, Wishes(LARGEST_TABLE)):
+        if cells_of(model, factor) > _largest(model, model._wide, Wishes(LARGEST_TABLE)):
             raise InputError(
                 f"{model._describe_wide(number)} is too wide to be written as a table, "
                 f"which {purpose} needs"
@@ -204,7 +226,7 @@ def _ranks(model: Model, factors: Sequence[WideFactor], possible: Array | None) 
     return np.argsort(np.argsort(turns, kind="stable"))
 
 
-def _cells(model: Model, factor: WideFactor) -> float:
+def cells_of(model: Model, factor: WideFactor) -> float:
     sizes = model._structure.network.cardinalities[factor._scopes[:1]]
     return float(round(2 ** min(np.log2(sizes).sum(), 64)))
 
@@ -213,21 +235,26 @@ def _largest(model: Model, factors: dict[int, WideFactor], wishes: Wishes) -> fl
     """The wish, lowered until all the tables within it fit together."""
     largest = wishes.largest_table
     if largest > SMALL_TABLE:
-        cells = np.array([_cells(model, factor) for factor in factors.values()])
+        cells = np.array([cells_of(model, factor) for factor in factors.values()])
         while largest > SMALL_TABLE and cells[cells <= largest].sum() > _ALL_TABLES:
             largest //= 2
     return largest
 
 
-def _chain(model: Model, factor: WideFactor, ranks: Array, largest: float, wishes: Wishes) -> Chain:
+def _chain(
+    model: Model, factor: WideFactor, ranks: Array, largest: float, wishes: Wishes
+) -> Chain | SharedChain:
     sizes, width = model._structure.network.cardinalities, 1
-    is_small = _cells(model, factor) <= largest
+    is_small = cells_of(model, factor) <= largest
     automaton = factor._automaton(wishes.merges and not is_small)
     if is_small:
         width = factor._inputs.shape[1]
     elif wishes.long_parity_links and automaton.is_parity and (sizes[factor._inputs] == 2).all():
         width = int(math.log2(SMALL_TABLE)) - 2
-    return Chain(factor, automaton, ranks, sizes, width)
+    chain = Chain(factor, automaton, ranks, sizes, width)
+    if width == 1 and wishes.shared_links and is_count(factor) and chain.cells > LARGEST_TABLE:
+        return min(chain, SharedChain(factor, automaton, ranks, sizes), key=lambda each: each.cells)
+    return chain
 
 
 def _fixed(model: Model, factor: WideFactor) -> Factor | FactorStack:
@@ -254,4 +281,10 @@ def _with_hidden(model: Model, sizes: list[int], factors: list[Factor | FactorSt
     names = [*model.variables, *(f"\0{number}" for number in range(len(sizes)))]
     tables._names = Names("variable", len(names), names, "the model")
     tables._set_factors(factors)
+    return tables
+
+
+def _tied(tables: Model, totals: Totals | None) -> Model:
+    if totals and not tables._structure.network.totals:
+        tables._structure = tables._structure.with_totals(totals)
     return tables

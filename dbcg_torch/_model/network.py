@@ -18,6 +18,12 @@ class Totals(NamedTuple):
     variables: Array
     members: Ragged
 
+    def among(self, kept: Array) -> "Totals":
+        """Numbered as those variables are. The others have one state, and so add nothing."""
+        members = self.members.where(np.isin(self.members.values, kept))
+        values = np.searchsorted(kept, members.values)
+        return Totals(np.searchsorted(kept, self.variables), Ragged(values, members.bounds))
+
 
 @dataclass(frozen=True, eq=False)
 class Network:

@@ -1,19 +1,21 @@
 """All that plans depend on: a model without its values. Equal structures are checked once."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from .._arrays import Array, Ragged, boundaries, distinct, flags, integers, ranges
+from .._arrays import Array, Ragged, boundaries, digest, distinct, flags, integers, ranges
 from .._errors import InputError
 from .._runtime.cache import CACHE
 from .factors import Factor, FactorStack
-from .network import Network
+from .network import Network, Totals
 from .wide.factor import WideFactor
 
 MAX_STATES = 10_000_000  # over all variables
@@ -78,6 +80,14 @@ class Structure:
         self.network = Network(sizes, scopes, starts, int(bounds[-1]))
         self._check(name)
 
+    def with_totals(self, totals: Totals) -> "Structure":
+        def tied() -> Structure:
+            other = copy.copy(self)
+            other.network = replace(self.network, totals=totals)
+            return other
+
+        return CACHE.get((self, digest([totals.members.values, totals.members.bounds])), tied)
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -85,6 +95,7 @@ class Structure:
         return self is other or (
             isinstance(other, Structure)
             and self.entries == other.entries
+            and self.network.totals is other.network.totals
             and np.array_equal(self.network.cardinalities, other.network.cardinalities)
         )
 

@@ -1,6 +1,7 @@
 """Counts and noisy nodes, against the tables that they stand for."""
 
 import itertools
+import math
 import pickle
 
 import numpy as np
@@ -10,6 +11,7 @@ from builders import randn
 from oracle import assert_frequencies, assert_marginals, enumerate_model
 
 import dbcg_torch as dbcg
+from dbcg_torch._model.wide import chains
 from dbcg_torch._solving.methods.leaves import leaving_out
 
 SIZES = [2, 3, 2, 2, 2, 3, 2, 2, 2, 2, 2]
@@ -35,6 +37,26 @@ def counted(seed, scores):
     others += [dbcg.Factor(pair, 0.5 * randn(seed, 2, 2)) for pair in ((0, 6), (6, 9), (3, 8))]
     wide = dbcg.CountFactor(SCOPE, scores), count_table(SCOPE, scores)
     return [dbcg.Model(SIZES, [factor, *others]) for factor in wide]
+
+
+@pytest.mark.parametrize("kind", SCORES)
+def test_a_chain_with_shared_links_is_the_same_count(monkeypatch, seed, kind):
+    monkeypatch.setattr(chains.Chain, "cells", 2e6)
+    model, written = counted(seed, SCORES[kind](seed))
+    assert_marginals(dbcg.marginals(model, {0: 1}), enumerate_model(written, {0: 1}))
+    sums = dbcg.marginals(model, factor_marginals=True).factor_marginals[0]
+    cells = dbcg.marginals(written, factor_marginals=True).factor_marginals[0].flatten()
+    by_sum = torch.from_numpy(np.indices([SIZES[v] for v in SCOPE]).sum(0)).flatten()
+    torch.testing.assert_close(sums, by_sum.bincount(cells))
+
+
+@pytest.mark.parametrize("least", [0, 100])
+def test_an_exact_count_takes_memory_in_proportion_to_its_limit(least):
+    """A square for each of the 1,000 variables would take 4 GB."""
+    sums = torch.arange(1001)
+    count = dbcg.CountFactor(range(1000), ((sums >= least) & (sums <= 100)).double().log())
+    log_z = dbcg.log_partition(dbcg.Model([2] * 1000, [count]), method="exact", memory=3e8)
+    assert log_z == pytest.approx(math.log(sum(math.comb(1000, k) for k in range(least, 101))))
 
 
 def diagnostic(seed, strengths=None, findings=4):
@@ -238,7 +260,7 @@ def test_saving_writes_small_factors_out_and_refuses_others_by_name(name, tmp_pa
 def test_a_count_too_large_for_the_memory_is_refused(seed):
     model = dbcg.Model([2] * 5000, [dbcg.CountFactor(range(5000), randn(seed, 5001))])
     with pytest.raises(dbcg.BudgetError, match=r"factor 0 \(a count over 5,000 variables\) needs"):
-        dbcg.marginals(model)
+        dbcg.marginals(model, method="exact")
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._arrays import IMPOSSIBLE, Array, index_on
 from ..._errors import InputError
 from ..._runtime.transforms import as_array, eager, is_tracked, is_transformed
+from ..factors import FactorStack
 from ..tensors import as_floats, picked
 from .factor import WideFactor
 
@@ -96,6 +97,10 @@ class CountFactor(WideFactor):
         downwards = _Counter(self, self._scores.flip(-2), _shortest_cycle(kinds[::-1]), True)
         return min(upwards, downwards, key=lambda counter: counter.most_states)
 
+    def _on_totals(self, first: int) -> FactorStack:
+        """Its scores as the unary tables of new variables, one for each of the stack."""
+        return FactorStack(first + np.arange(len(self._inputs))[:, None], self._scores[..., 0])
+
     def _log_score(self, states: Tensor) -> Tensor:
         seen = states[..., index_on(states.device, self._inputs)]
         if self._worths is not None:
@@ -117,6 +122,11 @@ class CountNode(CountFactor, public=False):
 
     def __repr__(self) -> str:
         return f"CountNode(parents={self._inputs.size}, child={self._child})"
+
+
+def is_count(factor: WideFactor) -> bool:
+    """Of the state indices themselves, and with no child."""
+    return isinstance(factor, CountFactor) and not isinstance(factor, CountNode)
 
 
 @dataclass(frozen=True, eq=False)
