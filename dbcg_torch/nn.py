@@ -75,7 +75,7 @@ class LogPartition(Stored, torch.nn.Module):
             model: The model, or a batch of them.
             evidence: As for `marginals`.
         """
-        prepared = prepare(model, evidence, self._settings, LayerCall)
+        prepared = prepare(model, evidence, self._settings, LayerCall, (), self._state.takes_totals)
         needs = LogZ.about(prepared)
         # Later tables may vary along axes that these ignore, so plans keep whole scopes.
         call = LayerCall(

@@ -6,6 +6,7 @@ import torch
 from oracle import random_model
 
 from dbcg_torch._contraction.engines.engine import Engine
+from dbcg_torch._model.decomposition import Wishes, decompose
 from dbcg_torch._planning.elimination import never
 from dbcg_torch._planning.partition.dependence import Dependence
 from dbcg_torch._planning.partition.partitioner import Bounds, Partitioner
@@ -20,8 +21,14 @@ from dbcg_torch._solving.problems.simplifying import pruned
 CPU = torch.device("cpu")
 
 
-def posed(model, evidence=None):
-    return pruned(pose(prepare(model, evidence, Settings()), Question(), Settings()))
+def posed(model, evidence=None, totals=()):
+    """The counts with those numbers get running totals."""
+    prepared = prepare(model, evidence, Settings())
+    if totals:
+        decomposition = decompose(model, None, Wishes(totals=totals))
+        parts = decomposition.with_evidence(torch.zeros(sum(model.cardinalities)))
+        prepared = prepared._replace(decomposition=decomposition, parts=parts)
+    return pruned(pose(prepared, Question(), Settings()))
 
 
 def plan(seed, alpha, beta, passes=0, **model_options):

@@ -8,6 +8,7 @@ from .._planning.stages.stage import CollapsePlan, plan_collapse
 from .._runtime.clock import Clock
 from .._settings import Settings
 from .chains.kernel import Kernel
+from .chains.totals_kernel import TotalsKernel
 from .target import Target
 
 
@@ -38,6 +39,7 @@ class Kernels:
     def new(self, collapse_plan: CollapsePlan, values: Tensor) -> Kernel:
         target = self._target
         flags = target.all_tables, target.maximises, self._eager
-        kernel = Kernel(collapse_plan, target.engine, self._settings, *flags)
+        kind = TotalsKernel if collapse_plan.network.totals else Kernel
+        kernel = kind(collapse_plan, target.engine, self._settings, *flags)
         kernel.load(values)
         return kernel

@@ -85,6 +85,9 @@ class Sizes:
     ) -> Bounds:
         """Table sizes at which `passes` compiled passes fit in memory, and `sweeps` in the time."""
         collapse, sweep = self._cells_in_memory(chains, passes)
+        widths = (
+            (0, 0, 0) if self.target.network.totals else widths
+        )  # tables do not show their ties
         if self.clock.seconds:
             collapse = min(
                 collapse, max(3e4 * self.clock.seconds / self.target.models, 2 * self.least_cells)

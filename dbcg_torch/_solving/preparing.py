@@ -21,6 +21,7 @@ from .._runtime.devices import default_memory, usable_device
 from .._runtime.transforms import refuse_tracing
 from .._settings import Settings
 from .methods.leaves.leaving_out import decomposed
+from .methods.sampling.counts import with_counts
 from .methods.table import able
 from .problems.conflicts import possible_parts
 from .problems.prepared import Prepared
@@ -34,6 +35,7 @@ def prepare(
     settings: Settings,
     kind: type[Question] = Question,
     asked: Sequence[int] = (),
+    takes_totals: bool = True,
 ) -> Prepared:
     """For that kind of question. No variable that is `asked` about is dropped."""
     factor_marginals = settings.factor_marginals and "factor_marginals" not in kind.ignores
@@ -43,6 +45,13 @@ def prepare(
         wishes = _wishes(model, settings)._replace(merges=not factor_marginals, asked=asked)
         if kind.prefers_tables and any(isinstance(each, NoisyMax) for each in model._wide.values()):
             wishes = wishes._replace(largest_table=LARGEST_TABLE)
+        if (
+            takes_totals
+            and kind.takes_totals
+            and not settings.partition
+            and able(settings.method, "totals")
+        ):
+            wishes = with_counts(model, likelihoods, settings, wishes)
         decomposition = decomposed(model, likelihoods, settings, wishes, kind.leaves)
     decomposition = decomposition.unshared() if factor_marginals else decomposition
     parts, impossible = possible_parts(
@@ -95,4 +104,5 @@ def _wishes(model: Model, settings: Settings) -> Wishes:
         largest_table=SMALL_TABLE if moves_chains else LARGEST_TABLE,
         long_parity_links=bool(able(settings.method, "parity")),
         memory=memory_for(model, settings),
+        shared_links=settings.checkpoint is None,
     )

@@ -14,6 +14,7 @@ from .._errors import InputError
 T = TypeVar("T")
 
 _VERSION = 2
+WITH_TOTALS = " with totals"  # ends the signature of such chains
 _KEPT = 8  # plans, so that a short last batch or a validation set replans nothing
 
 
@@ -31,6 +32,11 @@ class LayerState:
         self.chains: dict[str, Any] = {}  # as they are stored
         self.trusted = True  # whether this process made the chains
         self.plans: dict[Hashable, Any] = {}
+
+    @property
+    def takes_totals(self) -> bool:
+        """Chains that were made without them go on so."""
+        return not self.chains or str(self.chains.get("signature")).endswith(WITH_TOTALS)
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
         plan = self.plans.pop(key) if key in self.plans else make()

@@ -82,6 +82,18 @@ def test_a_sweep_keeps_the_distribution_and_gives_its_beliefs(
         assert_frequencies(found[:-1] / CHAINS, expected, CHAINS)
 
 
+@pytest.mark.parametrize("chains", [CHAINS, 6144])  # which take tiles of 8 and of 16
+def test_a_sweep_reads_more_states_than_a_vector_holds(engine, seed, chains):
+    model = pairwise_model(seed, [18, 3, 35])
+    (program, values), truth = compiled([model], CPU), enumerate_model(model)
+    states = torch.from_numpy(truth.draw(chains, np.random.default_rng(seed)).T).int().contiguous()
+    job = SiteJob(values, states, torch.Generator().manual_seed(seed), [1.0] * 3)
+    program.sweep(program.prepare(values), job)
+    for variable, row in enumerate(states):
+        expected = truth.marginal(variable)
+        assert_frequencies(row.bincount(minlength=len(expected)) / chains, expected, chains)
+
+
 @pytest.mark.parametrize("kind", SIZES)
 def test_turning_clusters_keeps_the_distribution(any_engine, device, seed, kind):
     models, truths, start, generator = in_equilibrium(seed, SIZES[kind], device)

@@ -87,7 +87,7 @@ class TemperedModel(StraightPath):
         if kernel.has_zeros or depth < -IMPOSSIBLE:
             self.penalty = penalty or first_penalty(kernel)
             self.end = softened(kernel, self.penalty, depth)
-        slope = self.end
+        slope, self.is_complete = self.end, self.end is values  # whether it ends at the model
         if unary is not None:  # it holds the zeros of the free variables' tables all the way
             self.end = values.where(index_on(values.device, network.free_cells).bool(), self.end)
             slope = self.end - torch.nn.functional.pad(unary, (0, network.size - network.constant))
@@ -114,7 +114,7 @@ class ClippedModel:
         self._kernel, self._constant = kernel, kernel.network.constant
         self._below = below_peaks(kernel.tables.values, kernel.network.stored_sizes)
         self._depth = min(-float(self._below[:, self._constant :].min()), _DEEPEST)
-        self.is_complete = self._depth < _DEEPEST  # whether it ends at the model itself
+        self.is_complete = self._depth < _DEEPEST and not kernel.has_zeros
 
     def sweep(
         self,

@@ -14,6 +14,7 @@ from ..._planning.simplification.simplify import live_axes, simplify
 from ..._runtime.randomness import Randomness
 from ..._settings import DEFAULT_SECONDS
 from ..annealing.sizing import BRIEF_SHARE
+from ..phases.phase import chosen
 from ..plan import LAST_CALL, SamplingPlan
 from ..sizes import LEAST_CHAINS
 
@@ -38,7 +39,8 @@ class Recombiner:
         models = self._plan.models
         winners = self._tournament(chains.unflatten(1, (models, -1)).clone(), randomness)
         self._keep(self._tournament(torch.stack([self.states, winners], 2), randomness))
-        if models == 1 and chains.shape[1] > 1 and not self._plan.clock.past(LAST_CALL):
+        may_merge = models == 1 and not self._plan.network.totals
+        if may_merge and chains.shape[1] > 1 and not self._plan.clock.past(LAST_CALL):
             scores = self._plan.scores(chains)
             # Equal scores mostly mean copies, which would add nothing.
             distinct = np.unique(-scores.cpu().numpy(), return_index=True)[1]
@@ -62,6 +64,9 @@ class Recombiner:
 
     def _tournament(self, states: Tensor, randomness: Randomness) -> Tensor:
         """Pairs of (variables, models, chains) take the better side of each region, to one."""
+        if self._plan.network.totals:  # they tie all regions together
+            scores = self._plan.scores(states.flatten(1).contiguous()).view(states.shape[1:])
+            return chosen(states.flatten(1), scores.argmax(1, keepdim=True))
         while (count := states.shape[2]) > 1:
             flat, half = states.flatten(1).contiguous(), count // 2
             places = torch.arange(flat.shape[1], device=flat.device).view(-1, count)

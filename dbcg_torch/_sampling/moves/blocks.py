@@ -1,6 +1,7 @@
 """Wide blocks, drawn exactly, in several passes that overlap."""
 
 from ..._planning.partition.partitioner import Partitioning
+from ..chains.kernel import Kernel
 from ..plan import SamplingPlan
 from .move import Layout, Move, Request
 
@@ -11,6 +12,9 @@ _NEW_PASSES = 2  # in each round, so that frozen regions meet new blocks (relati
 class Blocks(Move):
     name = "blocks"
     learns = True
+
+    def serves(self, cheapest: Kernel) -> bool:
+        return not cheapest.network.totals
 
     def planned(self, plan: SamplingPlan, request: Request, cheapest: Layout) -> Layout | None:
         layout = first_layout(plan, request)

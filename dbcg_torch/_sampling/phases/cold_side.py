@@ -11,6 +11,7 @@ from ..._model.network import Network
 from ..._runtime.randomness import Randomness
 from ..annealing.loop import anneal, last
 from ..annealing.path import Path
+from ..chains.fresh import with_totals
 from ..plan import SamplingPlan
 from ..sizes import TILE
 
@@ -31,7 +32,8 @@ def cold_starts(plan: SamplingPlan, states: Tensor) -> Tensor:
 def aligned(network: Network, models: int, count: int, device: torch.device) -> Tensor:
     """(variables, models, count): chain k has every variable in state k, counted around."""
     sizes = index_on(device, network.cardinalities)[:, None, None]
-    return (torch.arange(count, device=device) % sizes).int().repeat(1, models, 1)
+    states = (torch.arange(count, device=device) % sizes).int()
+    return with_totals(network, states).repeat(1, models, 1)
 
 
 def cooled_and_back(

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Ragged
+from ..._arrays import Ragged, index_on
 from ..._contraction.cells import below_peaks, expand_runs, reduce_runs
 from ..._contraction.engines.engine import Engine
 from ..._contraction.engines.job import Job
 from ..._model.network import Network
 from ..._planning.stages.stage import compile_stage
+from ..chains.fresh import with_totals
 from ..chains.kernel import Kernel
 
 _FLOOR = 1e-3  # of a state's probability under the reference
@@ -19,13 +20,13 @@ MASK = 30.0  # nats below its table's peak, from which an entry is taken for a c
 
 
 class Independent:
-    """The unary tables of a network. Log values are (models, their cells)."""
+    """The unary tables of a network's free variables. Log values are (models, states)."""
 
     def __init__(self, network: Network, engine: Engine) -> None:
-        tables = np.arange(len(network.variables))
+        self._network, tables = network, np.searchsorted(network.variables, network.free)
         unary = Network(
             network.cardinalities,
-            Ragged.singles(network.variables),
+            Ragged.singles(network.free),
             network.starts[tables],
             network.constant,
         )
@@ -38,7 +39,7 @@ class Independent:
     def draw(self, values: Tensor, like: Tensor, generator: torch.Generator) -> Tensor:
         states = torch.zeros_like(like)
         self._program.run(Job(values, states, generator), [0])
-        return states
+        return with_totals(self._network, states)
 
 
 def log_reference(kernel: Kernel, means: Tensor) -> Tensor:
@@ -49,4 +50,5 @@ def log_reference(kernel: Kernel, means: Tensor) -> Tensor:
     masks = (below_peaks(values[:, : network.constant], sizes) + MASK).clamp(max=0)
     shown = means[..., : network.constant].to(values.dtype).log()
     log_q = shown.logaddexp(masks[:, None] + math.log(_FLOOR)).flatten(0, 1)
-    return log_q - expand_runs(reduce_runs(log_q.exp(), sizes, "sum").log(), sizes)
+    log_q = log_q - expand_runs(reduce_runs(log_q.exp(), sizes, "sum").log(), sizes)
+    return log_q * index_on(log_q.device, network.free_cells[: network.constant])

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ..._arrays import index_on
 from ..._model.network import Network
+from ..chains.fresh import with_totals
 
 _MOST_STATES = 2**22  # that are scored at a time
 
 
 def label_count(network: Network) -> int:
-    return int(network.cardinalities[network.variables].max(initial=1))
+    return int(network.cardinalities[network.free].max(initial=1))
 
 
 def relabelled(network: Network, states: Tensor, by: Tensor) -> Tensor:
@@ -24,9 +25,9 @@ def relabelled(network: Network, states: Tensor, by: Tensor) -> Tensor:
     count, moved = label_count(network), states + by.int()
     moved.sub_((moved >= count).int(), alpha=count)  # far quicker than a remainder
     if (is_moved := network.cardinalities == count).all():
-        return moved
+        return with_totals(network, moved)
     rows = index_on(states.device, is_moved).bool()
-    return moved.where(rows.view(-1, *[1] * (moved.dim() - 1)), states)
+    return with_totals(network, moved.where(rows.view(-1, *[1] * (moved.dim() - 1)), states))
 
 
 def of_relabellings(network: Network, score: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..._planning.partition.dependence import Dependence
 from ..._planning.partition.partitioner import Bounds, Partitioning
 from ..._runtime.randomness import Randomness
 from ..annealing import loop
-from ..annealing.path import ClippedModel, hardened
+from ..annealing.path import ClippedModel, TemperedModel, hardened
 from ..annealing.race import Trial, race
 from ..annealing.sizing import BRIEF_STEPS, next_size
 from ..chains.fresh import uniform_states
@@ -150,11 +150,13 @@ class PersistentSampler:
 
     def _restart(self, values: Tensor, steps: int, randomness: Randomness) -> Tensor:
         """Anneals without selection, which would leave so few chains one ancestor."""
-        kernel, plan, path = self._kernel, self._plan, ClippedModel(self._kernel)
+        kernel, plan = self._kernel, self._plan
+        # Clipping would leave a count hard from the start, with nothing to lead chains to it.
+        path = TemperedModel(Move(), kernel) if plan.network.totals else ClippedModel(kernel)
         states = uniform_states(plan.network, len(values) * self.chains, randomness.generator)
         shares = (np.arange(1, steps + 1) / steps) ** (1 if steps < 20 else 2)
         states = loop.last(loop.anneal(path, states, shares[:, None].tolist(), randomness))
-        if path.is_complete and not kernel.has_zeros:
+        if path.is_complete:
             return states
         scores = kernel.scores(states).view(-1, self.chains)
         if not (scores > IMPOSSIBLE).any(1).all():

@@ -17,6 +17,7 @@ Ability = (
         "log Z",  # beside its marginals
         "partition",  # to follow one that is given
         "hidden variables",  # to sum out or move a wide factor's together
+        "totals",  # to keep the running total of a count
         "parity",  # to pass a parity table in time linear in its variables
     ]
 )

@@ -38,6 +38,7 @@ class Question:
     maximises: ClassVar[bool] = False
     leaves: ClassVar[LeafRule] = "dropped"
     prefers_tables: ClassVar[bool] = False  # if it cannot sum out hidden variables
+    takes_totals: ClassVar[bool] = True  # in place of the chains of counts
     usual_seconds: ClassVar[float] = DEFAULT_SECONDS  # that an exact answer may take by default
     ignores: ClassVar[Set[str]] = {"factor_marginals"}  # options
 
@@ -146,6 +147,7 @@ class TopStates(MostProbable):
 
     need = "top states"
     prefers_tables = True
+    takes_totals = False
 
     count: int
     margin: float | None = None
@@ -157,6 +159,7 @@ class BestOfSome(Question):
 
     need = "best of some"
     interruptible = True
+    takes_totals = False
 
     variables: Sequence[int]
 

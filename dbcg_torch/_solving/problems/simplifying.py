@@ -32,6 +32,8 @@ def pruned(problem: Problem) -> Problem:
     """Without the states and axes that these values rule out, unless more is gone already."""
     if problem.simplification and not problem.simplification.general:
         return problem
+    if problem.network.totals:  # they need all their sums, and each member's own numbers
+        return unpruned(problem)
     alive = problem.values.alive
     axes = _axes(problem, alive)
     is_whole = alive.all() and axes.all() and not len(problem.values.observed)
@@ -42,7 +44,7 @@ def pruned(problem: Problem) -> Problem:
 def with_descendants(problem: Problem) -> Problem:
     """Keeps apart the tables of variables with no observed descendant, to draw those forwards."""
     network, alive = problem.network, problem.values.alive
-    if not problem.values.is_small:
+    if not problem.values.is_small or network.totals:
         return pruned(problem)
     order, tables = find_descendants(network, problem.values.on_host())
     if not len(order):
@@ -61,7 +63,7 @@ def may_prove(problem: Problem) -> bool:
     values, joint_cells = problem.values, problem.model._structure.joint_cells
     large = len(problem.network.cardinalities) >= _LEAST_VARIABLES and values.is_small
     in_time = (problem.settings.seconds or np.inf) >= _PROVING_SECONDS
-    if values.support is None or not large or not in_time:
+    if values.support is None or not large or not in_time or problem.network.totals:
         return False
     joint = values.on_host()[:, joint_cells]
     constraints = 0 < (~values.support[joint_cells]).sum() <= _MOST_ZEROS
@@ -90,7 +92,7 @@ def with_proof(problem: Problem, proof: Proof | None = None) -> Problem:
 def without_dominated_states(problem: Problem) -> Problem:
     """Removes the states of one model that no wanted state has, if that may repay its cost."""
     network, values, margin = problem.network, problem.values, problem.question.margin
-    if margin is None or is_hard_won(problem) or problem.models > 1:
+    if margin is None or is_hard_won(problem) or problem.models > 1 or network.totals:
         return problem
     if _is_quick(problem) or not values.is_small:
         return problem
@@ -144,6 +146,10 @@ def _general(problem: Problem) -> Simplifier:
         network, structure = problem.network, problem.model._structure
         alive = np.ones(network.state_starts[-1], bool)
         plan = simplify(network, alive, live_axes(network, alive, None))
+        if network.totals:
+            plan = replace(
+                plan, network=replace(plan.network, totals=network.totals.among(plan.variables))
+            )
         return Simplifier(structure, plan, problem.engine.device)
 
     return problem.question.kept(key, make)

@@ -36,6 +36,7 @@ from .margin import with_margin
 
 _AUTOGRAD_MEMORY = 4  # times more than without
 _LEAVES = "exact marginals of the unobserved noisy nodes {}; method 'auto' would sample instead"
+_COUNTS = "a contraction through the model's counts is out of reach"
 _ROUNDING = 2.0**-40  # breaks ties upwards on the way to float32, so log Z stays above any score
 
 
@@ -57,6 +58,8 @@ class ExactMethod(Method):
 
     def prepare(self, problem: Problem, ask: Ask) -> Solver | Declined:
         path, question = problem.settings.checkpoint, problem.question
+        if problem.network.totals:
+            return Declined(problem, _COUNTS)
         if self.has_fallback and path and problem.clock.agreed(lambda: os.path.exists(path)):
             return Declined(problem, "a saved run is to go on")
         if self.has_fallback and path and question.is_endless:
@@ -72,6 +75,9 @@ class ExactMethod(Method):
         ]
 
     def report(self, problem: Problem) -> Report:
+        if problem.network.totals:
+            cost = ExactCost(*[math.inf] * 4, plan=None, lower_bound=True)
+            return Report(problem, "exact", None, {"exact": _COUNTS}, cost)
         outcome, cost = self._planned(problem)
         verb = "answer exactly" if isinstance(outcome, Solver) else None
         return Report(

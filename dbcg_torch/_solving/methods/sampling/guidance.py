@@ -24,11 +24,15 @@ def guided(problem: Problem, plan: SamplingPlan) -> tuple[SamplingPlan, Propagat
 
 
 def _guidance(problem: Problem, plan: SamplingPlan) -> tuple[Propagated, Guide] | None:
-    """None if planning it would take most of its time."""
+    """None if planning it would take most of its time, or no table shows a total's members."""
     clock, network = problem.clock, problem.simplifier.network
     share = _SHARE if problem.values.support is None else _SHARE_WITH_ZEROS
     seconds = share * clock.left_seconds
-    if PLAN_SECONDS_PER_TABLE * len(network.scopes) > 2 * seconds or not network.constant:
+    if (
+        PLAN_SECONDS_PER_TABLE * len(network.scopes) > 2 * seconds
+        or not network.constant
+        or network.totals
+    ):
         return None
     size, pieces = piece_size(problem), []
     for first in range(0, problem.models, size):

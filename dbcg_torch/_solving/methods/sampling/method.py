@@ -39,8 +39,8 @@ class SamplingMethod(Method):
     def abilities(self) -> Set[Ability]:
         answers: set[Ability] = {"marginals", "draws"}
         if self.scheme.anneals:
-            return answers | {"log Z", "hidden variables"}
-        return answers | {"partition"} if self.scheme.blocks else answers
+            return answers | {"log Z", "hidden variables", "totals"}
+        return answers | {"partition" if self.scheme.blocks else "totals"}
 
     def ignores(self, kind: type[Question]) -> Set[str]:
         return self.scheme.ignores

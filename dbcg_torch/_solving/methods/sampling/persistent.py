@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ...._runtime.randomness import Randomness
 from ...._sampling.scheme import Scheme
 from ...._sampling.training.persistent import Chains, PersistentSampler
-from ...._storage.layer_state import LayerState, SavedChains
+from ...._storage.layer_state import WITH_TOTALS, LayerState, SavedChains
 from ...._storage.snapshots import Damage, checked_states
 from ...problems.problem import Problem
 from ...problems.questions import Question
@@ -44,7 +44,9 @@ def _solver(problem: Problem, scheme: Scheme, state: LayerState) -> Solver:
 
     sampler = state.kept((simplifier, size, problem.question.all_tables, problem.engine), plan)
     numbering = simplifier.network.cardinalities.tobytes() + simplifier.variables.tobytes()
-    signature = hashlib.sha256(numbering).hexdigest()
+    signature = hashlib.sha256(numbering).hexdigest() + (
+        WITH_TOTALS if problem.network.totals else ""
+    )
     last = _last_chains(problem, state, signature, sampler)
     randomness = Randomness.derived(problem.engine.device, problem.seed, state.calls + 1)
 

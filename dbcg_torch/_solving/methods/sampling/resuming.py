@@ -30,6 +30,7 @@ def save(problem: Problem, plan: SamplingPlan, state: State) -> None:
         return
     content = {
         "conditioned": problem.values.conditions,
+        "totals": bool(problem.network.totals),
         "directed": bool(len(problem.simplified.descendants)),
         "proof": problem.simplified.proof and stored_proof(problem.simplified.proof),
         "seed": plan.seed,
