@@ -4,6 +4,7 @@ import torch
 
 from ...._sampling.annealed_sampler.earlier import better
 from ...._sampling.annealed_sampler.round import annealed_round, concluded
+from ...._sampling.deep_entries import without_deep_entries
 from ...._sampling.dynamic import dynamic_round
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.rounds import recorded
@@ -20,6 +21,7 @@ class Run:
     """A problem, its plan, and the state that rounds advance. The callback is given the run."""
 
     def __init__(self, problem: Problem, plan: SamplingPlan) -> None:
+        plan = without_deep_entries(plan) if plan.scheme.anneals else plan
         self.problem, (self.plan, self.state) = problem, resumed(problem, plan)
 
     @property

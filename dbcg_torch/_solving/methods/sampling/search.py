@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from ...._sampling.best_state.pool import Pool
 from ...._sampling.best_state.runners_up import add_runners_up
 from ...._sampling.best_state.search import search
+from ...._sampling.deep_entries import without_deep_entries
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.scheme import ANNEALED
 from ...problems.problem import Problem
@@ -36,7 +37,7 @@ class SearchMethod(Method):
         plan = guided(piece, plan)[0] if self.is_guided else plan
         if isinstance(piece.question, TopStates):
             return _top_states(piece, plan, piece.question.count)
-        found = search(plan)
+        found = search(without_deep_entries(plan))
         return StatesAnswer(
             problem=piece,
             method=ANNEALED.name,
