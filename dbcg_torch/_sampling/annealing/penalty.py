@@ -16,7 +16,6 @@ from ..chains.kernel import Kernel, Sweeps
 from ..sizes import LEAST_CHAINS
 
 _PROBING_SWEEPS = 2
-_PRECISION = 1.02  # of the least penalty; a larger one costs a packing some of its members
 
 
 def softened(kernel: Kernel, penalty: float, depth: float = -IMPOSSIBLE) -> Tensor:
@@ -41,37 +40,25 @@ def firm_penalty(kernel: Kernel, states: Tensor, penalty: float, randomness: Ran
     Other defects are frozen in, and a larger penalty would only freeze more.
     """
     states = thinned(states, LEAST_CHAINS, len(kernel.log_offset)).clone()
-    broken = _broken(kernel, states)
-    while (is_loose := broken > 0.5).any():
-        before, broken = broken, _broken_after(kernel, states, 2 * penalty, False, randomness)
-        if not (is_loose & (broken < before / 2)).any():
+    counts = broken(kernel, states)
+    while (is_loose := counts > 0.5).any():
+        before, counts = counts, broken_after(kernel, states, 2 * penalty, False, randomness)
+        if not (is_loose & (counts < before / 2)).any():
             break
         penalty *= 2
     return penalty
 
 
-def least_penalty(kernel: Kernel, best: Tensor, enough: float, randomness: Randomness) -> float:
-    """At which no greedy change of these valid states breaks a constraint, by bisection.
-
-    The search does best with it, since its chains then trade scores and constraints to the end.
-    """
-    low, high = enough / 2**10, enough
-    while high > _PRECISION * low:
-        middle = math.sqrt(low * high)
-        breaks = _broken_after(kernel, best.clone(), middle, True, randomness).mean() > 0.5
-        low, high = (middle, high) if breaks else (low, middle)
-    return _PRECISION * high
-
-
-def _broken_after(
+def broken_after(
     kernel: Kernel, states: Tensor, penalty: float, maximise: bool, randomness: Randomness
 ) -> Tensor:
+    """Sweeps the chains in place, briefly."""
     tables = Tables(softened(kernel, penalty))
     kernel.sweep(states, Sweeps(range(_PROBING_SWEEPS), None, tables, maximise), randomness)
-    return _broken(kernel, states)
+    return broken(kernel, states)
 
 
-def _broken(kernel: Kernel, states: Tensor) -> Tensor:
+def broken(kernel: Kernel, states: Tensor) -> Tensor:
     """The mean number of zeros that each model's chains are in."""
     return (kernel.scores(states) / LOG_ZERO).view(len(kernel.log_offset), -1).mean(1)
 

@@ -28,9 +28,11 @@ from ..chains.kernel import Sweeps, is_sparse
 from ..moves.blocks import PASSES, first_layout
 from ..moves.bounds import wide_widths
 from ..moves.move import Layout, Move, Request
-from ..moves.table import BLOCKS, SINGLE_SITES
+from ..moves.table import BLOCKS, SINGLE_SITES, SWAPS
+from ..phases.phase import scores_of
 from ..plan import LAST_CALL, SamplingPlan
 from ..starts import Flat, Valid
+from .least_penalty import Cheats, least_penalty, repair, with_cheats
 from .pool import Pool
 from .recombining import Recombiner
 
@@ -54,6 +56,8 @@ class _Entry(NamedTuple):
     move: Move
     layout: Layout
     span: tuple[float, float] | None = None  # the inverse temperatures between which chains freeze
+    penalty: float | None = None
+    cheats: Cheats | None = None
 
 
 def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
@@ -77,7 +81,7 @@ def search(plan: SamplingPlan, pool: Pool | None = None) -> Found:
         if is_over():
             return entry, Trial(entry.move.name, math.inf, suffices=True)
         randomness = plan.randomness(next(numbers))
-        entry, states = _run(plan, entry, chains, share, randomness)
+        entry, states = _run(plan, entry, chains, share, best.scores, randomness)
         shortfall = float((upper_bound - best.take(states, randomness)).sum())
         if pool:
             pool.add(states, plan.scores(states))
@@ -108,19 +112,27 @@ def _entries(plan: SamplingPlan, chains: int, randomness: Randomness) -> Iterato
     if not has_sites or is_sparse(plan.network):
         yield planned(BLOCKS, wide)
     if has_sites:  # such collapses leave it pairwise
-        yield planned(SINGLE_SITES, replace(wide, alpha=min(wide.alpha, 2), beta=0))
+        yield (sites := planned(SINGLE_SITES, replace(wide, alpha=min(wide.alpha, 2), beta=0)))
+        kernel = plan.kernels.of(sites.layout.partitioning)
+        if SWAPS.serves(kernel) and plan.network.cardinalities.max() > 2:
+            yield sites._replace(move=SWAPS)
 
 
 def _run(
-    plan: SamplingPlan, entry: _Entry, chains: int, share: float, randomness: Randomness
+    plan: SamplingPlan,
+    entry: _Entry,
+    chains: int,
+    share: float,
+    best: Tensor,
+    randomness: Randomness,
 ) -> tuple[_Entry, Tensor]:
-    """Anneals for that share of the budget. Returns the entry with a better range of temperatures,
-    and whole states.
+    """Anneals for that share of the budget. Returns the entry with a better range of temperatures
+    and a better penalty, and whole states. `best` has the scores to beat.
     """
-    clock, (move, layout, span) = plan.clock, entry
+    clock, (move, layout, span, penalty, cheats) = plan.clock, entry
     layout = move.renewed(plan, _request(plan, layout.bounds, LAST_CALL, randomness), layout)
     kernel = plan.kernels.of(layout.partitioning)
-    path = TemperedModel(move, kernel)
+    path = TemperedModel(move, kernel, penalty)
     hot, cold = span or _widest_span(path)
     sweeps = move.sweeps_per_step(kernel, kernel.is_sparse) if clock.seconds else 1
 
@@ -144,8 +156,15 @@ def _run(
     readings = []
     for states in anneal(path, states, schedule(), randomness, selection):  # noqa: B007, B020
         readings.append(selection.reading)
+    span = _freezing_span(readings)
+    if kernel.has_zeros:
+        cheats = with_cheats(cheats, path, states)
+        repair(path, states, randomness)
+        best = best.maximum(scores_of(kernel, states).amax(1) + kernel.log_offset)
+        penalty = least_penalty(path, states, cheats.least_penalty(best), randomness)
+        span = span if 1 / 2 < penalty / path.penalty < 2 else None
     kernel.sweep(states, Sweeps(range(_POLISHES), maximise=True), randomness)
-    return _Entry(move, layout, _freezing_span(readings)), kernel.complete(states, randomness)
+    return _Entry(move, layout, span, penalty, cheats), kernel.complete(states, randomness)
 
 
 def _widest_span(path: TemperedModel) -> tuple[float, float]:
@@ -158,7 +177,7 @@ def _widest_span(path: TemperedModel) -> tuple[float, float]:
 def _freezing_span(readings: list[Reading]) -> tuple[float, float]:
     """From where the chains stop mixing to where they stop moving. Ties move at any temperature."""
     first, last = readings[0], readings[-1]
-    quick = [each for each in readings if each.autocorrelation < QUICKLY_MIXING]
+    quick = [each for each in readings[2:] if each.autocorrelation < QUICKLY_MIXING]
     # Copies of one frozen chain seem to mix too (dense glasses).
     warm = [each for each in quick if each.moved > first.moved / 4]
     hot = warm[-1].inverse_temperature if warm else first.inverse_temperature / 2
