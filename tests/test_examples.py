@@ -61,6 +61,11 @@ def test_a_parity_check_code_mends_nearly_every_wrong_bit(seed):
     assert received == pytest.approx(0.0766, abs=0.005) and decoded < 0.004
 
 
+def test_every_detection_is_shared_out_among_the_tracks(tmp_path):
+    output = script("scripts/examples/associate_tracks.py", tmp_path / "tracks.png", "--time=1")
+    assert "1.00 at least" in output and (tmp_path / "tracks.png").stat().st_size > 10_000
+
+
 def test_the_benchmark_script_prints_a_board(tmp_path):
     dbcg.save(noisy_copy(), tmp_path / "copy.uai")
     (tmp_path / "copy.uai.MAR").write_text("MAR 2 2 1 0 2 0.62 0.38")
