@@ -18,7 +18,7 @@ from spin_models import Solved
 import dbcg_torch as dbcg
 
 
-def _log_binomials(size):
+def log_binomials(size):
     count = torch.arange(size + 1.0, dtype=torch.float64)
     return count, math.lgamma(size + 1) - (count + 1).lgamma() - (size - count + 1).lgamma()
 
@@ -59,7 +59,7 @@ def crowd(size=100, states=10, pull=5.4):
 
 def triples(size=48, pull=0.85):
     """Every three spins are coupled. Random signs hide the ordered state."""
-    (count, ways), signs = _log_binomials(size), 2.0 * torch.randint(2, (size,)).double() - 1
+    (count, ways), signs = log_binomials(size), 2.0 * torch.randint(2, (size,)).double() - 1
     total, coupling, spin = 2 * count - size, 6 * pull / size**2, torch.tensor([-1.0, 1]).double()
     scores = coupling * total * (total**2 - 3 * size + 2) / 6 + ways
     scopes = torch.combinations(torch.arange(size), 3)
@@ -137,7 +137,7 @@ def curve(seconds, size=100, states=10):
 
 def layer(_, size=40, coupling=0.05):
     """The field on fully connected spins drifts through 0."""
-    (count, ways), everyone = _log_binomials(size), torch.arange(size)
+    (count, ways), everyone = log_binomials(size), torch.arange(size)
     log_partition, misses, total = dbcg.nn.LogPartition(seed=0), [], 2 * count - size
     edges, started = torch.combinations(everyone), time.perf_counter()
     for field in torch.linspace(0.1, -0.2, 61, dtype=torch.float64):
