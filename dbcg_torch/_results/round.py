@@ -25,7 +25,7 @@ class Round(Stored):
         planning_seconds: The part of it that went to planning.
         standard_error: The largest of any marginal, or None before the first estimate.
         marginals: The estimate, as a mapping like a `Result`, or None.
-        move: What a sweep updated: "single sites", those and "clusters", or "blocks".
+        move: What a sweep updated: "single sites", those and "swaps" or "clusters", or "blocks".
         chains: How many ran for each model.
         reason: Why the annealer chose that move and its selection; None for other samplers.
 
