@@ -85,7 +85,7 @@ class TemperedModel(StraightPath):
         values, network = kernel.tables.values, kernel.network
         self.end, self.penalty = values, penalty or 0.0
         if kernel.has_zeros or depth < -IMPOSSIBLE:
-            self.penalty = penalty or first_penalty(kernel)
+            self.penalty = penalty or first_penalty(kernel, depth)
             self.end = softened(kernel, self.penalty, depth)
         slope, self.is_complete = self.end, self.end is values  # whether it ends at the model
         if unary is not None:  # it holds the zeros of the free variables' tables all the way

@@ -21,17 +21,16 @@ _PROBING_SWEEPS = 2
 def softened(kernel: Kernel, penalty: float, depth: float = -IMPOSSIBLE) -> Tensor:
     """The tables with finite zeros. Entries more than `depth` below their peak count as zeros."""
     values, network = kernel.tables.values, kernel.network
-    kept = below_peaks(values, network.stored_sizes) > -depth
-    least = positive_range(values.where(kept, LOG_ZERO), network.stored_sizes)[0]
+    kept, least, _ = _kept(kernel, depth)
     distances = _distances(kept, network) if network.totals else 1
     return values.maximum(expand_runs(least, network.stored_sizes) - penalty * distances)
 
 
-def first_penalty(kernel: Kernel) -> float:
+def first_penalty(kernel: Kernel, depth: float = -IMPOSSIBLE) -> float:
     """From the tables alone: two defects can be at any two states, and gain a usual range."""
-    low, high = positive_range(kernel.tables.values, kernel.network.stored_sizes)
+    _, low, high = _kept(kernel, depth)
     usual = float((high - low).sum() / (high > low).sum().clamp(min=1))
-    return 2 * math.log(kernel.network.constant + 1) + usual
+    return 2 * math.log(kernel.network.constant + 2) + usual
 
 
 def firm_penalty(kernel: Kernel, states: Tensor, penalty: float, randomness: Randomness) -> float:
@@ -61,6 +60,13 @@ def broken_after(
 def broken(kernel: Kernel, states: Tensor) -> Tensor:
     """The mean number of zeros that each model's chains are in."""
     return (kernel.scores(states) / LOG_ZERO).view(len(kernel.log_offset), -1).mean(1)
+
+
+def _kept(kernel: Kernel, depth: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Flags the entries that are not zeros, and gives each table's least and largest of them."""
+    values, sizes = kernel.tables.values, kernel.network.stored_sizes
+    kept = below_peaks(values, sizes) > -depth
+    return kept, *positive_range(values.where(kept, LOG_ZERO), sizes)
 
 
 def _distances(kept: Tensor, network: Network) -> Tensor:
