@@ -13,7 +13,8 @@ import pandas as pd
 import torch
 
 import dbcg_torch as dbcg
-from dbcg_torch._sampling.annealed_sampler import trials
+from dbcg_torch._sampling import repair
+from dbcg_torch._sampling.annealed_sampler import check, trials
 from dbcg_torch._sampling.training import persistent
 
 NO_YES = ["no", "yes"]
@@ -133,6 +134,15 @@ def phases(device, _):
     yield layer(dbcg.ising(1.0 + field, field.expand(10), edges=edges))
 
 
+def constraints(device, _):
+    """With swaps, a repair, deep entries and a running total."""
+    options = SAMPLED | {"alpha": 0, "beta": 0, "sweeps": 2}
+    differ = dbcg.FactorStack(PAIRS[:2], -1e4 * torch.eye(3).to(device))
+    yield dbcg.marginals(dbcg.Model([3] * 3, [differ]), method="annealed", **options)[0]
+    count = dbcg.CountFactor(range(9), (torch.arange(10) == 4).log().to(device))
+    yield dbcg.marginals(dbcg.Model([2] * 9, [count]), method="gibbs", **options)[0]
+
+
 def tagging(device, _):
     torch.manual_seed(0)
     crf, emissions = dbcg.nn.CRF(3, forbidden_ends=[0]), numbers(device, 4, 2, 3).requires_grad_()
@@ -146,7 +156,7 @@ def tagging(device, _):
     crf.decode(emissions, mask), crf.top_paths(emissions, 2)
 
 
-CALLS = building, marginals, results, draws, best_states, training, phases, tagging
+CALLS = building, marginals, results, draws, best_states, training, phases, constraints, tagging
 
 
 def answers(call, device):
@@ -172,7 +182,8 @@ if __name__ == "__main__":
     matplotlib.use("agg")
     warnings.simplefilter("ignore")
     # Every operation is checked in Python, and more steps add no new one.
-    trials.BRIEF_STEPS = persistent._FIRST_STEPS = 4
+    trials.BRIEF_STEPS = persistent._FIRST_STEPS = repair._STEP = 2
+    check.BRIEF_STEPS = 1
     if is_mps := sys.argv[1] == "mps":
         from dbcg_torch._model import tensors
 

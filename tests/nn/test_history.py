@@ -71,7 +71,7 @@ def test_every_exact_call_is_right(calls):
 
 
 @pytest.mark.parametrize("options", [{"method": "annealed"}, {"method": "sbcg", "alpha": 2}])
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.generate])
 @given(calls=st.lists(CALLS, min_size=2, max_size=8))
 def test_every_sampled_call_is_within_its_error(seed, options, calls):
     """`error` holds three standard errors, so twice that is as safe as the other tolerances."""

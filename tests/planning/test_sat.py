@@ -93,7 +93,7 @@ def pigeons(switch):
 
 @pytest.fixture
 def short_patience(monkeypatch):
-    for module in ("_sampling.starts", "_sampling.frozen", "_solving.problems.conflicts"):
+    for module in ("_sampling.solutions", "_sampling.frozen", "_solving.problems.conflicts"):
         monkeypatch.setattr(f"dbcg_torch.{module}.DEFAULT_SECONDS", 0.3)
 
 
@@ -101,7 +101,7 @@ def short_patience(monkeypatch):
 def test_a_state_that_cannot_be_ruled_out_in_time_is_a_doubt(budget, monkeypatch, short_patience):
     """Every chain starts with the switch off, and none is ever free to turn it on."""
     monkeypatch.setattr("dbcg_torch._sampling.verdict._about_models", lambda *_: ())
-    monkeypatch.setattr("dbcg_torch._sampling.starts.Valid._solutions", lambda *_: [np.zeros(15)])
+    monkeypatch.setattr("dbcg_torch._sampling.starts.solutions", lambda *_: [[np.zeros(15)]])
     result = dbcg.marginals(pigeons([0, 0]), method="gibbs", **budget)
     assert "could not rule them out" in result.warning and result[0][1] == 0
 

@@ -134,7 +134,7 @@ def test_a_round_on_a_fake_cuda_device_uses_no_cpu_tensor(estimator):
         states = kernel.complete(states, randomness)
         marginals = kernel.push_down(beliefs.total().unsqueeze(0), collapse_plan.source.constant)
         counts = AllPairs(collapse_plan.source, cuda).added(None, states)
-        energies = TemperedModel(SINGLE_SITES, kernel).energies(states)
+        energies = TemperedModel(SINGLE_SITES, kernel, 16.0).energies(states)
         assert {t.device for t in (states, marginals, counts, energies)} == {cuda}
         with pytest.raises(RuntimeError, match="device"):  # the mode does catch a stray tensor
             states + torch.ones(9, 16)

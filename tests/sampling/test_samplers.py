@@ -82,7 +82,10 @@ def test_annealing_weighs_two_modes_and_gibbs_does_not(seed):
 
 
 def test_annealing_that_meets_no_valid_state_goes_on_from_sat_solutions(monkeypatch, seed):
-    monkeypatch.setattr("dbcg_torch._sampling.annealing.path._PENALTY", 0.0)
+    monkeypatch.setattr("dbcg_torch._sampling.annealing.path.first_penalty", lambda *_: 1e-3)
+    monkeypatch.setattr(
+        "dbcg_torch._sampling.annealed_sampler.arrival.firm_penalty", lambda *_: 1e-3
+    )
     options = {"method": "annealed", "alpha": 0, "beta": 0, "sweeps": 100}
     result = dbcg.marginals(tied_ring(60), seed=seed, **options)
     assert float(result.log_z) == pytest.approx(0, abs=1e-9) and not result.converged  # counted

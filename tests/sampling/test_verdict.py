@@ -37,18 +37,19 @@ def test_error_bars_are_neither_too_narrow_nor_inflated(seed, method):
 
 def test_error_bars_hold_on_a_model_with_three_modes(seed):
     agree = dbcg.FactorStack(torch.combinations(torch.arange(7)), 1.6 * torch.eye(3).double())
-    fields = dbcg.FactorStack(range(7), torch.tensor([0, 0.1, 0.2]).double())
-    model, scores = dbcg.Model([3] * 7, [agree, fields]), []
+    unary = torch.tensor([0, 0.1, 0.2]).double()
+    model = dbcg.Model([3] * 7, [agree, dbcg.FactorStack(range(7), unary)])
     states = torch.cartesian_prod(*[torch.arange(3)] * 7)
     log_z = model.log_score(states).logsumexp(0)
     truth = (model.log_score(states) - log_z).exp()[states[:, 0] == 2].sum()
-    for run in range(40):
-        options = {"sweeps": 80, "chains": 1024, "alpha": 0, "beta": 0, "seed": 100 * seed + run}
-        result = dbcg.marginals(model, method="annealed", **options)
-        assert result.standard_errors[0][2] < 0.05
-        misses = result[0][2] - truth, result.log_z - log_z
-        errors = result.standard_errors[0][2], result.log_z_standard_error
-        scores.append(np.divide(misses, errors))
+    apart = 1e-9 * torch.arange(40).view(-1, 1, 1)  # equal models would share one answer
+    batch = dbcg.Model([3] * 7, [agree, dbcg.FactorStack(range(7), unary + apart)])
+    options = {"sweeps": 80, "chains": 1024, "alpha": 0, "beta": 0, "seed": seed}
+    result = dbcg.marginals(batch, method="annealed", **options)
+    misses = torch.stack([result[0][:, 2] - truth, result.log_z - log_z], 1)
+    errors = torch.stack([result.standard_errors[0][:, 2], result.log_z_standard_error], 1)
+    assert errors[:, 0].max() < 0.05
+    scores = (misses / errors).numpy()
     # The root mean square of 40 Student scores is 1.07 ± 0.14. Bars may err on the wide side.
     spreads = np.sqrt(np.mean(np.square(scores), 0))
     assert (spreads > 1 / 3).all() and (spreads < 2).all()

@@ -10,7 +10,7 @@ from builders import chain, randn, tied_ring, trainable
 from oracle import assert_marginals, complete_model, enumerate_model, random_model
 
 import dbcg_torch as dbcg
-from dbcg_torch._sampling import starts
+from dbcg_torch._sampling import solutions
 
 SETTLED = {"method": "bp", "sweeps": 2000, "tolerance": 1e-12}
 
@@ -164,7 +164,7 @@ def test_a_code_is_decoded(options, seed):
 
 def test_auto_gives_propagations_answer_if_no_chain_can_start(monkeypatch, seed):
     def never(*_):
-        raise starts.NoStart("found no state")
+        raise solutions.NoStart("found no state")
 
     monkeypatch.setattr("dbcg_torch._sampling.starts.Valid.states", never)
     model, word = code(seed)
