@@ -19,8 +19,11 @@ class Swaps(Interleaved):
     name = "swaps"
 
     def serves(self, cheapest: Kernel) -> bool:
-        """Under totals every sweep has swaps already."""
-        return len(cheapest.network.neighbours.values) > 0 and not cheapest.network.totals
+        """Sweeps under totals have them already, and blocks hold a sparse graph's binary pairs."""
+        network = cheapest.network
+        if network.totals or not len(network.neighbours.values):
+            return False
+        return not cheapest.is_sparse or network.cardinalities[network.variables].max() > 2
 
     def sweep(
         self, kernel: Kernel, states: Tensor, sweeps: Sweeps, randomness: Randomness
