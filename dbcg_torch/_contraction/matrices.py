@@ -3,6 +3,7 @@
 A table that many steps share is read once, and its belief is one product over all of them.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from itertools import chain
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, index_on
+from .._arrays import IMPOSSIBLE, Array, index_on
 from .cells import DIFFERENTIABLE_RANGE, add_at, add_columns
 
 _SAFE = 640.0  # terms below e^-708 are lost, and do not matter beside a sum of e^-640
@@ -79,7 +80,15 @@ class Matrices:
                 if self._joint is None:
                     self._joint = joint.new_zeros(len(self._logs), *joint.shape[1:])
                 add_at(self._joint, 0, which, joint)
-            return joint.sum(1)
+            steps, size, models = vectors.shape
+            places = (
+                self._columns[which]
+                + size * torch.arange(steps, device=which.device)[:, None, None]
+            )
+            shares = add_at(
+                joint.new_zeros(steps * size, models), 0, places.flatten(), joint.flatten(0, 2)
+            )
+            return shares.view_as(vectors)
         ratios = above / results
         if tables:
             self._outer.append((which, ratios, vectors))
@@ -107,6 +116,7 @@ class Matrices:
                 )
                 add_columns(total, cells, (beliefs * self._scaled).flatten(0, 2).T)
         if self._joint is not None:
+            cells = self._shape.cells.gather(2, self._columns).flatten()
             add_columns(total, cells, self._joint.flatten(0, 2).T)
         self._outer, self._joint = [], None
 
@@ -125,7 +135,20 @@ class Matrices:
         return self._last[1]
 
     def _terms(self, which: Tensor, sums: Tensor) -> Tensor:
-        return self._logs.index_select(0, which) + sums[:, None]
+        """(steps, kept states, `_columns`, models)"""
+        steps = torch.arange(len(which), device=which.device)[:, None, None]
+        return self._entries.index_select(0, which) + sums[steps, self._columns[which]]
+
+    @functools.cached_property
+    def _columns(self) -> Tensor:
+        """As few for each row as hold all that is not zero, which makes a count's steps quick."""
+        is_possible = (self._logs > IMPOSSIBLE).any(3)
+        order = is_possible.int().argsort(dim=2, descending=True, stable=True)
+        return order[..., : max(1, int(is_possible.sum(2).max()))].contiguous()
+
+    @functools.cached_property
+    def _entries(self) -> Tensor:
+        return self._logs.take_along_dim(self._columns[..., None], 2)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

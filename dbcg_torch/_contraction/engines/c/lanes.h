@@ -9,6 +9,7 @@
 #define R(x) ((real)(x))
 #define LEAST_UNIFORM (R(0.5) / ((word)1 << MANTISSA))
 #define EAGER_DAMPING R(0.125) /* as in `job.py` */
+#define IMPOSSIBLE R(-1e29)    /* as in `_arrays.py` */
 #define SIGN ((word)1 << (8 * sizeof(word) - 1))
 
 typedef real reals __attribute__((vector_size(VECTOR)));

@@ -7,14 +7,20 @@
 
 #define SAFE 1e-278 /* terms below e^-700 are lost, and do not matter beside a sum of this size */
 
+#define NARROW 32 /* a term costs about so many times more in log space */
+
 #define RANK 6 /* steps whose outer products are added at once, which spares the cache */
+
+/* The states between which a row or a column has all that is not zero. */
+typedef struct { int32_t first, end; } Band;
 
 typedef struct {
     reals *entries; /* e^(log value - peak), or the log values when maximising */
     reals *outer;   /* the beliefs over the entries */
+    Band *bands;    /* of each row, and then of each column */
     reals peak;
     const reals *slow[RANK], *fast[RANK];
-    int32_t start, cells, width, waiting, reports;
+    int32_t start, cells, width, waiting, reports, has_bands, is_narrow;
     int32_t alike; /* whether all lanes have one table, whose entries are then packed as scalars */
 } Matrix;
 
@@ -52,6 +58,7 @@ static void report_matrix(const Tile *tile, Matrix *matrix) {
 static void load_matrix(const Tile *tile, const Step *step, Matrix *matrix, int maximises) {
     if (matrix->start == step->matrix) return;
     report_matrix(tile, matrix);
+    matrix->has_bands = matrix->is_narrow = 0;
     matrix->start = step->matrix, matrix->cells = step->cardinality * step->separator_cells;
     matrix->width = step->flipped ? step->separator_cells : step->cardinality;
     reals *entries = matrix->entries, peak = all(-3e38);
@@ -102,6 +109,25 @@ INLINE reals log_term(const Tile *tile, const Step *step, const reals *sums, int
            read_cell(tile, step->matrix + matrix_cell(step, kept, summed), (ints){0});
 }
 
+/* Of each kept state. They make log space as quick as a product for a count or a left-to-right chain. */
+static const Band *bands_of(const Tile *tile, const Step *step, Matrix *matrix) {
+    const int width = matrix->width, height = matrix->cells / width;
+    Band *rows = matrix->bands, *columns = rows + height;
+    if (!matrix->has_bands) {
+        int64_t covered = 0;
+        memset(rows, 0, sizeof(Band) * (height + width));
+        for (int i = 0; i < height; covered += rows[i].end - rows[i].first, i++)
+            for (int j = 0; j < width; j++) {
+                const reals entries = read_cell(tile, step->matrix + i * width + j, (ints){0});
+                if (!lane_sum(choose(entries > IMPOSSIBLE, all(1), all(0)))) continue;
+                rows[i] = (Band){rows[i].end ? rows[i].first : j, j + 1};
+                columns[j] = (Band){columns[j].end ? columns[j].first : i, i + 1};
+            }
+        matrix->has_bands = 1, matrix->is_narrow = NARROW * covered < matrix->cells;
+    }
+    return step->flipped ? columns : rows;
+}
+
 static void matrix_forward(const Tile *tile, const Step *step, const int32_t *index, reals *rows,
                            reals *vector, Matrix *matrix, int maximises) {
     const int size = step->cardinality, cells = step->separator_cells;
@@ -115,19 +141,23 @@ static void matrix_forward(const Tile *tile, const Step *step, const int32_t *in
         peak = larger(peak, sums[state]);
     }
     if (maximises) return multiply(matrix, across, along, sums, size, message, cells, 1);
-    for (int state = 0; state < size; state++) vector[state] = exp_negative(sums[state] - peak);
-    multiply(matrix, across, along, vector, size, results, cells, 0);
-    ints unsafe = {0};
-    for (int kept = 0; kept < cells; kept++) {
-        unsafe |= results[kept] < R(SAFE);
-        message[kept] = peak + matrix->peak + logarithm(results[kept]);
+    results[cells] = all(matrix->is_narrow);
+    if (!matrix->is_narrow) {
+        for (int state = 0; state < size; state++) vector[state] = exp_negative(sums[state] - peak);
+        multiply(matrix, across, along, vector, size, results, cells, 0);
+        for (int kept = 0; kept < cells; kept++) {
+            results[cells] = choose(results[kept] < R(SAFE), all(1), results[cells]);
+            message[kept] = peak + matrix->peak + logarithm(results[kept]);
+        }
     }
-    results[cells] = choose(unsafe, all(1), all(0));
-    for (int kept = 0; kept < cells && lane_sum(results[cells]); kept++) {
+    if (!lane_sum(results[cells])) return;
+    const Band *bands = bands_of(tile, step, matrix);
+    for (int kept = 0; kept < cells; kept++) {
+        const int first = bands[kept].first, end = bands[kept].end + !bands[kept].end;
         reals most = all(-3e38), total = all(0);
-        for (int state = 0; state < size; state++)
+        for (int state = first; state < end; state++)
             most = larger(most, log_term(tile, step, sums, kept, state));
-        for (int state = 0; state < size; state++)
+        for (int state = first; state < end; state++)
             total += exp_negative(log_term(tile, step, sums, kept, state) - most);
         results[kept] = message[kept] = most + logarithm(total);
     }
@@ -138,10 +168,12 @@ static void matrix_backward(const Tile *tile, const Step *step, const int32_t *i
     const int size = step->cardinality, cells = step->separator_cells;
     reals *results = vector + size, *sums = results + cells + 1, *above = beliefs + step->message;
     reals *shares = vector;
+    load_matrix(tile, step, matrix, 0);
     if (lane_sum(results[cells])) {
-        for (int state = 0; state < size; state++) {
-            shares[state] = all(0);
-            for (int kept = 0; kept < cells; kept++) {
+        const Band *bands = bands_of(tile, step, matrix);
+        memset(shares, 0, sizeof(reals) * size);
+        for (int kept = 0; kept < cells; kept++)
+            for (int state = bands[kept].first; state < bands[kept].end; state++) {
                 reals joint = above[kept] *
                               exp_negative(log_term(tile, step, sums, kept, state) - results[kept]);
                 shares[state] += joint;
@@ -149,9 +181,7 @@ static void matrix_backward(const Tile *tile, const Step *step, const int32_t *i
                     EACH_LANE tile->sums[lane][step->matrix + matrix_cell(step, kept, state)] +=
                         joint[lane];
             }
-        }
     } else {
-        load_matrix(tile, step, matrix, 0);
         for (int kept = 0; kept < cells; kept++) results[kept] = above[kept] / results[kept];
         if (step->watched) {
             matrix->slow[matrix->waiting] = step->flipped ? vector : results;

@@ -1,7 +1,5 @@
 /* Swaps of the states of two variables. `torch_swaps.py` describes the move. */
 
-#define IMPOSSIBLE R(-1e29) /* as in `_arrays.py` */
-
 /* List i has the values from bounds[i] to bounds[i + 1]. */
 typedef struct { const int32_t *bounds, *values; } Lists;
 

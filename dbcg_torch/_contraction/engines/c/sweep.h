@@ -112,15 +112,15 @@ int NAMED(sweep)(const Job *job, const Stage *stages, const int32_t *schedule, i
         if (first == end) continue;
         const unsigned control = flush_denormals();
         reals *space = aligned_alloc(VECTOR, VECTOR * (room + tiles_at_once(job) * tile_gap(job)));
-        char *zeros = calloc((job->beliefs ? room : 0) + 2 * entries + 1, VECTOR);
+        char *zeros = calloc((job->beliefs ? room : 0) + 3 * entries + 1, VECTOR);
         Tile tiles[MOST_TILES];
         failed |= !space || !zeros;
         for (int count; space && zeros && first < end; first += count * LANES) {
             count = read_tiles(job, tiles, (ints *)(space + room), first, end);
             reals *aligned = (reals *)(zeros + (-(uintptr_t)zeros & (VECTOR - 1)));
-            Matrix matrix = {aligned, aligned + entries};
+            Matrix matrix = {aligned, aligned + entries, (Band *)(aligned + 2 * entries)};
             for (int64_t i = 0; i < updates; i++)
-                update(job, stages + schedule[i], tiles, count, space, aligned + 2 * entries,
+                update(job, stages + schedule[i], tiles, count, space, aligned + 3 * entries,
                        &matrix);
             if (job->draws) write_tiles(job, tiles, count);
         }
