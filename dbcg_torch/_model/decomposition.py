@@ -69,6 +69,10 @@ class Decomposition:
         return self.tables._structure.network.totals
 
     @property
+    def shares_links(self) -> bool:
+        return any(isinstance(chain, SharedChain) for chain in self.chains.values())
+
+    @property
     def is_determined(self) -> bool:
         """Whether the model's variables determine the hidden ones, so that a maximum is a sum."""
         return not any(

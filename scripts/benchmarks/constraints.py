@@ -111,7 +111,7 @@ def packing(seconds, size=750):
 
 def counts(seconds, size=10_000):
     """Exactly k of many variables, of which half are three times as likely to be on."""
-    unary, found = torch.tensor([[0, 0], [0, math.log(3)]]).double().repeat(size // 2, 1), []
+    unary, found = torch.tensor([[1, 1], [1, 3.0]]).double().log().repeat(size // 2, 1), []
     for on in (100, size // 2):
         fixed = dbcg.CountFactor(range(size), (torch.arange(size + 1) == on).double().log())
         model, started = (

@@ -179,7 +179,13 @@ def pose(
         flat = [batch.flat(part.detach()) for part in parts]
         check_values(model._structure, flat[1:], model._name)
         leaves = decomposition.leaves and decomposition.leaves.flattened(batch.shape, engine.device)
-        values = LogValues(model._structure, flat, batch.shape.numel(), leaves)
+        values = LogValues(
+            model._structure,
+            flat,
+            batch.shape.numel(),
+            leaves,
+            follows_zeros=not decomposition.shares_links,
+        )
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
     return Problem(

@@ -23,11 +23,13 @@ class LogValues:
     models: int
     leaves: Leaves | None = None  # that the tables leave out
     conditions: bool = True  # on what every row observes; older checkpoints did not
+    follows_zeros: bool = True  # beyond the evidence's; that would unshare a long count's links
 
     def rows(self, rows: slice | Tensor) -> "LogValues":
         parts = [part if len(part) == 1 else part[rows] for part in self.parts]
         count = len(range(self.models)[rows] if isinstance(rows, slice) else rows)
-        return LogValues(self.structure, parts, count, self.leaves and self.leaves.rows(rows))
+        leaves = self.leaves and self.leaves.rows(rows)
+        return LogValues(self.structure, parts, count, leaves, follows_zeros=self.follows_zeros)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -88,7 +90,8 @@ class LogValues:
         network = self.structure.network
         if self.support is None:
             return np.ones(network.state_starts[-1], bool)
-        return live_states(network, self.support)
+        is_ignored = np.arange(network.size) >= network.state_starts[-1]
+        return live_states(network, self.support | (is_ignored & (not self.follows_zeros)))
 
     def fingerprint(self) -> str:
         network = self.structure.network
