@@ -22,7 +22,7 @@ from ..rounds import may_plan, measure_dependence, run_sweeps, some_chains
 from ..state import State
 from .check import checked
 from .next_run import is_time_to_anneal, new_run
-from .run import advanced, briefly
+from .run import advanced, briefly_annealed
 from .trials import pilot
 
 _DOUBTFUL_LOG_Z = 0.3  # a standard error
@@ -75,7 +75,8 @@ def concluded(state: State, plan: SamplingPlan) -> State:
         return state
     randomness = plan.randomness(state.rounds)
     rushed = replace(state, annealing=state.run._replace(end=1.0))
-    return briefly(rushed, plan, (3, 1), (BRIEF_SHARE, BRIEF_SHARE), randomness)
+    rushed = briefly_annealed(rushed, plan, 3, BRIEF_SHARE, randomness)
+    return run_sweeps(rushed, plan, plan.clock.aside(1, BRIEF_SHARE), randomness)
 
 
 def _counted(state: State, plan: SamplingPlan) -> State:

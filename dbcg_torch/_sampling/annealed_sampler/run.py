@@ -14,7 +14,6 @@ from ..annealing.selection import Carried
 from ..annealing.sizing import BRIEF_STEPS
 from ..annealing.stops import Journey, Population
 from ..plan import SamplingPlan
-from ..rounds import run_sweeps
 from ..state import State
 from .arrival import arrived
 from .check import checked
@@ -42,24 +41,19 @@ def finished(state: State, plan: SamplingPlan, randomness: Randomness) -> State:
     return arrived(ended, plan, journey.selection, randomness)
 
 
-def briefly(
-    state: State,
-    plan: SamplingPlan,
-    sweeps: tuple[int | None, int | None],
-    shares: tuple[float, float],
-    randomness: Randomness,
+def briefly_annealed(
+    state: State, plan: SamplingPlan, sweeps: int | None, share: float, randomness: Randomness
 ) -> State:
-    """Anneals and then samples, each within so many sweeps and such a share of the time.
+    """Within so many sweeps and such a share of the time.
 
     A budget of sweeps does not count them, and the estimate is never marked converged.
     """
-    state = advanced(state, plan, plan.clock.aside(sweeps[0], shares[0]), randomness)
+    state = advanced(state, plan, plan.clock.aside(sweeps, share), randomness)
     if state.run.position < 1:
         state = finished(state, plan, randomness)
     assert state.averages is not None
     state = replace(state, averages=state.averages._replace(origin="brief"))
-    state = checked(state, plan, randomness)
-    return run_sweeps(state, plan, plan.clock.aside(sweeps[1], shares[1]), randomness)
+    return checked(state, plan, randomness)
 
 
 def _along(

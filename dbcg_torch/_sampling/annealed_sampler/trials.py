@@ -21,7 +21,7 @@ from ..rounds import run_sweeps
 from ..sizes import LEAST_CHAINS, group_count
 from ..starts import Flat
 from ..state import Annealing, State
-from .run import briefly
+from .run import briefly_annealed
 
 _PILOT_CHAINS, _TRIAL_CHAINS = 256, 64  # in all, and of each model
 _RACING_MODELS = 64  # of a batch
@@ -47,7 +47,8 @@ def pilot(plan: SamplingPlan, randomness: Randomness) -> State:
     state = State(SINGLE_SITES, layout, nothing, 1, None, unknown, reason="a pilot comes first")
     state = _started(state, plan, chains, randomness)
     sweeps = BRIEF_STEPS * state.run.sweeps_per_step
-    return briefly(state, plan, (sweeps, sweeps), (BRIEF_SHARE, BRIEF_SHARE), randomness)
+    state = briefly_annealed(state, plan, sweeps, BRIEF_SHARE, randomness)
+    return run_sweeps(state, plan, plan.clock.aside(sweeps, BRIEF_SHARE), randomness)
 
 
 def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[State, SamplingPlan]:
@@ -72,7 +73,7 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
 
     def tried(entry: State) -> tuple[State, Trial]:
         started = _started(entry, cold, chains, randomness)
-        arrived = briefly(started, cold, (sweeps, 1), (share / 2, share / 3), randomness)
+        arrived = briefly_annealed(started, cold, sweeps, share / 2, randomness)
         ended = run_sweeps(arrived, cold, cold.clock.aside(sweeps, share / 3), randomness)
         moved = (ended.states != arrived.states).float().mean(1)
         kernel = cold.kernels.of(ended.partitioning)
