@@ -49,4 +49,4 @@ class Repair:
             are_valid = (kernel.scores(states) > IMPOSSIBLE).view(count, -1)
             if are_valid.float().mean(1).min() > 0.5 or plan.clock.past(deadline):
                 break
-        return states.view(len(states), count, -1), are_valid
+        return states.view(len(states), count, self.chains), are_valid

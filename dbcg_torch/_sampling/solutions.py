@@ -40,9 +40,9 @@ def solutions(
     ]
     repair = Repair(plan, allowed, 2 * max(search.wanted for search in searches))
 
-    def is_late(share: float) -> bool:
+    def is_late() -> bool:
         taken = time.monotonic() - started
-        is_past = clock.past(share) if clock.seconds else taken > share * DEFAULT_SECONDS
+        is_past = clock.past(LAST_CALL) if clock.seconds else taken > DEFAULT_SECONDS
         return clock.interrupted or (is_past and taken > _LEAST_SEARCH)
 
     for effort in itertools.count():
@@ -54,9 +54,10 @@ def solutions(
             searches[row].found += list(chains[valid])
             searches[row].solve(repair.seconds(effort), randomness)
         if all(search.found for search in searches):
-            if is_late(_CONTENT) or not any(search.lacks for search in searches):
+            is_long = clock.past(_CONTENT) or repair.seconds(effort) > _CONTENT * DEFAULT_SECONDS
+            if is_long or not any(search.lacks for search in searches):
                 break
-        elif is_late(LAST_CALL):
+        elif is_late():
             cause = "found no state that meets the model's constraints in the time given"
             raise KeyboardInterrupt if clock.interrupted else NoStart(cause)
     return [search.found for search in searches]
@@ -91,6 +92,7 @@ class _Search:
                 if (solution := self._constraints.solve(randomness.rng)) is None:
                     raise Contradiction(self._model)
                 self.found.append(solution)
+                self._credit *= not self._plan.clock.past(LAST_CALL)
             self._constraints = self._constraints if self.lacks else None
         except Undecided:
             pass

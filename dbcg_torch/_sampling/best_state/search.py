@@ -160,6 +160,7 @@ def _run(
     if kernel.has_zeros:
         cheats = with_cheats(cheats, path, states)
         repair(path, states, randomness)
+    if cheats and not clock.past(LAST_CALL):
         best = best.maximum(scores_of(kernel, states).amax(1) + kernel.log_offset)
         penalty = least_penalty(path, states, cheats.least_penalty(best), randomness)
         span = span if 1 / 2 < penalty / path.penalty < 2 else None
