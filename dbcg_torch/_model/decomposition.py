@@ -43,7 +43,7 @@ class Wishes(NamedTuple):
     long_parity_links: bool = False
     memory: float = math.inf
     totals: Collection[int] = ()  # the counts that get a running total in place of a chain
-    shared_links: bool = True  # in a long count; a sampler's checkpoint has never had them
+    shared_links: bool = True  # in a long count; factor marginals and checkpoints rule them out
 
 
 def _none() -> Array:
@@ -144,7 +144,7 @@ def decompose(model: Model, possible: Array | None, wishes: Wishes) -> Decomposi
     hidden_sizes: list[int] = []
     chains, places, stand_ins = {}, [_none()], [_none()]
     for number, factor in kept.items():
-        chain = chains[number] = _chain(model, factor, ranks, largest, wishes)
+        chain = chains[number] = chain_of(model, factor, ranks, largest, wishes)
         if (needed := BYTES_PER_CELL * chain.cells) > wishes.memory:
             raise BudgetError(
                 f"{model._describe_wide(number)} needs {byte_size(needed)}, more than the memory "
@@ -245,7 +245,7 @@ def _largest(model: Model, factors: dict[int, WideFactor], wishes: Wishes) -> fl
     return largest
 
 
-def _chain(
+def chain_of(
     model: Model, factor: WideFactor, ranks: Array, largest: float, wishes: Wishes
 ) -> Chain | SharedChain:
     sizes, width = model._structure.network.cardinalities, 1

@@ -42,15 +42,11 @@ def prepare(
     likelihoods = _likelihoods(model, evidence)
     decomposition = Decomposition(model, model)
     if model._wide:
-        wishes = _wishes(model, settings)._replace(merges=not factor_marginals, asked=asked)
+        wishes = _wishes(model, settings, factor_marginals)._replace(asked=asked)
         if kind.prefers_tables and any(isinstance(each, NoisyMax) for each in model._wide.values()):
             wishes = wishes._replace(largest_table=LARGEST_TABLE)
-        if (
-            takes_totals
-            and kind.takes_totals
-            and not settings.partition
-            and able(settings.method, "totals")
-        ):
+        takes_totals = takes_totals and kind.takes_totals and not settings.partition
+        if takes_totals and able(settings.method, "totals"):
             wishes = with_counts(model, likelihoods, settings, wishes)
         decomposition = decomposed(model, likelihoods, settings, wishes, kind.leaves)
     decomposition = decomposition.unshared() if factor_marginals else decomposition
@@ -98,11 +94,12 @@ def _likelihoods(model: Model, evidence: Evidence) -> Tensor:
     return likelihoods
 
 
-def _wishes(model: Model, settings: Settings) -> Wishes:
+def _wishes(model: Model, settings: Settings, factor_marginals: bool) -> Wishes:
     moves_chains = settings.partition is None and able(settings.method, "hidden variables")
     return Wishes(
         largest_table=SMALL_TABLE if moves_chains else LARGEST_TABLE,
         long_parity_links=bool(able(settings.method, "parity")),
         memory=memory_for(model, settings),
-        shared_links=settings.checkpoint is None,
+        merges=not factor_marginals,
+        shared_links=not factor_marginals and settings.checkpoint is None,
     )

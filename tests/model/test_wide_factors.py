@@ -44,10 +44,6 @@ def test_a_chain_with_shared_links_is_the_same_count(monkeypatch, seed, kind):
     monkeypatch.setattr(chains.Chain, "cells", 2e6)
     model, written = counted(seed, SCORES[kind](seed))
     assert_marginals(dbcg.marginals(model, {0: 1}), enumerate_model(written, {0: 1}))
-    sums = dbcg.marginals(model, factor_marginals=True).factor_marginals[0]
-    cells = dbcg.marginals(written, factor_marginals=True).factor_marginals[0].flatten()
-    by_sum = torch.from_numpy(np.indices([SIZES[v] for v in SCOPE]).sum(0)).flatten()
-    torch.testing.assert_close(sums, by_sum.bincount(cells))
 
 
 @pytest.mark.parametrize("least", [0, 100])

@@ -3,11 +3,13 @@
 Only a chain can be contracted, or hold messages. A total costs a sampler next to nothing.
 """
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
 from ...._arrays import IMPOSSIBLE
-from ...._model.decomposition import BYTES_PER_CELL, SMALL_TABLE, Wishes, cells_of
+from ...._model.decomposition import BYTES_PER_CELL, SMALL_TABLE, Wishes, cells_of, chain_of
 from ...._model.model import Model
 from ...._model.network import primal_graph
 from ...._model.wide.counts import is_count
@@ -29,30 +31,32 @@ def with_counts(model: Model, likelihoods: Tensor, settings: Settings, wishes: W
     totals = wishes._replace(totals=[number for number, each in wide.items() if is_count(each)])
     if not totals.totals:
         return wishes
-    if (path := settings.checkpoint) and (
-        saved := Ranks(settings.distributed).decide(lambda: read_checkpoint(path))
-    ):
-        return totals if isinstance(saved[1], dict) and saved[1].get("totals") else wishes
-    if wishes.largest_table > SMALL_TABLE:  # it cannot move a chain
+    if saved := _checkpoint(settings):
+        return totals if saved.get("totals") else wishes
+    if wishes.largest_table > SMALL_TABLE:  # the method cannot move a chain
         return totals
     model._check_wide()
-    sizes, states, terms, cells = model._structure.network.cardinalities, 1, 0.0, 0.0
-    for count in map(wide.get, totals.totals):
-        inputs = sizes[count._inputs[0]]
-        along = inputs * count._automaton(wishes.merges).state_counts(
-            np.arange(len(inputs)), inputs
-        )
-        states = max(states, int(along.max()))
-        terms += len(count._inputs) * float(along @ along.astype(float))
-        cells += (2 * along.sum() + along.max() ** 2) if wishes.shared_links else along @ along / 8
-    seconds = terms * Costs.on_cpu(True, 2).product
-    if BYTES_PER_CELL * cells > wishes.memory or seconds > (settings.time or DEFAULT_SECONDS):
+    ranks, counts = np.arange(len(model.cardinalities)), [wide[n] for n in totals.totals]
+    chains = [chain_of(model, count, ranks, SMALL_TABLE, wishes) for count in counts]
+    hidden = np.concatenate([chain.hidden_sizes for chain in chains]).astype(float)
+    seconds = hidden @ hidden * Costs.on_cpu(True, 2).product
+    fits = BYTES_PER_CELL * max(chain.cells for chain in chains) <= wishes.memory
+    if not fits or seconds > (settings.time or DEFAULT_SECONDS):
         return totals
-    has_other_chains = len(totals.totals) < len(wide)
-    return wishes if has_other_chains or _may_be_narrow(model, likelihoods, states) else totals
+    has_other_chains = len(counts) < len(wide)
+    is_useful = has_other_chains or _may_be_narrow(model, likelihoods, hidden.max(initial=1))
+    return wishes if is_useful else totals
 
 
-def _may_be_narrow(model: Model, likelihoods: Tensor, states: int) -> bool:
+def _checkpoint(settings: Settings) -> dict[str, Any] | None:
+    """What there is to resume. A damaged one is refused later."""
+    if (path := settings.checkpoint) is None:
+        return None
+    saved = Ranks(settings.distributed).decide(lambda: read_checkpoint(path))
+    return saved[1] if saved and isinstance(saved[1], dict) else None
+
+
+def _may_be_narrow(model: Model, likelihoods: Tensor, states: float) -> bool:
     """Whether its tables leave room in a contraction for a hidden variable of so many states."""
     network, scopes = model._structure.network, model._structure.scopes
     possible = (likelihoods.detach().reshape(-1, likelihoods.shape[-1]) > IMPOSSIBLE).cpu().numpy()
@@ -61,8 +65,7 @@ def _may_be_narrow(model: Model, likelihoods: Tensor, states: int) -> bool:
     def is_narrow() -> bool:
         graph = primal_graph(scopes.where(is_open[scopes.values]), len(is_open))
         remaining = Elimination(graph, network.cardinalities, np.arange(len(is_open)))
-        return len(remaining.min_fill(Limit(cells=_HOPELESS_STEP / states, any_size=1))) == len(
-            is_open
-        )
+        order = remaining.min_fill(Limit(cells=_HOPELESS_STEP / states, any_size=1))
+        return len(order) == len(is_open)
 
     return CACHE.get((model._structure, is_open.tobytes(), states), is_narrow)
