@@ -257,7 +257,8 @@ def chain_of(
         width = int(math.log2(SMALL_TABLE)) - 2
     chain = Chain(factor, automaton, ranks, sizes, width)
     if width == 1 and wishes.shared_links and is_count(factor) and chain.cells > LARGEST_TABLE:
-        return min(chain, SharedChain(factor, automaton, ranks, sizes), key=lambda each: each.cells)
+        shared = SharedChain(factor, automaton, ranks, sizes)
+        return shared if shared.cells < chain.cells else chain
     return chain
 
 

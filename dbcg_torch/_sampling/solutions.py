@@ -49,9 +49,10 @@ def solutions(
         lacking = np.flatnonzero([search.lacks for search in searches])
         rows = index_on(allowed.device, flags(len(models), lacking)).bool()
         states, are_valid = repair.attempt(rows, effort, LAST_CALL, randomness)
-        states, are_valid = states.permute(1, 2, 0).cpu().numpy(), are_valid.cpu().numpy()
-        for row, chains, valid in zip(lacking, states, are_valid, strict=True):
-            searches[row].found += list(chains[valid])
+        for row, chains, valid in zip(
+            lacking, states.cpu().unbind(1), are_valid.cpu(), strict=True
+        ):
+            searches[row].found += list(chains[:, valid].T.numpy())
             searches[row].solve(repair.seconds(effort), randomness)
         if all(search.found for search in searches):
             is_long = clock.past(_CONTENT) or repair.seconds(effort) > _CONTENT * DEFAULT_SECONDS

@@ -19,8 +19,8 @@ class CompiledSwapper:
         is_link = are_links(network)[tables_of.values]
         links, scopes = tables_of.where(is_link), network.scopes
         neighbours = Ragged(scopes.sums(scopes.values)[links.values] - links.owners, links.bounds)
-        lists = tables_of.where(~is_link), totals_of, links, neighbours
-        lists += () if network.labels is None else tuple(names)
+        lists = [tables_of.where(~is_link), totals_of, links, neighbours]
+        lists += [] if network.labels is None else names
         self._lists = [a.astype(np.int32) for each in lists for a in (each.bounds, each.values)]
         self._active, self._sizes = (
             array.astype(np.int32) for array in (network.variables, network.cardinalities)

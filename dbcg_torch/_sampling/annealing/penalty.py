@@ -73,10 +73,10 @@ def _distances(kept: Tensor, network: Network) -> Tensor:
     """Of each sum from the nearest that is allowed, which leads the chains there; elsewhere 1."""
     assert network.totals
     variables = owners(network.cardinalities)
-    cells = np.flatnonzero(np.isin(variables, network.totals.variables))
+    sums = np.flatnonzero(np.isin(variables, network.totals.variables))
     apart = network.constant  # so that no other total's sums are ever the nearest
-    places = index_on(kept.device, cells + apart * variables[cells])
-    cells = index_on(kept.device, cells)
+    places = index_on(kept.device, sums + apart * variables[sums])
+    cells = index_on(kept.device, sums)
     below = places.where(kept[:, cells], -apart).cummax(1).values
     above = (-places).where(kept[:, cells], -places[-1] - apart).flip(1).cummax(1).values.flip(1)
     nearest = torch.minimum(places - below, -above - places).clamp(min=1)

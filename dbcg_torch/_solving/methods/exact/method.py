@@ -76,7 +76,7 @@ class ExactMethod(Method):
 
     def report(self, problem: Problem) -> Report:
         if problem.network.totals:
-            cost = ExactCost(*[math.inf] * 4, plan=None, lower_bound=True)
+            cost = ExactCost(math.inf, math.inf, math.inf, math.inf, None, lower_bound=True)
             return Report(problem, "exact", None, {"exact": _COUNTS}, cost)
         outcome, cost = self._planned(problem)
         verb = "answer exactly" if isinstance(outcome, Solver) else None
