@@ -130,9 +130,9 @@ def test_the_best_matching_is_found(seed, clash):
 def test_a_packing_is_searched_with_the_least_penalty_that_forbids(monkeypatch, seed):
     from dbcg_torch._sampling.best_state import search
 
-    penalties, least = [], search.least_penalty
+    penalties, least = [], search.next_penalty
     monkeypatch.setattr(
-        search, "least_penalty", lambda *a: penalties.append(least(*a)) or penalties[-1]
+        search, "next_penalty", lambda *a: penalties.append(least(*a)) or penalties[-1]
     )
     edges = (randn(seed, 150, 150) > 0.5).triu(1).nonzero()
     apart = dbcg.FactorStack(edges, torch.tensor([[1, 1], [1, 0]]).log())

@@ -9,6 +9,7 @@ from builders import flat, randn, trainable
 from oracle import assert_frequencies, assert_marginals, enumerate_model
 
 import dbcg_torch as dbcg
+from dbcg_torch._sampling.annealed_sampler import trials
 from dbcg_torch._solving.methods.sampling import counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::dbcg_torch.ConvergenceWarning")
@@ -111,6 +112,19 @@ def test_a_count_over_ten_thousand_variables_is_sampled(seed):
     drawn = dbcg.sample(model, 32, method="gibbs", chains=32, sweeps=20, seed=seed)
     assert (drawn.sum(1) == 20).all()
     assert_frequencies(drawn[:, 1::2].sum()[None] / 640, torch.tensor([0.75]).numpy(), 640)
+
+
+def test_constraints_that_would_freeze_the_chains_too_early_are_softened(monkeypatch, seed):
+    """A matching of binary variables, in which no swap keeps both a row and a column."""
+    cells, scores = torch.arange(144).view(12, 12), 3 * randn(seed, 144, 1) * torch.arange(2)
+    once = dbcg.CountFactor(torch.cat([cells, cells.T]), (torch.arange(13) == 1).log())
+    model = dbcg.Model([2] * 144, [once, dbcg.FactorStack(range(144), scores)])
+    penalties, trial = [], trials._trial
+    monkeypatch.setattr(
+        trials, "_trial", lambda *a: penalties.append(a[1].run.penalty) or trial(*a)
+    )
+    dbcg.marginals(model, sweeps=100, seed=seed)
+    assert len(penalties) == 2 and 2 < penalties[1] < penalties[0]
 
 
 def test_a_run_with_totals_resumes(tmp_path, seed):

@@ -3,15 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from torch import Tensor
+
 from ..._arrays import IMPOSSIBLE
 from ..._planning.partition.dependence import Dependence
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
+from ..annealing.penalty import least_penalty
 from ..annealing.race import Trial, race
 from ..annealing.readings import QUICKLY_MIXING, slowest
 from ..annealing.schedule import Schedule
 from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, trial_share
 from ..annealing.stops import coldest, leg
+from ..chains.histograms import thinned
 from ..estimates.diagnostics import groups_agree
 from ..moves.bounds import widest
 from ..moves.move import Layout, Move, Request
@@ -27,6 +31,7 @@ _PILOT_CHAINS, _TRIAL_CHAINS = 256, 64  # in all, and of each model
 _RACING_MODELS = 64  # of a batch
 _GROUP = 8  # chains; in larger groups, frozen chains would seem to agree
 _PLANNING_SHARE = 0.25  # of the time left, for one move
+_MARGIN = 1.4  # over the least penalty, since a few sweeps find only the nearest ways to break one
 _STUCK = 0.8  # an autocorrelation; groups that reach it may agree and be wrong (two modes)
 
 
@@ -63,7 +68,7 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
     moves = [move for move in MOVES.values() if move.serves(cheapest)]
     chains = plan.clock.agreed(lambda: _brief_chains(plan, _TRIAL_CHAINS))
     share, sweeps = trial_share(plan.clock), None if plan.clock.seconds else BRIEF_STEPS
-    cut_short = []
+    cut_short, trials = [], dict[State, Trial]()
 
     def entries() -> Iterator[State]:
         for move in moves:
@@ -75,14 +80,29 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
         started = _started(entry, cold, chains, randomness)
         arrived = briefly_annealed(started, cold, sweeps, share / 2, randomness)
         ended = run_sweeps(arrived, cold, cold.clock.aside(sweeps, share / 3), randomness)
-        moved = (ended.states != arrived.states).float().mean(1)
-        kernel = cold.kernels.of(ended.partitioning)
-        has_moved = bool((moved > QUICKLY_MIXING).sum() == len(kernel.network.variables))
-        whole = kernel.complete(ended.states, randomness)
-        return ended, _trial(replace(ended, states=whole), cold, has_moved)
+        trials[ended] = _trial(arrived.states, ended, cold, randomness)
+        return ended, trials[ended]
 
     winner, reason = race(map(tried, entries()), plan.clock)
+    if not trials[winner].suffices and (lower := _with_lower_penalty(winner, cold, randomness)):
+        lower, trial = tried(lower)  # it goes first, since the race favours its last entry
+        if race([(lower, trial), (winner, trials[winner])], plan.clock)[0] is lower:
+            winner, reason = lower, f"{reason}, and did better with softer constraints"
     return replace(winner, reason=reason, cut_short=any(cut_short)), cold
+
+
+def _with_lower_penalty(state: State, plan: SamplingPlan, randomness: Randomness) -> State | None:
+    """Just enough to hold the constraints at the model itself, so that they do not freeze the
+    chains before the other scores have formed (matchings of binary variables).
+    """
+    penalty, kernel = state.run.penalty, plan.kernels.of(state.partitioning)
+    if not penalty or not plan.values[plan.values > IMPOSSIBLE].any():
+        return None
+    some, between = thinned(state.states, LEAST_CHAINS, plan.models), (penalty / 8, penalty)
+    lower = _MARGIN * plan.clock.agreed(
+        lambda: least_penalty(kernel, some, between, False, randomness)
+    )
+    return replace(state, annealing=state.run._replace(penalty=lower)) if lower < penalty else None
 
 
 def planned(move: Move, state: State, plan: SamplingPlan, randomness: Randomness) -> State:
@@ -116,10 +136,12 @@ def _deadline(plan: SamplingPlan) -> float:
     return 1 - (1 - _PLANNING_SHARE) * (1 - plan.clock.spent())
 
 
-def _trial(state: State, plan: SamplingPlan, has_moved: bool) -> Trial:
-    """If every variable `has_moved` in many chains, they are slow but not stuck (queens)."""
+def _trial(before: Tensor, state: State, plan: SamplingPlan, randomness: Randomness) -> Trial:
+    """If every variable has moved in many chains since `before`, they are slow but not stuck."""
     assert state.averages is not None
-    scores = plan.scores(state.states).view(plan.models, -1)
+    kernel, moved = plan.kernels.of(state.partitioning), (state.states != before).float().mean(1)
+    has_moved = int((moved > QUICKLY_MIXING).sum()) == len(kernel.network.variables)
+    scores = plan.scores(kernel.complete(state.states, randomness)).view(plan.models, -1)
     return Trial(
         move=state.move.name,
         error=float(plan.estimate(state.averages).implied_errors.max()),

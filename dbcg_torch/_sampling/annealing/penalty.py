@@ -16,6 +16,7 @@ from ..chains.kernel import Kernel, Sweeps
 from ..sizes import LEAST_CHAINS
 
 _PROBING_SWEEPS = 2
+_PRECISION = 1.02  # a packing needs its least penalty so closely
 
 
 def softened(kernel: Kernel, penalty: float, depth: float = -IMPOSSIBLE) -> Tensor:
@@ -46,6 +47,23 @@ def firm_penalty(kernel: Kernel, states: Tensor, penalty: float, randomness: Ran
             break
         penalty *= 2
     return penalty
+
+
+def least_penalty(
+    kernel: Kernel,
+    states: Tensor,
+    between: tuple[float, float],
+    maximise: bool,
+    randomness: Randomness,
+) -> float:
+    """At which a few sweeps break no more constraints than these chains do, by bisection."""
+    (least, high), before = between, broken(kernel, states)
+    low = max(least, high / 2**10)
+    while high > _PRECISION * low:
+        middle = math.sqrt(low * high)
+        more = broken_after(kernel, states.clone(), middle, maximise, randomness) - before
+        low, high = (middle, high) if more.max() > 0.5 else (low, middle)
+    return _PRECISION * high
 
 
 def broken_after(

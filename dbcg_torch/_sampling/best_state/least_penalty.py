@@ -2,7 +2,6 @@
 score as they cool, and a packing ends with an eighth fewer members.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -10,11 +9,9 @@ from torch import Tensor
 
 from ..._runtime.randomness import Randomness
 from ..annealing.path import TemperedModel
-from ..annealing.penalty import broken, broken_after, first_penalty
+from ..annealing.penalty import broken, broken_after, first_penalty, least_penalty
 from ..phases.phase import chosen, scores_of
 from ..sizes import TILE
-
-_PRECISION = 1.02
 
 
 class Cheats(NamedTuple):
@@ -41,19 +38,13 @@ def repair(path: TemperedModel, states: Tensor, randomness: Randomness) -> None:
     broken_after(path.kernel, states, 2 * _enough(path), True, randomness)
 
 
-def least_penalty(
+def next_penalty(
     path: TemperedModel, states: Tensor, least: float, randomness: Randomness
 ) -> float:
     """From `least` on: the first at which no greedy change of the best chains breaks more."""
-    kernel, high = path.kernel, max(_enough(path), least)
-    scores = scores_of(kernel, states)
+    scores = scores_of(path.kernel, states)
     best = chosen(states, scores.topk(min(TILE, scores.shape[1])).indices)
-    low, before = max(high / 2**10, least), broken(kernel, best)
-    while high > _PRECISION * low:
-        middle = math.sqrt(low * high)
-        more = broken_after(kernel, best.clone(), middle, True, randomness) - before
-        low, high = (middle, high) if more.max() > 0.5 else (low, middle)
-    return _PRECISION * high
+    return least_penalty(path.kernel, best, (least, max(_enough(path), least)), True, randomness)
 
 
 def _enough(path: TemperedModel) -> float:

@@ -32,7 +32,7 @@ from ..moves.table import BLOCKS, SINGLE_SITES, SWAPS
 from ..phases.phase import scores_of
 from ..plan import LAST_CALL, SamplingPlan
 from ..starts import Flat, Valid
-from .least_penalty import Cheats, least_penalty, repair, with_cheats
+from .least_penalty import Cheats, next_penalty, repair, with_cheats
 from .pool import Pool
 from .recombining import Recombiner
 
@@ -162,7 +162,7 @@ def _run(
         repair(path, states, randomness)
     if cheats and not clock.past(LAST_CALL):
         best = best.maximum(scores_of(kernel, states).amax(1) + kernel.log_offset)
-        penalty = least_penalty(path, states, cheats.least_penalty(best), randomness)
+        penalty = next_penalty(path, states, cheats.least_penalty(best), randomness)
         span = span if 1 / 2 < penalty / path.penalty < 2 else None
     kernel.sweep(states, Sweeps(range(_POLISHES), maximise=True), randomness)
     return _Entry(move, layout, span, penalty, cheats), kernel.complete(states, randomness)
