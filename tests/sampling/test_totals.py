@@ -124,7 +124,7 @@ def test_constraints_that_would_freeze_the_chains_too_early_are_softened(monkeyp
         trials, "_trial", lambda *a: penalties.append(a[1].run.penalty) or trial(*a)
     )
     dbcg.marginals(model, sweeps=100, seed=seed)
-    assert len(penalties) == 2 and 2 < penalties[1] < penalties[0]
+    assert len(penalties) == 2 and 1 < penalties[1] < penalties[0]
 
 
 def test_a_run_with_totals_resumes(tmp_path, seed):

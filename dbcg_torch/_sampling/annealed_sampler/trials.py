@@ -12,7 +12,7 @@ from ..annealing.path import TemperedModel
 from ..annealing.penalty import least_penalty
 from ..annealing.race import Trial, race
 from ..annealing.readings import QUICKLY_MIXING, slowest
-from ..annealing.schedule import Schedule
+from ..annealing.schedule import Schedule, slow_length
 from ..annealing.sizing import BRIEF_SHARE, BRIEF_STEPS, trial_share
 from ..annealing.stops import coldest, leg
 from ..chains.histograms import thinned
@@ -85,9 +85,10 @@ def raced(state: State, plan: SamplingPlan, randomness: Randomness) -> tuple[Sta
 
     winner, reason = race(map(tried, entries()), plan.clock)
     if not trials[winner].suffices and (lower := _with_lower_penalty(winner, cold, randomness)):
-        lower, trial = tried(lower)  # it goes first, since the race favours its last entry
-        if race([(lower, trial), (winner, trials[winner])], plan.clock)[0] is lower:
-            winner, reason = lower, f"{reason}, and did better with softer constraints"
+        lower = tried(lower)[0]
+        by_length = [(each, _by_length(each, trials[each])) for each in (winner, lower)]
+        if race(by_length, plan.clock)[0] is lower:
+            winner, reason = lower, f"{reason}, and its path is shorter with softer constraints"
     return replace(winner, reason=reason, cut_short=any(cut_short)), cold
 
 
@@ -98,11 +99,16 @@ def _with_lower_penalty(state: State, plan: SamplingPlan, randomness: Randomness
     penalty, kernel = state.run.penalty, plan.kernels.of(state.partitioning)
     if not penalty or not plan.values[plan.values > IMPOSSIBLE].any():
         return None
-    some, between = thinned(state.states, LEAST_CHAINS, plan.models), (penalty / 8, penalty)
+    some, between = thinned(state.states, LEAST_CHAINS, plan.models), (0.0, penalty)
     lower = _MARGIN * plan.clock.agreed(
         lambda: least_penalty(kernel, some, between, False, randomness)
     )
     return replace(state, annealing=state.run._replace(penalty=lower)) if lower < penalty else None
+
+
+def _by_length(state: State, trial: Trial) -> Trial:
+    """Errors of so brief a run cannot tell two paths apart, but lengths can (fixed counts)."""
+    return trial._replace(error=slow_length(state.run.readings), suffices=False, is_stuck=False)
 
 
 def planned(move: Move, state: State, plan: SamplingPlan, randomness: Randomness) -> State:

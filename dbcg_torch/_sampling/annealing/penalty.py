@@ -16,6 +16,7 @@ from ..chains.kernel import Kernel, Sweeps
 from ..sizes import LEAST_CHAINS
 
 _PROBING_SWEEPS = 2
+_LOOSE = 0.75  # broken constraints a chain, from which too few chains are valid
 _PRECISION = 1.02  # a packing needs its least penalty so closely
 
 
@@ -41,7 +42,7 @@ def firm_penalty(kernel: Kernel, states: Tensor, penalty: float, randomness: Ran
     """
     states = thinned(states, LEAST_CHAINS, len(kernel.log_offset)).clone()
     counts = broken(kernel, states)
-    while (is_loose := counts > 0.5).any():
+    while (is_loose := counts > _LOOSE).any():
         before, counts = counts, broken_after(kernel, states, 2 * penalty, False, randomness)
         if not (is_loose & (counts < before / 2)).any():
             break

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._arrays import Array, index_on
 
 QUICKLY_MIXING = 0.3  # below this autocorrelation, sweeps alone keep chains near equilibrium
+MOST_CORRELATION = 0.9  # that is extrapolated from
 _WATCHED = 32  # chains of each model: enough to hold one in a rare mode
 _MOST_WATCHED = 2**17  # states in all; past it only some variables are watched
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._runtime.clock import Clock
-from .readings import Reading
+from .readings import MOST_CORRELATION, Reading
 
 
 class Schedule(NamedTuple):
@@ -38,6 +38,14 @@ class Schedule(NamedTuple):
     def at(self, positions: Array | Sequence[float]) -> list[float]:
         marks = np.multiply(positions, self.length)
         return np.interp(marks, self.lengths, self.inverse_temperatures).tolist()
+
+
+def slow_length(readings: Sequence[Reading]) -> float:
+    """The length, with each part stretched by the root of the steps that chains take to forget."""
+    kept = np.minimum([each.autocorrelation for each in readings], MOST_CORRELATION)
+    spreads = np.sqrt((1 + kept) / (1 - kept)) * [each.spread for each in readings]
+    pairs = zip(readings, spreads, strict=True)
+    return Schedule.measured([each._replace(spread=spread) for each, spread in pairs]).length
 
 
 def paced(

@@ -18,9 +18,8 @@ from ..._contraction.sweeps.sweeper import Tables
 from ..._runtime.randomness import Randomness
 from ..chains.population import children, resampled, uneven_groups
 from .path import StraightPath
-from .readings import QUICKLY_MIXING, Reading, Watch, row_variances
+from .readings import MOST_CORRELATION, QUICKLY_MIXING, Reading, Watch, row_variances
 
-_MOST_CORRELATION = 0.9
 _REPAIRS = 8  # exchanges in which regions that break a constraint give way (relational models)
 
 
@@ -174,7 +173,7 @@ class ByRegion(Selection):
             row_variances(energies).view(self._models, -1).mean(1, keepdim=True)
             for energies in (gain, self._energies)
         )
-        kept = (1 - change / (2 * spread + 1e-30)).clamp(0, _MOST_CORRELATION)
+        kept = (1 - change / (2 * spread + 1e-30)).clamp(0, MOST_CORRELATION)
         lag = self.rise * gain.mean(1).view(self._models, -1) * kept / (1 - kept)
         self.log_weights, self.lag = self.log_weights + lag.view(-1, 1), self.lag + lag.mean(1)
 
