@@ -166,7 +166,7 @@ def test_a_batch_of_evidence_resumes_whether_or_not_it_was_conditioned(tmp_path,
     options = {"method": "dbcg", "sweeps": 20, "factor_marginals": True, **NARROW}
     new = dbcg.marginals(model, rows, checkpoint=tmp_path / "new", **options)
     with monkeypatch.context() as earlier:
-        earlier.setattr(LogValues.__init__, "__defaults__", (False,))
+        earlier.setattr(LogValues.__init__, "__defaults__", (None, False, True))
         old = dbcg.marginals(model, rows, checkpoint=tmp_path / "old", **options)
     for name, result in (("new", new), ("old", old)):
         again = dbcg.marginals(model, rows, checkpoint=tmp_path / name, **options)
