@@ -1,14 +1,12 @@
 """The public readers and the model writer."""
 
-import contextlib
-import gc
 import gzip
 import os
 import re
-from collections.abc import Iterator
 
 from .._model.decomposition import as_tables
 from .._model.model import Model
+from .._runtime.overheads import without_collection
 from .evidence import Observations, read_evidence
 from .models.bif import read_bif
 from .models.hugin import read_hugin
@@ -45,7 +43,7 @@ def load(path: Path, *, encoding: str | None = None, keep_rows: bool = False) ->
     source = read_source(path, encoding)
     first = _FIRST_WORD.match(source.text)
     assert first is not None  # the pattern can be empty
-    with _without_collection():
+    with without_collection():
         match first[1].lower():
             case "markov" | "bayes":
                 return read_uai(source, logarithms=_ending(path) == ".lg")
@@ -116,15 +114,3 @@ def save(model: Model, path: Path) -> None:
 
 def _ending(path: Path) -> str:
     return os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """A large model is many small objects and no garbage; searching them doubles the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
