@@ -4,6 +4,8 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
+import torch
+
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
@@ -15,3 +17,15 @@ def without_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def small_calls(on_one_thread: bool) -> Iterator[None]:
+    """For many calls of torch. On the smallest matrices, threads only wait for each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if on_one_thread else threads)
+    try:
+        with without_collection(), torch.inference_mode():
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,77 @@
+"""Draws backwards through the frontiers of a sweep (Frías-Pérez and others 2023)."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from .contraction import Compressed, Swept
+from .frontier import TINY, largest, merged
+from .gates import Gate
+from .sides import Sides
+
+
+def drawn(
+    compressed: Compressed, swept: Swept, log_values: Tensor, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """States, (variables, models, count), and the logs of their importance weights."""
+    walk = _Walk(swept, log_values, count, generator)
+    log_weights = log_values[:, compressed.plan.constant, None].repeat(1, count)
+    for stretch in reversed(compressed.stretches):
+        weights, scale = stretch.weights(log_values)
+        log_weights += scale[:, None]
+        for gate, cells in [*zip(stretch.gates, stretch.by_gate(weights), strict=True)][::-1]:
+            log_weights += walk.back_through(gate, cells).log_()
+    states = [walk.states[variable] for variable in range(len(walk.states))]
+    return torch.stack([*states, log_weights.int()])[:-1], log_weights
+
+
+class _Walk:
+    def __init__(self, swept: Swept, like: Tensor, count: int, generator: torch.Generator) -> None:
+        self._ahead, self._changes = copy.copy(swept.frontier), [*swept.changes]
+        self._ahead.sites = [*self._ahead.sites]  # the sweep serves further draws
+        self._sides, self._generator = Sides(like.new_ones(len(like), count, 1)), generator
+        self._nothing = like.new_zeros(len(like), count, dtype=torch.long)
+        self._line = [self._nothing]  # the states of the sites
+        self.states: dict[int, Tensor] = {}  # (models, count)
+
+    def back_through(self, gate: Gate, cells: Tensor) -> Tensor:
+        """Draws the variables that no later gate has. Returns its factor of the weights."""
+        (moved, change), first, form = self._changes.pop(), gate.first, gate.layout.form
+        known, fresh = gate.step.variables[: form.kept], gate.step.variables[form.kept :]
+        options, row = math.prod(form.sizes[form.kept :]), self._nothing
+        for variable, size in zip(known, form.sizes, strict=False):
+            row = row * size + self.states[variable]
+        places = row[..., None] * options + torch.arange(options, device=row.device)
+        weights = cells.gather(1, places.flatten(1)).view(places.shape)
+        if fresh:
+            left, right = self._sides.of(first, change.count, len(self._line), self._extended)
+            block = merged(change.sites)
+            halves = left.bmm(block.flatten(2)).unflatten(2, block.shape[2:])
+            amplitudes = (halves * right[:, :, None]).sum(3).abs_()
+            entries = gate.layout.entries[places] % block.shape[2]
+            odds = (weights * amplitudes.gather(2, entries)).clamp_(min=TINY)
+            choice = self._choice(odds)
+            weights = (weights / odds * odds.sum(2, keepdim=True)).gather(2, choice[..., None])
+            for variable, size in zip(fresh[::-1], form.sizes[::-1], strict=False):
+                self.states[variable], choice = (choice % size).int(), choice // size
+        before = [self.states[gate.step.variables[own]] for own in form.before]
+        self._line[first : first + change.count] = before or [self._nothing]
+        for each in (change, moved):
+            self._sides.forget(self._ahead.undo(each), len(self._line))
+        return weights[..., 0]
+
+    def _choice(self, odds: Tensor) -> Tensor:
+        sums = odds.cumsum(2)
+        marks = torch.empty_like(sums[..., -1:]).uniform_(generator=self._generator)
+        return (sums[..., :-1] <= marks * sums[..., -1:]).sum(2)
+
+    def _extended(self, side: Tensor, place: int, leftwards: bool) -> Tensor:
+        """A side is (models, draws, bond)."""
+        site = self._ahead.sites[place]
+        site = site.transpose(1, 3) if leftwards else site
+        whole = side.bmm(site.flatten(2)).unflatten(2, site.shape[2:])
+        states = self._line[place].long()[..., None, None].expand(-1, -1, 1, site.shape[3])
+        side = whole.gather(2, states)[:, :, 0]
+        return side.div_(largest(side, (2,)))
