@@ -24,13 +24,10 @@ def once_each(answer_to: Callable[[Problem], A], problem: Problem) -> A:
     is_shown = settings.checkpoint is not None or settings.callback is not None
     if is_shown or not problem.question.shares_rows or not (found := _repeats(problem, stops)):
         return answer_to(problem)
-    firsts, places = found
+    places = found[1]
     rows, copies = ((stops * each[:, None] + np.arange(stops)).ravel() for each in found)
-    values = problem.values.rows(index_on(problem.values.parts[0].device, rows))
     try:
-        answer = answer_to(
-            replace(problem, values=values, batch=problem.batch.of_models(len(firsts)))
-        )
+        answer = answer_to(problem.of_rows(rows))
     except Contradiction as contradiction:
         raise Contradiction(int(rows[contradiction.row])) from None
     whole = replace(problem, simplification=answer.problem.simplification)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import Array, integers
+from ..._arrays import Array, index_on, integers
 from ..._contraction.engines.engine import Engine
 from ..._contraction.simplifier import Simplifier
 from ..._display import byte_size
@@ -116,6 +116,12 @@ class Problem:
             seed=self.seed ^ first_row,
             first_row=first_row,
         )
+
+    def of_rows(self, rows: Array) -> "Problem":
+        """All the rows of some models, simplified as the whole is."""
+        values = self.values.rows(index_on(self.values.parts[0].device, rows))
+        batch = self.batch.of_models(len(rows) // self.batch.rows_per_model)
+        return replace(self, values=values, batch=batch)
 
     def alone(self) -> "Problem":
         """For this rank to answer by itself."""
