@@ -43,6 +43,7 @@ class Settings:
     alpha: int | None = None
     beta: int | None = None
     gamma: int | None = None
+    bond: int | None = None
     partition: Partition | None = None
     estimator: Estimator | None = None
     scan: Scan = "systematic"

@@ -28,12 +28,13 @@ _SWEEPS = 10
 class LogPartition(Stored, torch.nn.Module):
     """`log_partition` for training: it keeps its plans and chains from call to call.
 
-    Give it a new `Model` each step. It is exact if a call takes under about a second. Otherwise
-    its chains give the gradient, and are part of `state_dict()`.
+    Give it a new `Model` each step. It contracts the model, exactly or compressed, if a call takes
+    under about a second. Otherwise its chains give the gradient, and are part of `state_dict()`.
 
     Args:
         **options: `method`, `sweeps` (10, for each call), `chains` (64), `alpha`, `beta`, `gamma`,
-            `partition`, `estimator`, `scan`, `seed`, `generator` and `memory`, as for `marginals`.
+            `bond`, `partition`, `estimator`, `scan`, `seed`, `generator` and `memory`, as for
+            `marginals`.
 
     Attributes:
         method: What ran in the last call.
@@ -88,9 +89,9 @@ class LogPartition(Stored, torch.nn.Module):
         if self.error and self.error > TOLERANCE and not self._warned:
             self._warned = True
             warn(
-                f"the layer's sampled log Z may be off by {self.error:.2g} nats, so a loss with "
-                "it is rough. So is the gradient, if the chains are in the wrong modes. More "
-                "sweeps or chains help, and the layer's `error` has each call's figure",
+                f"the layer's log Z may be off by {self.error:.2g} nats, so a loss with it is "
+                "rough. So is the gradient, if chains are in the wrong modes. More sweeps, chains "
+                "or bond help, and the layer's `error` has each call's figure",
                 ConvergenceWarning,
             )
         return answer.value

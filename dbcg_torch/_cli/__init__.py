@@ -34,6 +34,7 @@ _PROBLEM = (
     click.option("--alpha", type=int, metavar="A", help="Largest width of the collapse."),
     click.option("--beta", type=int, metavar="B", help="Largest width of a block."),
     click.option("--gamma", type=int, metavar="G", help="Most edges that collapsing may add."),
+    click.option("--bond", type=int, metavar="N", help="Largest bond of method compressed."),
     click.option("--seed", type=int, metavar="N"),
     click.option("--device", metavar="D", help="A torch device, such as cpu or cuda."),
     click.option(

@@ -43,6 +43,10 @@ class Report:
     r_hat: list[float] | None
     ess: list[float] | None
 
+    @property
+    def has_bars(self) -> bool:
+        return has_error_bars(self.summary["method"], self.summary["exact"])
+
     def by_state(self, values: list[float]) -> dict[str, dict[str, float]]:
         model, starts = self.model, self.model._structure.network.state_starts.tolist()
         return {
@@ -63,7 +67,7 @@ class Report:
         if not facts["exact"]:
             parts.append("converged" if facts["trusted"] else "NOT converged")
             chains = f"{facts['chains']} chains, " * bool(facts["chains"])
-            parts.append(f"{chains}{facts['sweeps']} sweeps")
+            parts += [f"{chains}{facts['sweeps']} sweeps"] * (facts["method"] != "compressed")
         if facts["log_z"] is not None:
             error = facts["log_z_standard_error"]
             error = "" if facts["exact"] or error is None else f" +/- {error:.2g}"
@@ -72,6 +76,10 @@ class Report:
         if "error" in facts:
             parts.append(f"mean Hellinger error {facts['error']:.3g}")
         return ", ".join(parts)
+
+
+def has_error_bars(method: str, exact: bool) -> bool:
+    return not exact and method != "bp"
 
 
 def format_for(path: Path | None) -> str:
@@ -85,13 +93,11 @@ def table_rows(report: Report, rounded: bool = False) -> tuple[list[str], list[l
     rows, marks = [], [report.summary["impossible"]] if "impossible" in report.summary else []
     for name, states in report.by_state(report.probabilities).items():
         for state, probability in states.items():
-            numbers = [
-                probability,
-                *([errors[name][state], r_hat[name], ess[name]] if r_hat and ess else []),
-            ]
+            numbers = [probability, *[errors[name][state]] * report.has_bars]
+            numbers += [r_hat[name], ess[name]] if r_hat and ess else []
             shown = map(format, numbers, (".6g", ".2g", ".3f", ".0f")) if rounded else numbers
             rows.append([name, state, *shown, *marks])
-    sampled = ["standard_error", "r_hat", "ess"] if report.r_hat else []
+    sampled = ["standard_error"] * report.has_bars + ["r_hat", "ess"] * bool(report.r_hat)
     return ["variable", "state", "probability", *sampled, *["impossible"] * len(marks)], rows
 
 

@@ -18,7 +18,7 @@ from .sampler import parse_with_callback
 def marginals(
     model: Model, evidence: Evidence = None, **options: Unpack[MarginalsOptions]
 ) -> Result:
-    """Every variable's marginal: exact where that is affordable, and sampled otherwise.
+    """Every variable's marginal: exact where that is affordable, and with error bars otherwise.
 
     Exact marginals are differentiable. Ctrl-C returns the estimate so far.
 
@@ -29,8 +29,9 @@ def marginals(
             to numbers are likelihoods, and an integer tensor (*batch) is a batch of states with -1
             for none. A list of mappings, a pandas frame, or an integer tensor (*batch, variables)
             is a batch.
-        method: "auto" is "exact" if that fits the budget, and else "annealed". "bp" is belief
-            propagation. The paper's samplers are "gibbs", "sbg", "sbcg" and "dbcg".
+        method: "auto" is "exact" if that fits the budget, then "compressed" if that settles, and
+            else "annealed". "bp" is belief propagation. The paper's samplers are "gibbs", "sbg",
+            "sbcg" and "dbcg".
         time: The budget in seconds; 20 by default.
         sweeps: A budget in sweeps instead. With a seed, the answer then repeats.
         tolerance: Stops as soon as the run has converged with all standard errors below this.
@@ -39,6 +40,7 @@ def marginals(
         chains: How many to run for each model.
         alpha, beta, gamma: Upper bounds on the width of the collapse, on the width of a block, and
             on the edges that collapsing adds.
+        bond: An upper bound on the bond of a compressed contraction.
         partition: A `Partition` for the paper's samplers to keep or start from.
         estimator: "rao-blackwell", "mixture" or "histogram".
         scan: The order of the blocks in a sweep: "systematic" or "random".

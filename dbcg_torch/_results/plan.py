@@ -13,7 +13,8 @@ class Plan(Stored):
     """What `inspect` returns. Printing it gives a cost report.
 
     Attributes:
-        method: What `auto` would do, "exact" or "annealed"; or "bp" if that was named.
+        method: What `auto` would do: "exact", "annealed", or "compressed", which it gives up for
+            "annealed" if that does not settle. Or "bp" or "compressed", if that was named.
         exact_seconds: The predicted time of an exact answer.
         exact_bytes: Its predicted memory.
         partition: The first partition of the paper's sampler that was named, or else of `dbcg`.

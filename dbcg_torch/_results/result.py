@@ -13,7 +13,7 @@ from torch import Tensor
 from .._arrays import Array, index_on, ranges
 from .._display import html_table, text_table
 from .._errors import InputError
-from .._formats.reports import Report, format_for, render, table_rows
+from .._formats.reports import Report, format_for, has_error_bars, render, table_rows
 from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
@@ -101,7 +101,8 @@ class Result(Stored, Mapping[Key, Tensor]):
     def standard_errors(self) -> Mapping[Key, Tensor]:
         """For each variable, those of its probabilities, (*batch, states). Zeros if exact.
 
-        Belief propagation has no error bars, and gives 0.5, the most that one can be.
+        A compressed contraction gives one bar for all of a model's probabilities. Belief
+        propagation has no error bars, and gives 0.5, the most that one can be.
         """
         return self._view(self._errors, per_state=True)
 
@@ -112,7 +113,7 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     @property
     def r_hat(self) -> Mapping[Key, Tensor] | None:
-        """For each variable, split R-hat, (*batch). None if exact.
+        """For each variable, split R-hat, (*batch). None unless all was sampled.
 
         It is near 1 where independent groups of chains agree, and above 1.1 where they do not.
         """
@@ -120,7 +121,7 @@ class Result(Stored, Mapping[Key, Tensor]):
 
     @property
     def ess(self) -> Mapping[Key, Tensor] | None:
-        """For each variable, the effective sample size, (*batch). None if exact.
+        """For each variable, the effective sample size, (*batch). None unless all was sampled.
 
         So many independent draws would give the same standard errors.
         """
@@ -187,8 +188,9 @@ class Result(Stored, Mapping[Key, Tensor]):
             "state": pandas.Index(states).take(tiled),
             "probability": column(self._marginals._flat, cells),
         }
-        if self._r_hat is not None and self._ess is not None:
+        if has_error_bars(self.method, self.exact):
             columns["standard_error"] = column(self._errors, cells)
+        if self._r_hat is not None and self._ess is not None:
             columns |= {"r_hat": column(self._r_hat, owners), "ess": column(self._ess, owners)}
         if self._impossible is not None:
             columns["impossible"] = self._impossible.flatten().cpu().numpy()[rows]

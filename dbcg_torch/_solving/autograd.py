@@ -105,7 +105,7 @@ def _covariances(
     if all(vector is None for vector in vectors):
         return vectors
     if recomputation is None:
-        raise Error("a sampled log partition has first derivatives only")
+        raise Error("a sampled or compressed log partition has first derivatives only")
     filled = [
         torch.zeros_like(part) if vector is None or not vector.shape[-1] else vector
         for part, vector in zip(parts, vectors, strict=True)

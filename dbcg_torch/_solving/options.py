@@ -53,6 +53,7 @@ class Options(_RunOptions, total=False):
     """Of `expectation`, `log_partition`, `sample` and `joint`."""
 
     method: MethodName
+    bond: int | None
     impossible: OnImpossible
 
 
@@ -72,6 +73,7 @@ class SearchOptions(_CallOptions, total=False):
 
 class LayerOptions(_ChainOptions, total=False):
     method: MethodName
+    bond: int | None
     partition: Partition | None
     estimator: Estimator | None
 
@@ -109,7 +111,7 @@ def checked_for(settings: Settings, kind: type["Question"], caller: str) -> Sett
     for option in _given(settings):
         if option in kind.ignores:
             warn(f"{caller} ignores the option {option}")
-        elif all(option in method.ignores(kind) for method in candidates):
+        elif not any(method.heeds(option, kind) for method in candidates):
             warn(f"{caller} ignores the option {option} under method {name!r}")
     return settings
 
@@ -215,7 +217,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "temperatures": _temperatures,
     "generator": _generator,
     "seed": _whole(0, 2**64 - 1),
-    **dict.fromkeys(("sweeps", "chains", "round_sweeps"), _whole(1)),
+    **dict.fromkeys(("sweeps", "chains", "round_sweeps", "bond"), _whole(1)),
     **dict.fromkeys(("alpha", "beta", "gamma"), _whole(0)),
 }
 

@@ -48,7 +48,9 @@ def prepare(
         takes_totals = takes_totals and kind.takes_totals and not settings.partition
         if takes_totals and able(settings.method, "totals"):
             wishes = with_counts(model, likelihoods, settings, wishes)
-        decomposition = decomposed(model, likelihoods, settings, wishes, kind.leaves)
+        needs_tables = kind.leaves != "dropped" and able(settings.method, "only tables")
+        leaves = "kept" if needs_tables else kind.leaves
+        decomposition = decomposed(model, likelihoods, settings, wishes, leaves)
     decomposition = decomposition.unshared() if factor_marginals else decomposition
     parts, impossible = possible_parts(
         decomposition.tables, decomposition.with_evidence(likelihoods), settings

@@ -15,6 +15,7 @@ from .._results.uncertain import Uncertain
 from .._sampling.best_state.pool import Pool
 from .methods.answer import (
     BeliefsAnswer,
+    BoundedAnswer,
     MeansAnswer,
     SampledAnswer,
     StatesAnswer,
@@ -34,8 +35,9 @@ def as_result(answer: BeliefsAnswer, impossible: Tensor | None = None) -> Result
     if answer.exact:
         log_z_error = torch.zeros_like(answer.value)
     run = answer if isinstance(answer, SampledAnswer) else None
-    # Without a run the answer is exact, or nothing bounds its error but that of a coin.
+    # Without error bars the answer is exact, or nothing bounds its error but that of a coin.
     errors = marginals.new_full((), 0 if answer.exact else 0.5).expand_as(marginals)
+    errors = answer.standard_errors[..., :states] if isinstance(answer, BoundedAnswer) else errors
     has_tables = problem.settings.factor_marginals and problem.question.shows_beliefs
     evidence = problem.by_model.parts[0][:, :states]
     result = Result(
@@ -54,7 +56,7 @@ def as_result(answer: BeliefsAnswer, impossible: Tensor | None = None) -> Result
         index=problem.index,
         temperatures=_temperatures(problem),
         _marginals=ByVariable(model, marginals),
-        _errors=run.standard_errors[..., :states] if run else errors,
+        _errors=errors,
         _trusted=answer.trusted,
         _r_hat=run.r_hat[..., :variables] if run else None,
         _ess=run.ess[..., :variables] if run else None,

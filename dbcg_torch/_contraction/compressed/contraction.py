@@ -95,14 +95,14 @@ class _Meeting:
         """What all else gives each entry of the matrix, and on that scale Z as the cut left it."""
         ahead, behind, sides = self._ahead, self.behind, self._sides
         (moved, change), first, sites = self._changes.pop(), gate.first, len(ahead.sites)
-        sides.forget(behind.moved_to(first, change.count), sites)
-        left, right = sides.of(first, change.count, sites, self._extended)
-        block, cut = (merged(each.sites[first : first + change.count]) for each in (behind, ahead))
+        sides.forget(behind.moved_to(first, change.length), sites)
+        left, right = sides.of(first, change.length, sites, self._extended)
+        block, cut = (merged(each.sites[first : first + change.length]) for each in (behind, ahead))
         rest = left.bmm(block.flatten(2)).view(len(block), -1, block.shape[3]).bmm(right.mT)
         rest = rest.view(cut.shape)
         kept = (cut * rest).sum((1, 2, 3)) * ahead.norms.pop().view(-1)
         surroundings = _by_state(rest).bmm(_by_state(merged(change.sites)).mT)
-        behind.replace(first, change.count, matrix.mT @ block, gate.layout.before, gate.earlier)
+        behind.replace(first, change.length, matrix.mT @ block, gate.layout.before, gate.earlier)
         for each in (change, moved):
             sides.forget(ahead.undo(each), len(ahead.sites))
         return surroundings, kept

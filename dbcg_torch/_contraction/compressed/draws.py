@@ -31,7 +31,7 @@ class _Walk:
     def __init__(self, swept: Swept, like: Tensor, count: int, generator: torch.Generator) -> None:
         self._ahead, self._changes = copy.copy(swept.frontier), [*swept.changes]
         self._ahead.sites = [*self._ahead.sites]  # the sweep serves further draws
-        self._sides, self._generator = Sides(like.new_ones(len(like), count, 1)), generator
+        self._sides, self._generator = Sides(like.new_ones(len(like), 1, count)), generator
         self._nothing = like.new_zeros(len(like), count, dtype=torch.long)
         self._line = [self._nothing]  # the states of the sites
         self.states: dict[int, Tensor] = {}  # (models, count)
@@ -43,35 +43,39 @@ class _Walk:
         options, row = math.prod(form.sizes[form.kept :]), self._nothing
         for variable, size in zip(known, form.sizes, strict=False):
             row = row * size + self.states[variable]
-        places = row[..., None] * options + torch.arange(options, device=row.device)
-        weights = cells.gather(1, places.flatten(1)).view(places.shape)
+        places = row[:, None] * options + torch.arange(options, device=row.device)[:, None]
+        weights = cells.gather(1, places.flatten(1)).view(places.shape)  # (models, options, draws)
         if fresh:
-            left, right = self._sides.of(first, change.count, len(self._line), self._extended)
+            left, right = self._sides.of(first, change.length, len(self._line), self._extended)
             block = merged(change.sites)
-            halves = left.bmm(block.flatten(2)).unflatten(2, block.shape[2:])
-            amplitudes = (halves * right[:, :, None]).sum(3).abs_()
-            entries = gate.layout.entries[places] % block.shape[2]
-            odds = (weights * amplitudes.gather(2, entries)).clamp_(min=TINY)
+            amplitudes = _through(block, left).mul_(right[:, None]).sum(2).abs_()
+            entries = (gate.layout.entries % block.shape[2]).take(places)
+            odds = amplitudes.gather(1, entries).mul_(weights).clamp_(min=TINY)
             choice = self._choice(odds)
-            weights = (weights / odds * odds.sum(2, keepdim=True)).gather(2, choice[..., None])
-            for variable, size in zip(fresh[::-1], form.sizes[::-1], strict=False):
+            weights = (weights / odds).gather(1, choice[:, None]).mul_(odds.sum(1, keepdim=True))
+            for variable, size in zip(fresh[:0:-1], form.sizes[::-1], strict=False):
                 self.states[variable], choice = (choice % size).int(), choice // size
+            self.states[fresh[0]] = choice.int()
         before = [self.states[gate.step.variables[own]] for own in form.before]
-        self._line[first : first + change.count] = before or [self._nothing]
+        self._line[first : first + change.length] = before or [self._nothing]
         for each in (change, moved):
             self._sides.forget(self._ahead.undo(each), len(self._line))
-        return weights[..., 0]
+        return weights[:, 0]
 
     def _choice(self, odds: Tensor) -> Tensor:
-        sums = odds.cumsum(2)
-        marks = torch.empty_like(sums[..., -1:]).uniform_(generator=self._generator)
-        return (sums[..., :-1] <= marks * sums[..., -1:]).sum(2)
+        sums = odds.cumsum(1)
+        marks = torch.empty_like(sums[:, -1:]).uniform_(generator=self._generator)
+        return (sums[:, :-1] <= marks.mul_(sums[:, -1:])).sum(1)
 
     def _extended(self, side: Tensor, place: int, leftwards: bool) -> Tensor:
-        """A side is (models, draws, bond)."""
+        """A side is (models, bond, draws)."""
         site = self._ahead.sites[place]
-        site = site.transpose(1, 3) if leftwards else site
-        whole = side.bmm(site.flatten(2)).unflatten(2, site.shape[2:])
-        states = self._line[place].long()[..., None, None].expand(-1, -1, 1, site.shape[3])
-        side = whole.gather(2, states)[:, :, 0]
-        return side.div_(largest(side, (2,)))
+        whole = _through(site.transpose(1, 3) if leftwards else site, side)
+        states = self._line[place].long()[:, None, None].expand(-1, 1, whole.shape[2], -1)
+        side = whole.gather(1, states)[:, 0]
+        return side.div_(largest(side, (1,)))
+
+
+def _through(site: Tensor, side: Tensor) -> Tensor:
+    """(models, states, right bond, draws), from a side on its left."""
+    return site.flatten(2).mT.bmm(side).unflatten(1, site.shape[2:])

@@ -11,10 +11,10 @@ TINY = 1e-300  # stands for 0 where it would be divided by
 
 
 class Change(NamedTuple):
-    """Some `sites` were replaced by `count` others, from the `first`."""
+    """Some `sites` were replaced by a `length` of others, from the `first`."""
 
     first: int
-    count: int
+    length: int
     sites: list[Tensor]
 
 
@@ -75,7 +75,7 @@ class Frontier:
 
     def undo(self, change: Change) -> Change:
         """Returns what that changed in turn. The centre is not followed."""
-        self.sites[change.first : change.first + change.count] = change.sites
+        self.sites[change.first : change.first + change.length] = change.sites
         return Change(change.first, len(change.sites), [])
 
     def _cut(self, matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,16 +10,16 @@ Extend = Callable[[Tensor, int, bool], Tensor]  # a side, by the site at a place
 
 
 class Sides:
-    """A side is (models, rows, bond). Its scale means nothing."""
+    """The scale of a side means nothing."""
 
     def __init__(self, end: Tensor) -> None:
         self._lefts, self._rights = [end], [end]
 
     def forget(self, change: Change, sites: int) -> None:
         """The line has so many sites after the change."""
-        if change.count:
+        if change.length:
             del self._lefts[change.first + 1 :]
-            del self._rights[sites - change.first - change.count + 1 :]
+            del self._rights[sites - change.first - change.length + 1 :]
 
     def of(self, first: int, count: int, sites: int, extend: Extend) -> tuple[Tensor, Tensor]:
         lefts, rights, beyond = self._lefts, self._rights, sites - first - count

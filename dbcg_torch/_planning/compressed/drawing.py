@@ -52,7 +52,7 @@ def _planar_order(graph: Around) -> Around | None:
 def _local_edges(graph: Around) -> Around:
     """Those on a cycle of three or four, and enough others to keep the graph connected."""
     near = [*map(set, graph)]
-    short, others = [], []
+    short, others = list[tuple[int, int]](), list[tuple[int, int]]()
     for a, neighbours in enumerate(graph):
         for b in filter(a.__lt__, neighbours):
             # A neighbour of both ends, or of one end and a neighbour of the other, closes a cycle.

@@ -19,6 +19,7 @@ STEP_SECONDS = 1.5e-4  # of calls, whatever the bond and the batch
 _CELL_SECONDS, _PRODUCT_SECONDS = 5e-8, 4e-10
 _EDGE_SECONDS = 1e-4  # to plan
 _SHIFT = 0.4  # of a step, to move the centre by one site
+_LEAST_BOND = 10
 _WIDER = 2  # times; a longer line loses more to rounding, so it is no fair check
 
 
@@ -36,10 +37,7 @@ class Cost(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class CompressedPlan:
     directions: tuple[Steps, Steps]
-
-    @property
-    def crossings(self) -> int:
-        return max(each.crossings for each in self.directions)
+    crossings: int  # how far the graph is from planar
 
     def cost(self, bond: int) -> Cost:
         """In the dearer direction."""
@@ -64,10 +62,13 @@ def plan_compressed(network: Network, most_crossings: float) -> CompressedPlan |
     if (first := swept(graph, drawing, along.tolist(), most_crossings)) is None:
         return None
     steps = Steps.of(first, network)
-    crossings = min(most_crossings, _WIDER * first.crossings)
-    second = swept(graph, drawing, across.tolist(), crossings, _WIDER * steps.width)
+    limit = min(most_crossings, _WIDER * first.crossings + steps.width)
+    second = swept(graph, drawing, across.tolist(), limit, _WIDER * steps.width)
     second = second or swept(graph, drawing, (-along).tolist(), most_crossings)
-    return second and CompressedPlan((steps, Steps.of(second, network)))
+    if second is None:
+        return None
+    crossings = max(first.crossings, second.crossings, surplus_edges(network))
+    return CompressedPlan((steps, Steps.of(second, network)), crossings)
 
 
 def surplus_edges(network: Network) -> int:
@@ -77,10 +78,19 @@ def surplus_edges(network: Network) -> int:
     return max(0, _edges(network) - 3 * nodes)
 
 
-def least_seconds(network: Network) -> float:
-    """For planning, and for one sweep there and back."""
+def least_bond(network: Network) -> int:
+    """A smaller one seldom settles. It must hold one variable's states, with some to spare."""
+    sizes = network.cardinalities
+    return int(max(_LEAST_BOND, 1.25 * np.median(sizes) if len(sizes) else 0))
+
+
+def least_seconds(network: Network, models: int, bond: int) -> float:
+    """For planning, and for a sweep in each direction."""
     steps = len(network.cardinalities) + surplus_edges(network)
-    return _EDGE_SECONDS * _edges(network) + STEP_SECONDS * steps
+    cells = bond**2 * np.square(network.cardinalities, dtype=float).sum()
+    return (
+        _EDGE_SECONDS * _edges(network) + 2 * STEP_SECONDS * steps + _CELL_SECONDS * models * cells
+    )
 
 
 def _edges(network: Network) -> int:

@@ -47,7 +47,6 @@ class Steps:
     forms: list[Form]
     steps: list[Step]
     constant: int  # the network's cell that is in no gate
-    crossings: int
     width: int  # the most sites in the line
     shifts: int  # how many sites lie between one step and the next, in all
 
@@ -77,6 +76,4 @@ class Steps:
         )
         gaps = np.maximum(firsts[1:] - (firsts + left)[:-1], firsts[:-1] - (firsts + taken)[1:]) + 1
         width = int(np.cumsum(left - taken).max(initial=0))
-        return cls(
-            [*forms], steps[::-1], network.constant, sweep.crossings, width, int(gaps.clip(0).sum())
-        )
+        return cls([*forms], steps[::-1], network.constant, width, int(gaps.clip(0).sum()))

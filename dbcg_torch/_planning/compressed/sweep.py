@@ -60,7 +60,7 @@ def swept(
 
 def _level(ahead: list[int], passed: set[int], heights: list[float], count: int) -> float:
     """The height of the lowest so many nodes that are left. Drops passed ones from `ahead`."""
-    lowest, seen = [], 0
+    lowest, seen = list[int](), 0
     while len(lowest) < count and seen < len(ahead):
         if ahead[seen] not in passed:
             lowest.append(ahead[seen])

@@ -112,8 +112,12 @@ class BeliefsAnswer(Answer):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SampledAnswer(BeliefsAnswer):
+class BoundedAnswer(BeliefsAnswer):
     standard_errors: Tensor  # of the first part's beliefs
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledAnswer(BoundedAnswer):
     r_hat: Tensor  # (models, variables)
     ess: Tensor
     # Of a batch in pieces, these are the first piece's.

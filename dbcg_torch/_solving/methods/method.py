@@ -16,6 +16,8 @@ Ability = (
     | Literal[
         "log Z",  # beside its marginals
         "partition",  # to follow one that is given
+        "bond",  # to cut a frontier to one
+        "only tables",  # it can answer for no leaf that is left out
         "hidden variables",  # to sum out or move a wide factor's together
         "totals",  # to keep the running total of a count
         "parity",  # to pass a parity table in time linear in its variables
@@ -70,6 +72,9 @@ class Method:
     def ignores(self, kind: type[Question]) -> Set[str]:
         """The options that make no difference to it."""
         return set()
+
+    def heeds(self, option: str, kind: type[Question]) -> bool:
+        return option not in self.ignores(kind) and (option != "bond" or "bond" in self.abilities)
 
     def prepare(self, problem: Problem, ask: Ask) -> Solver | Declined:
         """Simplifies and plans for `problem.question`."""

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     from .method import Method
 
-MethodName = Literal["auto", "exact", "annealed", "bp", "gibbs", "sbg", "sbcg", "dbcg"]
+MethodName = Literal[
+    "auto", "exact", "compressed", "annealed", "bp", "gibbs", "sbg", "sbcg", "dbcg"
+]
 SamplerName = Literal["auto", "annealed", "gibbs", "sbg", "sbcg", "dbcg"]
 SearchName = Literal["auto", "exact", "annealed", "bp"]
 
@@ -16,6 +18,7 @@ def methods() -> dict[str, tuple["Method", ...]]:
     """The methods of each name, in the order in which they are tried."""
     # Imported here, since the command line reads the names above without waiting for torch.
     from ..._sampling import scheme
+    from .compressed.method import CompressedMethod
     from .exact.method import ExactMethod
     from .marginal_map.method import MarginalMap
     from .propagation import PropagationMethod
@@ -28,8 +31,13 @@ def methods() -> dict[str, tuple["Method", ...]]:
         return SamplingMethod(how, guided), PersistentMethod(how), *searching
 
     return {
-        "auto": (ExactMethod(has_fallback=True), *chains(scheme.ANNEALED, guided=True)),
+        "auto": (
+            ExactMethod(has_fallback=True),
+            CompressedMethod(has_fallback=True),
+            *chains(scheme.ANNEALED, guided=True),
+        ),
         "exact": (ExactMethod(has_fallback=False), MarginalMap(may_climb=False)),
+        "compressed": (CompressedMethod(has_fallback=False),),
         "annealed": chains(scheme.ANNEALED),
         "bp": (PropagationMethod(), MarginalMap()),
         "gibbs": chains(scheme.GIBBS),

@@ -135,7 +135,7 @@ def _climb(
     conditioned = Conditioned(ask, alone, network, values, kept)
     first = conditioned.summed(state[:, None], "auto", share)
     score, error = float(first.value), first.log_z_standard_error
-    if first.exact and not alone.clock.past(_SLOWEST_SUM):
+    if first.method == "exact" and not alone.clock.past(_SLOWEST_SUM):
         starts = draws(ask, alone, collapser, values, kept)
         with alone.watched("climbing"):
             state, score = climbed(alone, network, conditioned, kept, state, starts)

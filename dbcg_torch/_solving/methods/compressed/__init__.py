@@ -1,0 +1,1 @@
+"""Compressed contraction as a method."""
