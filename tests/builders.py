@@ -87,3 +87,8 @@ def fixture_model():
     """Its logs of 2 and 3 are written out, since old checkpoints know a model by its last bit."""
     table = [[0.0, 0.6931471805599453], [1.0986122886681098, 0.0]]
     return dbcg.Model([2] * 5, [dbcg.Factor((a, b), table) for a in range(5) for b in range(a)])
+
+
+def grid_edges(rows, columns):
+    sites = torch.arange(rows * columns).view(rows, columns)
+    return torch.cat([sites.unfold(axis, 2, 1).reshape(-1, 2) for axis in (0, 1)])

@@ -134,6 +134,14 @@ def phases(device, _):
     yield layer(dbcg.ising(1.0 + field, field.expand(10), edges=edges))
 
 
+def compressing(device, _):
+    """With cuts and a crossing."""
+    options = {"method": "compressed", "bond": 2, "sweeps": 1, "seed": 0}
+    result = dbcg.marginals(spins(device), ROWS.to(device), **options)
+    yield result[2], result.standard_errors[2], result.trusted
+    yield dbcg.sample(spins(device), 2, **options | {"bond": 4})
+
+
 def constraints(device, _):
     """With swaps, a repair, deep entries and a running total."""
     options = SAMPLED | {"alpha": 0, "beta": 0, "sweeps": 2}
@@ -157,6 +165,7 @@ def tagging(device, _):
 
 
 CALLS = building, marginals, results, draws, best_states, training, phases, constraints, tagging
+CALLS += (compressing,)
 
 
 def answers(call, device):

@@ -88,7 +88,7 @@ print(*found.mean.tolist(), found.draws)
 """
 
 
-@pytest.mark.parametrize("method", ["exact", "annealed"])
+@pytest.mark.parametrize("method", ["exact", "compressed", "annealed"])
 def test_two_ranks_give_one_expectation(method):
     (first, messages), (second, _) = (
         process.streams() for process in ranks(lambda _: [method], ("-c", AVERAGING_JOB))
@@ -96,4 +96,6 @@ def test_two_ranks_give_one_expectation(method):
     assert first and first == second, messages
     *means, draws = map(float, first.split())
     weights = np.exp(4 / np.array([4, 2]))  # of three spins that agree, to any other state's
-    assert_frequencies(means, (weights + 1) / (weights + 3), draws if method == "exact" else 4096)
+    assert_frequencies(
+        means, (weights + 1) / (weights + 3), 4096 if method == "annealed" else draws
+    )

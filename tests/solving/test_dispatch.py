@@ -24,7 +24,7 @@ def test_what_cannot_fit_is_refused_with_its_size():
 
 
 def test_auto_samples_when_exact_is_out_of_reach():
-    model = complete_model(0, variables=70, strength=0.05)
+    model = complete_model(0, variables=120, strength=0.05)
     result = dbcg.marginals(model, sweeps=40, seed=0)
     assert dbcg.inspect(model).method == result.method == "annealed" and not result.exact
 
@@ -38,7 +38,7 @@ def test_auto_falls_back_to_sampling_when_the_contraction_runs_late(monkeypatch)
     monkeypatch.setattr(
         "dbcg_torch._solving.methods.exact.choosing.ExactBudget.beats_sampling", lambda *_: False
     )
-    assert dbcg.marginals(complete_model(0), time=0.5).method == "annealed"
+    assert dbcg.marginals(complete_model(0), time=0.5).method in ("compressed", "annealed")
     with pytest.raises(dbcg.BudgetError, match="longer than the 0"):
         dbcg.marginals(complete_model(0), method="exact", time=0.5)
 
