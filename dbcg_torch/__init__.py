@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ._formats.files import load, load_evidence, save
     from ._formats.models.adapters import from_dimod, from_pgmpy, from_pyagrum
     from ._model.factors import Factor, FactorStack
+    from ._model.log_likelihood import LogLikelihood
     from ._model.model import Model
     from ._model.nodes import Node, NoisyOr, bayesian_network
     from ._model.spins.ising import ising
@@ -55,6 +56,7 @@ __all__ = [
     "FactorStack",
     "ImpossibleEvidenceError",
     "InputError",
+    "LogLikelihood",
     "Model",
     "Node",
     "NoisyOr",
@@ -101,6 +103,7 @@ _HOMES = {
     "._model.factors": ("Factor", "FactorStack"),
     "._model.spins.ising": ("ising",),
     "._model.spins.qubo": ("qubo",),
+    "._model.log_likelihood": ("LogLikelihood",),
     "._model.model": ("Model",),
     "._model.nodes": ("Node", "NoisyOr", "bayesian_network"),
     "._model.wide.counts": ("CountFactor",),

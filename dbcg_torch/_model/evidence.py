@@ -11,13 +11,14 @@ from .._arrays import Array, flags, index_on, integers, owners, positions
 from .._errors import InputError, warn
 from .._runtime.transforms import first_flagged
 from .frames import frame_states, warn_of_empty_rows
+from .log_likelihood import LogLikelihood
 from .model import Model
 from .names import quoted, says_off, says_on
 from .tensors import as_states, broadcast, float64_device, is_frame, log_of_probabilities, with_gaps
 from .weights import in_order
 
 # A pandas frame or series is accepted too.
-Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | None
+Evidence = Mapping[Any, Any] | Sequence[Mapping[Any, Any]] | Tensor | Array | LogLikelihood | None
 
 _WAYS = (
     "write an integer tensor for a batch of states, floats for likelihoods, "
@@ -29,11 +30,14 @@ def log_likelihoods(model: Model, evidence: Evidence) -> Tensor:
     """Shape (*batch, states), in float64 on the model's device if it has that."""
     if is_frame(evidence):
         warn_of_empty_rows(evidence)
-        return _from_states(model, frame_states(model, evidence))
+        return from_states(model, frame_states(model, evidence))
     if evidence is None or isinstance(evidence, Mapping):
         return _from_mapping(model, evidence or {})
     if isinstance(evidence, Tensor | np.ndarray):
-        return _from_rows(model, evidence)
+        return from_states(model, checked_rows(model, evidence))
+    if isinstance(evidence, LogLikelihood):
+        states = int(model._structure.network.state_starts[-1])
+        return evidence._checked(states, "the evidence").to(float64_device(model.device))
     if isinstance(evidence, Sequence) and all(isinstance(row, Mapping) for row in evidence):
         rows = [_from_mapping(model, row) for row in evidence]
         if not rows or any(row.dim() > 1 for row in rows):
@@ -57,10 +61,10 @@ def _from_mapping(model: Model, evidence: Mapping[Any, Any]) -> Tensor:
         value = in_order(value, model._states_of(variable), what)
         if isinstance(value, tuple):
             value = model._states_of(variable).name_of(value) or value
-        if isinstance(value, Tensor | np.ndarray | list | tuple):
+        if isinstance(value, Tensor | np.ndarray | list | tuple | LogLikelihood):
             if variable in tensors:
                 raise InputError(f"{what} is given twice")
-            tensors[variable] = _from_tensor(model, variable, value, what)
+            tensors[variable] = from_tensor(model, variable, value, what)
             batch = broadcast(tensors[variable].shape[:-1], batch, what)
             continue
         likelihoods = hard[starts[variable] : starts[variable + 1]]
@@ -85,8 +89,10 @@ def _outside(model: Model, variable: int, states: Set[Any]) -> Array:
     return ~flags(model.cardinalities[variable], integers(inside))
 
 
-def _from_tensor(model: Model, variable: int, value: Any, what: str) -> Tensor:
+def from_tensor(model: Model, variable: int, value: Any, what: str) -> Tensor:
     """Floats are likelihoods, (*batch, states); integers are states, (*batch), or -1 for none."""
+    if isinstance(value, LogLikelihood):
+        return value._checked(model.cardinalities[variable], what)
     if isinstance(value, list | tuple) and any(isinstance(each, str) for each in value):
         raise InputError(f"{what} is a list of names: {_WAYS}")
     cardinality, (numbers, gaps) = model.cardinalities[variable], with_gaps(value, what)
@@ -128,7 +134,8 @@ def _check_bools(model: Model, variable: int) -> None:
         )
 
 
-def _from_rows(model: Model, evidence: Tensor | Array) -> Tensor:
+def checked_rows(model: Model, evidence: Tensor | Array) -> Tensor:
+    """State indices, (*batch, variables)."""
     sizes, device = model._structure.network.cardinalities, float64_device(model.device)
     rows = as_states(evidence, len(sizes), "a tensor of evidence").to(device)
     if evidence.dtype == (torch.bool if isinstance(evidence, Tensor) else bool):
@@ -141,10 +148,10 @@ def _from_rows(model: Model, evidence: Tensor | Array) -> Tensor:
             f"{model.cardinalities[variable] - 1}, or -1 for unobserved"
         )
     _warn_of_minus_one(model, range(len(sizes)), rows, with_gaps(evidence, "evidence")[1])
-    return _from_states(model, rows)
+    return rows
 
 
-def _from_states(model: Model, rows: Tensor) -> Tensor:
+def from_states(model: Model, rows: Tensor) -> Tensor:
     sizes, device = model._structure.network.cardinalities, float64_device(model.device)
     seen = rows.to(device)[..., index_on(device, owners(sizes))]
     return _observed(seen, index_on(device, positions(sizes)))

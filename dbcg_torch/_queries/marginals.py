@@ -26,9 +26,9 @@ def marginals(
         model: The model, or a batch of them.
         evidence: A mapping from variables to states, each by name or index. In place of a state,
             a set means one of its states, floats of shape (*batch, states) or a mapping from states
-            to numbers are likelihoods, and an integer tensor (*batch) is a batch of states with -1
-            for none. A list of mappings, a pandas frame, or an integer tensor (*batch, variables)
-            is a batch.
+            to numbers are likelihoods, a `LogLikelihood` has their logs, and an integer tensor
+            (*batch) is a batch of states with -1 for none. A list of mappings, a pandas frame, or
+            an integer tensor (*batch, variables) is a batch.
         method: "auto" is "exact" if that fits the budget, then "compressed" if that settles, and
             else "annealed". "bp" is belief propagation. The paper's samplers are "gibbs", "sbg",
             "sbcg" and "dbcg".
