@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from ._model.log_likelihood import LogLikelihood
     from ._model.model import Model
     from ._model.nodes import Node, NoisyOr, bayesian_network
+    from ._model.over_time import evidence_over_time
     from ._model.spins.ising import ising
     from ._model.spins.qubo import qubo
-    from ._model.steps import evidence_over_time
     from ._model.unrolling import unroll
     from ._model.wide.counts import CountFactor
     from ._queries.expectation import expectation
@@ -112,7 +112,7 @@ _HOMES = {
     "._queries.expectation": ("expectation",),
     "._results.expectation": ("Expectation",),
     "._model.unrolling": ("unroll",),
-    "._model.steps": ("evidence_over_time",),
+    "._model.over_time": ("evidence_over_time",),
     "._queries.top_states": ("top_states",),
     "._results.best": ("BestState",),
 }
