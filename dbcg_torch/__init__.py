@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from . import nn, plot
     from ._formats.files import load, load_evidence, save
     from ._formats.models.adapters import from_dimod, from_pgmpy, from_pyagrum
+    from ._learning.filtered import filtered
+    from ._learning.fit import fit
     from ._model.factors import Factor, FactorStack
     from ._model.log_likelihood import LogLikelihood
     from ._model.model import Model
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from ._queries.top_states import top_states
     from ._results.best import BestState
     from ._results.expectation import Expectation
+    from ._results.fit import Fit
     from ._results.plan import Plan
     from ._results.result import Result
     from ._results.round import Round
@@ -54,6 +57,7 @@ __all__ = [
     "Expectation",
     "Factor",
     "FactorStack",
+    "Fit",
     "ImpossibleEvidenceError",
     "InputError",
     "LogLikelihood",
@@ -68,6 +72,8 @@ __all__ = [
     "bayesian_network",
     "evidence_over_time",
     "expectation",
+    "filtered",
+    "fit",
     "from_dimod",
     "from_pgmpy",
     "from_pyagrum",
@@ -114,6 +120,9 @@ _HOMES = {
     "._model.unrolling": ("unroll",),
     "._model.over_time": ("evidence_over_time",),
     "._queries.top_states": ("top_states",),
+    "._learning.fit": ("fit",),
+    "._learning.filtered": ("filtered",),
+    "._results.fit": ("Fit",),
     "._results.best": ("BestState",),
 }
 

@@ -109,7 +109,7 @@ def from_tensor(model: Model, variable: int, value: Any, what: str) -> Tensor:
     if first_flagged((states < -1) | (states >= cardinality)) is not None:
         raise InputError(f"{what} must be states 0 to {cardinality - 1}, or -1 for unobserved")
     _warn_of_minus_one(model, [variable], states, None if gaps is None else gaps[..., None])
-    return _observed(states, torch.arange(cardinality, device=states.device))
+    return observed(states, torch.arange(cardinality, device=states.device))
 
 
 def _from_likelihoods(values: Tensor, gaps: Tensor | None, cardinality: int, what: str) -> Tensor:
@@ -154,7 +154,7 @@ def checked_rows(model: Model, evidence: Tensor | Array) -> Tensor:
 def from_states(model: Model, rows: Tensor) -> Tensor:
     sizes, device = model._structure.network.cardinalities, float64_device(model.device)
     seen = rows.to(device)[..., index_on(device, owners(sizes))]
-    return _observed(seen, index_on(device, positions(sizes)))
+    return observed(seen, index_on(device, positions(sizes)))
 
 
 def _warn_of_minus_one(
@@ -177,6 +177,6 @@ def _warn_of_minus_one(
         )
 
 
-def _observed(seen: Tensor, states: Tensor) -> Tensor:
+def observed(seen: Tensor, states: Tensor) -> Tensor:
     excluded = (seen != states) & (seen >= 0)
     return torch.zeros((), dtype=torch.float64, device=seen.device).where(~excluded, -torch.inf)

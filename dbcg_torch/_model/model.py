@@ -20,6 +20,7 @@ from .families import cycle_among
 from .interventions import forced_tables, with_tables
 from .kinds import AnyFactor, plain_factor, restored_factor, scope_and_shape
 from .names import Key, Names
+from .scores import summed_cells
 from .structure import structure_of
 from .tensors import as_states, broadcast, float64_device
 from .values import check_values
@@ -156,7 +157,10 @@ class Model(Stored):
     @eager
     def to(self, *arguments: Any, **keywords: Any) -> "Model":
         """The model on another device or in another dtype. Takes what `Tensor.to` takes."""
-        tables = [factor.log_values.to(*arguments, **keywords) for factor in self.factors]
+        # Tables that are shared stay so.
+        distinct = {id(factor.log_values): factor.log_values for factor in self.factors}
+        moved = {key: table.to(*arguments, **keywords) for key, table in distinct.items()}
+        tables = [moved[id(factor.log_values)] for factor in self.factors]
         if not all(table.is_floating_point() for table in tables):
             raise InputError(f"a model's dtype must be floating, not {tables[0].dtype}")
         return self._with_tables(tables)
@@ -174,24 +178,16 @@ class Model(Stored):
         """
         parts = self._parts()
         states = as_states(states, len(self.cardinalities), "states").to(self.device)
-        structure, network = self._structure, self._structure.network
-        outside = (states < 0) | (states >= index_on(self.device, network.cardinalities))
-        if (variable := first_flagged(outside)) is not None:
+        sizes = index_on(self.device, self._structure.network.cardinalities)
+        if (variable := first_flagged((states < 0) | (states >= sizes))) is not None:
             raise InputError(f"a state of variable {self.variables[variable]!r} is out of range")
         shape = broadcast(states.shape[:-1], self.batch_shape, "the states")
         # In float32 the sum could round to more than log Z.
         exact = torch.float64 if float64_device(self.device) == self.device else self._score_dtype
         total = torch.zeros(shape, dtype=exact, device=self.device)
-        for part, readers in zip(parts, structure.readers, strict=True):
-            rows = torch.arange(part.shape[:-1].numel(), device=self.device).view(part.shape[:-1])
-            for starts, variables, strides in readers:
-                cells = index_on(self.device, starts)
-                for members, stride in zip(variables, strides, strict=True):
-                    seen = states.index_select(-1, index_on(self.device, members))
-                    cells = torch.addcmul(cells, seen, index_on(self.device, stride))
-                cells = cells + rows[..., None] * part.shape[-1]
-                picked = part.flatten().index_select(0, cells.flatten()).view(cells.shape)
-                total = total + picked.sum(-1, dtype=exact)
+        for part, readers in zip(parts, self._structure.readers, strict=True):
+            for reader in readers:
+                total = total + summed_cells(part, states, reader, exact)
         for factor in self._wide.values():
             total = total + factor._log_score(states)
         return total.to(self._score_dtype)

@@ -1,16 +1,22 @@
 """log Z, and its gradient."""
 
+import contextlib
 from dataclasses import replace
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
+from .._errors import ImpossibleEvidenceError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.marking import marked
 from .._runtime.transforms import eager
+from .._sequences.grouped import log_partitions
+from .._sequences.sequences import Sequences
+from .._settings import Settings
 from .._solving.autograd import solve_differentiably
+from .._solving.methods.answer import BeliefsAnswer
 from .._solving.options import Options
 from .._solving.preparing import prepare
 from .._solving.problems.questions import LogZ
@@ -40,11 +46,25 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
         >>> round(log_z.exp().item(), 4), table.grad
         (4.0, tensor([0.2500, 0.7500]))
     """
-    # The option says what a checkpoint of this run holds.
-    settings = replace(parse_with_callback(options, LogZ, "log_partition"), factor_marginals=True)
+    settings = parse_with_callback(options, LogZ, "log_partition")
+    # The plain query names an impossible row, and its conflict.
+    with contextlib.suppress(ImpossibleEvidenceError):
+        if sequences := Sequences.of(model, evidence, settings):
+            return sequences.shaped(log_partitions(sequences, settings, _log_z))
+    return _log_z(model, evidence, settings)
+
+
+def _log_z(model: Model, evidence: Evidence, settings: Settings) -> Tensor:
+    return answer_and_log_z(model, evidence, settings)[1]
+
+
+def answer_and_log_z(
+    model: Model, evidence: Evidence, settings: Settings
+) -> tuple[BeliefsAnswer, Tensor]:
+    settings = replace(settings, factor_marginals=True)  # which says what a checkpoint holds
     prepared = prepare(model, evidence, settings, LogZ)
     question = LogZ.about(prepared)
     if settings.checkpoint is not None:  # whether a gradient is wanted may change on resuming
         question = replace(question, all_tables=True, whole_scopes=True)
     answer = solve_differentiably(prepared, question, settings)
-    return marked(answer.value, prepared.impossible, -torch.inf)
+    return answer, marked(answer.value, prepared.impossible, -torch.inf)

@@ -1,11 +1,16 @@
 """Every variable's marginal."""
 
+import contextlib
 from typing import Unpack
 
+from .._errors import ImpossibleEvidenceError
 from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.result import Result
 from .._runtime.transforms import eager
+from .._sequences.sequences import Sequences
+from .._sequences.smoothing import smoothed
+from .._settings import Settings
 from .._solving.autograd import solve_differentiably
 from .._solving.options import MarginalsOptions
 from .._solving.preparing import prepare
@@ -66,6 +71,15 @@ def marginals(
         (tensor([0.5000, 0.5000], dtype=torch.float64), True)
     """
     settings = parse_with_callback(options, Marginals, "marginals")
+    # The plain query names an impossible row, and its conflict.
+    with contextlib.suppress(ImpossibleEvidenceError):
+        sequences = Sequences.of(model, evidence, settings)
+        if sequences and (result := smoothed(model, sequences, settings, _marginals)):
+            return result
+    return _marginals(model, evidence, settings)
+
+
+def _marginals(model: Model, evidence: Evidence, settings: Settings) -> Result:
     tables = settings.factor_marginals
     prepared = prepare(model, evidence, settings, Marginals)
     question = Marginals.about(prepared, marginals=True, tables=tables)

@@ -9,6 +9,7 @@ from .._model.evidence import Evidence
 from .._model.model import Model
 from .._results.best import BestState
 from .._runtime.transforms import eager
+from .._settings import Settings
 from .._solving.dispatch import solve
 from .._solving.methods.answer import StatesAnswer
 from .._solving.options import SearchOptions, checked_for, parse, refuse_others, whole_number
@@ -16,6 +17,7 @@ from .._solving.preparing import prepare
 from .._solving.problems.problem import pose
 from .._solving.problems.questions import TopStates
 from .._solving.reporting import as_top_states
+from .most_probable import ranked
 
 _BYTES_PER_STATE = 64  # the answer, and the copies made on the way
 _REPEATS = 8  # of a state, which differ only in the hidden variables of noisy nodes
@@ -45,6 +47,10 @@ def top_states(
     settings, k = parse(options), whole_number("k", k)
     refuse_others(settings, SearchOptions, "top_states")
     checked_for(settings, TopStates, "top_states")
+    return ranked(model, evidence, settings, None, lambda *asked: _top(k, *asked[:3]))
+
+
+def _top(k: int, model: Model, evidence: Evidence, settings: Settings) -> list[BestState]:
     prepared = prepare(model, evidence, settings, TopStates)
     count = k * (1 if prepared.decomposition.is_determined else _REPEATS)
     sizes = prepared.decomposition.tables.cardinalities

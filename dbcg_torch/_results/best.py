@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import index_on, integers
 from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.reports import as_csv, as_json, as_text, format_for
@@ -19,6 +20,7 @@ from .._formats.solutions import write_state
 from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
+from .._model.steps import steps_of
 from .._pickling.stored import Stored
 from .by_variable import variable_of
 from .rows import Rows
@@ -84,6 +86,21 @@ class BestState(Stored, Mapping[Key, Any]):
     def impossible(self) -> Tensor:
         """(*batch): the rows that `impossible="mark"` found, whose states are all -1."""
         return (self.states < 0).all(-1)
+
+    def over_time(self, node: str) -> Tensor:
+        """A node's state indices at each step of a model from `unroll`, (*batch, steps).
+
+        Args:
+            node: Its name, without a step.
+
+        Example:
+            >>> model = dbcg.unroll([dbcg.Node("Coin", ["heads", "tails"], [0.6, 0.4])], [], 2)
+            >>> dbcg.most_probable(model, {"Coin[1]": "tails"}).over_time("Coin").tolist()
+            [0, 1]
+        """
+        names = map(self.model.variables.__getitem__, steps_of(self.model, node).tolist())
+        columns = [self._columns[variable_of(self.model, name, self._columns)] for name in names]
+        return self.states[..., index_on(self.states.device, integers(columns))]
 
     def save(
         self,

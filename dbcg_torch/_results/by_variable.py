@@ -6,9 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from .._arrays import Array, index_on
 from .._errors import InputError
 from .._model.model import Model
 from .._model.names import Key
+from .._model.steps import cells_of
 
 
 class ByVariable(Mapping[Key, Tensor]):
@@ -37,6 +39,10 @@ class ByVariable(Mapping[Key, Tensor]):
             return self._flat[..., variable]
         first = int(self._model._structure.network.state_starts[variable])
         return self._flat.narrow(-1, first, self._model.cardinalities[variable])
+
+    def over_time(self, variables: Array) -> Tensor:
+        """Of the copies of one node, (*batch, steps, states)."""
+        return self._flat[..., index_on(self._flat.device, cells_of(self._model, variables))]
 
     def __iter__(self) -> Iterator[str]:
         return map(self._model.variables.__getitem__, self._variables)

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, index_on, ranges
+from .._arrays import Array, ranges
 from .._display import html_table, text_table
 from .._errors import InputError
 from .._formats.reports import Report, format_for, has_error_bars, render, table_rows
 from .._formats.text.atomic import write_atomically
 from .._model.model import Model
 from .._model.names import Key
-from .._model.steps import cells_of, steps_of
+from .._model.steps import steps_of
 from .._pickling.stored import Stored
 from .._planning.partition.dependence import Dependence
 from .._settings import Format
@@ -162,8 +162,7 @@ class Result(Stored, Mapping[Key, Tensor]):
             >>> dbcg.marginals(model, {"Coin[1]": "tails"}).over_time("Coin").tolist()
             [[0.5, 0.5], [0.0, 1.0]]
         """
-        flat, cells = self._marginals._flat, cells_of(self.model, steps_of(self.model, node))
-        return flat[..., index_on(flat.device, cells)]
+        return self._marginals.over_time(steps_of(self.model, node))
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row for each state, after the columns `temperature` and `batch` where they apply.

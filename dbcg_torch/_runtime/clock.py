@@ -33,7 +33,7 @@ class Clock:
         ranks: Ranks | None = None,
     ) -> None:
         self._budget, self._wait, self._ranks = (seconds, sweeps), wait, ranks or Ranks(False)
-        self.report: Callable[[], None] = lambda: None  # called often, for a progress bar
+        self.report: Callable[[], object] = lambda: None  # called often, for a progress bar
         self._swept, self._pace = 0, 0.0  # seconds a sweep, as last measured
         self._earlier_seconds = self._planning_seconds = 0.0
         self._interruption = threading.Event()

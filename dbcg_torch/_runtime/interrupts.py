@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .clock import Clock
 
@@ -11,8 +11,11 @@ from .clock import Clock
 @contextlib.contextmanager
 def attended(clock: Clock, label: str | None) -> Iterator[None]:
     """Catches Ctrl-C, and with a label shows a progress bar."""
-    with _catching_interrupts(clock), _progress_bar(clock, label):
+    silent = clock.report
+    with _catching_interrupts(clock), progress_bar(label) as show:
+        clock.report = (lambda: show(clock.spent())) if label else silent
         yield
+    clock.report = silent
 
 
 @contextlib.contextmanager
@@ -37,14 +40,13 @@ def _catching_interrupts(clock: Clock) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _progress_bar(clock: Clock, label: str | None) -> Iterator[None]:
+def progress_bar(label: str | None) -> Iterator[Callable[[float], object]]:
+    """Gives a function that shows the share that is done. Without a label it shows nothing."""
     if label is None:
-        yield
+        yield lambda _: None
         return
     from tqdm.auto import tqdm  # warns on import in a notebook without widgets
 
-    text, silent = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}", clock.report
+    text = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(total=1.0, desc=label, bar_format=text, leave=False) as bar:
-        clock.report = lambda: bar.update(min(clock.spent(), 0.999) - bar.n)
-        yield
-    clock.report = silent
+        yield lambda share: bar.update(min(share, 0.999) - bar.n)

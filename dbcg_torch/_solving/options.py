@@ -71,6 +71,18 @@ class SearchOptions(_CallOptions, total=False):
     impossible: OnImpossible
 
 
+class FitOptions(TypedDict, total=False):
+    method: MethodName
+    sweeps: int | None
+    chains: int | None
+    seed: int | None
+    generator: "torch.Generator | None"
+    device: "str | torch.device | None"
+    memory: float | str | None
+    progress: bool
+    distributed: bool
+
+
 class LayerOptions(_ChainOptions, total=False):
     method: MethodName
     bond: int | None

@@ -11,7 +11,7 @@ from .frontier import Change, Frontier, largest, merged
 from .gates import Gate, stretches
 from .sides import Sides
 
-Poll = Callable[[], None]  # may raise to stop
+Poll = Callable[[], object]  # may raise to stop
 
 _POLLED = 32  # gates
 

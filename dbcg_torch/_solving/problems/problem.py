@@ -213,7 +213,10 @@ def _check_agreement(ranks: Ranks, values: LogValues, settings: Settings) -> Non
 def _seed_and_memory(settings: Settings, device: torch.device) -> tuple[int, float]:
     if settings.checkpoint is not None:
         check_writable(settings.checkpoint)
-    seed = secrets.randbits(63) if settings.seed is None else settings.seed
+    return seed_of(settings), settings.memory or default_memory(device)
+
+
+def seed_of(settings: Settings) -> int:
     if (generator := settings.generator) is not None:
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    return seed, settings.memory or default_memory(device)
+        return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    return secrets.randbits(63) if settings.seed is None else settings.seed

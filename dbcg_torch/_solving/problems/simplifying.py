@@ -135,8 +135,14 @@ def _is_quick(problem: Problem) -> bool:
 
 def _axes(problem: Problem, alive: Array) -> Array:
     """The elements of the scopes that simplification keeps."""
-    compared = not problem.question.whole_scopes and problem.values.is_small
-    return live_axes(problem.network, alive, problem.values.on_host() if compared else None)
+    network, values = problem.network, problem.values
+    if problem.question.whole_scopes or not values.is_small:
+        return live_axes(network, alive, None)
+    if values.models == 1 or not values.share_joint_tables:
+        return live_axes(network, alive, values.on_host())
+    is_unary = (network.scopes.lengths == 1)[network.scopes.owners]
+    first = live_axes(network, alive, values.rows(slice(1)).on_host())
+    return np.where(is_unary, live_axes(network, alive, None), first)
 
 
 def _general(problem: Problem) -> Simplifier:

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -51,6 +52,13 @@ class LogValues:
     def is_small(self) -> bool:
         """Whether all of them can be looked through on the host."""
         return self.models * self.structure.network.size <= _MOST_COMPARED
+
+    @property
+    def share_joint_tables(self) -> bool:
+        """Whether the models differ only in tables over one variable."""
+        spans = zip(self.parts, pairwise(self.structure.part_starts), strict=True)
+        joint = self.structure.joint_cells
+        return not any(len(part) > 1 and joint[first:last].any() for part, (first, last) in spans)
 
     @functools.cached_property
     def support(self) -> Array | None:

@@ -1,0 +1,1 @@
+"""Fitting and filtering, as loops over the queries."""

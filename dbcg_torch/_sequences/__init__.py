@@ -1,0 +1,1 @@
+"""Sequences of any length on a network over time, as queries on shorter, simpler models."""

@@ -1,0 +1,57 @@
+"""Nodes with one parent and no child. What they saw is just a likelihood for that parent."""
+
+from collections.abc import Container
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .sequences import Sequences
+from .tables import Table
+
+
+class Emission(NamedTuple):
+    node: int
+    parent: int
+    table: Table  # its values are (rows, the parent's states, states), or lack the rows
+
+    def terms(self, seen: Tensor, is_live: Tensor | bool, maximise: bool) -> Tensor:
+        """The parent's log likelihoods, (rows, steps, states), for (rows, steps) states or gaps."""
+        values = self.table.values
+        unseen = values.amax(-1) if maximise else values.logsumexp(-1)
+        options = torch.cat([0 * unseen.detach()[..., None], unseen[..., None], values], -1)
+        return _looked_up(options.mT, (seen + 2) * is_live)
+
+    def best_states(self, seen: Tensor, parents: Tensor) -> Tensor:
+        likeliest = _looked_up(self.table.values.argmax(-1, keepdim=True), parents.clamp(min=0))
+        return seen.where(seen >= 0, likeliest[..., 0])
+
+    def marginals(self, seen: Tensor, parents: Tensor) -> Tensor:
+        """From the parent's, (rows, steps, states)."""
+        forecasts = parents @ self.table.values.softmax(-1).to(parents)
+        states = torch.arange(forecasts.shape[2], device=seen.device)
+        return forecasts.where(seen[..., None] < 0, seen[..., None] == states)
+
+
+def emissions_of(sequences: Sequences, kept: Container[int] = ()) -> list[Emission]:
+    """Those that have one table for all steps, and whose evidence is hard."""
+    width, found = len(sequences.sizes), list[Emission]()
+    members = np.concatenate([table.scopes.ravel() for table in sequences.tables])
+    uses = np.bincount(members % width, minlength=width)
+    for table in sequences.tables if sequences.is_hard else ():
+        if table.wide is None and table.scopes.shape == (sequences.steps, 2):
+            parent, node = table.scopes[0].tolist()
+            if node == table.owners[0] and uses[node] == sequences.steps and node not in kept:
+                found.append(Emission(node, parent, table))
+    return found
+
+
+def _looked_up(options: Tensor, choices: Tensor) -> Tensor:
+    """Rows of (rows, options, values), which may lack the first axis, for (rows, steps) choices."""
+    choices = choices.to(options.device)
+    if options.dim() == 3:
+        choices = (
+            choices + options.shape[1] * torch.arange(len(options), device=options.device)[:, None]
+        )
+    return torch.nn.functional.embedding(choices, options.flatten(0, -2).contiguous())
