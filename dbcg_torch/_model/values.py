@@ -18,8 +18,11 @@ def check_values(structure: Structure, parts: Sequence[Tensor], name: Callable[[
         low, high = map(float, part.aminmax())
         if low > IMPOSSIBLE and high <= 1e20:
             continue
-        cells = part.detach().reshape(-1, part.shape[-1]).cpu().numpy()
-        peaks = np.maximum.reduceat(cells, starts, axis=1)
+        cells = part.detach().reshape(-1, part.shape[-1])
+        if np.ptp(np.diff(starts, append=cells.shape[1])):
+            peaks = np.maximum.reduceat(cells.cpu().numpy(), starts, axis=1)
+        else:  # several times quicker on a batch
+            peaks = cells.unflatten(1, (len(starts), -1)).amax(2).cpu().numpy()
         for wrong, cause in (
             (np.isnan(peaks), "holds NaN (the log of a negative entry?)"),
             (peaks > 1e20, "holds an infinite entry, or a log value above 1e20"),
