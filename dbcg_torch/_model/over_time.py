@@ -31,7 +31,8 @@ def evidence_over_time(
         rows: A pandas frame whose columns are nodes and whose first row is step 0, or a list of
             frames for a batch. Gaps are unobserved. Or a mapping from nodes to tensors: state
             indices of shape (*batch, steps), with -1 for a gap, or likelihoods of shape
-            (*batch, steps, states), which may be a `LogLikelihood`.
+            (*batch, steps, states), which may be a `LogLikelihood`. One sequence may be a list of
+            names.
         lengths: The steps of each sequence, (*batch). Whatever follows them is ignored.
         frames: Another name for `rows`.
 
@@ -76,6 +77,10 @@ class _Seen(NamedTuple):
     def of(cls, model: Model, node: Any, given: Any, lengths: Tensor | None) -> Self:
         variables, what = steps_of(model, node), f"the data of node {node!r}"
         is_log, count = isinstance(given, LogLikelihood), model.cardinalities[variables[0]]
+        if isinstance(given, list | tuple) and any(isinstance(each, str) for each in given):
+            given = [
+                -1 if each is None else model._states_of(variables[0]).index(each) for each in given
+            ]
         values, gaps = with_gaps(given.log_values if is_log else given, what)
         is_soft, nothing = values.is_floating_point(), 0 if is_log else 1
         if values.dim() <= is_soft or (is_soft and values.shape[-1] != count):

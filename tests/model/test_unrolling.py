@@ -115,7 +115,7 @@ def test_frames_become_evidence_and_marginals_come_back_over_time():
         (pd.DataFrame({"Coat": ["no"] * 3}), "3 rows, and the model 2 steps"),
         (pd.DataFrame({"Hat": ["no"]}), "column 'Hat'.*'Rain', 'Coat'"),
         ([pd.DataFrame({"Coat": ["no", each]}) for each in ("no", "maybe")], "frame 1: row 1"),
-        ({"Coat": ["no"]}, "is a pandas frame"),
+        ("Coat", "is a pandas frame"),
     ],
 )
 def test_a_wrong_frame_is_named(frames, cause):
