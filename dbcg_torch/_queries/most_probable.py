@@ -69,7 +69,7 @@ def ranked(
     # The plain query names an impossible row, and its conflict.
     with contextlib.suppress(ImpossibleEvidenceError):
         if sequences := Sequences.of(model, evidence, settings):
-            return best_paths(model, sequences, settings, chosen, (search, _best))
+            return best_paths(model, sequences, settings, chosen, search, _best)
     return search(model, evidence, settings, chosen)
 
 

@@ -1,11 +1,11 @@
 """Nodes with one parent and no child. What they saw is just a likelihood for that parent."""
 
-from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .sequences import Sequences
 from .tables import Table
@@ -16,12 +16,19 @@ class Emission(NamedTuple):
     parent: int
     table: Table  # its values are (rows, the parent's states, states), or lack the rows
 
-    def terms(self, seen: Tensor, is_live: Tensor | bool, maximise: bool) -> Tensor:
-        """The parent's log likelihoods, (rows, steps, states), for (rows, steps) states or gaps."""
+    def terms(self, seen: Tensor, maximise: bool, is_live: Tensor | None = None) -> Tensor:
+        """The parent's log likelihoods, (rows, steps, states), for (rows, steps) states or gaps.
+
+        With `is_live` they are padded, and allow the last state where that is false.
+        """
         values = self.table.values
         unseen = values.amax(-1) if maximise else values.logsumexp(-1)
-        options = torch.cat([0 * unseen.detach()[..., None], unseen[..., None], values], -1)
-        return _looked_up(options.mT, (seen + 2) * is_live)
+        options = torch.cat([unseen[..., None], values], -1).mT
+        if is_live is None:
+            return _looked_up(options, seen + 1)
+        padded = pad(options, (0, 1, 1, 0), value=-torch.inf)
+        padded[..., 0, -1] = 0
+        return _looked_up(padded, (seen + 2) * is_live)
 
     def best_states(self, seen: Tensor, parents: Tensor) -> Tensor:
         likeliest = _looked_up(self.table.values.argmax(-1, keepdim=True), parents.clamp(min=0))
@@ -34,15 +41,17 @@ class Emission(NamedTuple):
         return forecasts.where(seen[..., None] < 0, seen[..., None] == states)
 
 
-def emissions_of(sequences: Sequences, kept: Container[int] = ()) -> list[Emission]:
+def emissions_of(sequences: Sequences) -> list[Emission]:
     """Those that have one table for all steps, and whose evidence is hard."""
+    if not sequences.is_hard or sequences.steps == 1:  # one step would not repay the lookups
+        return []
     width, found = len(sequences.sizes), list[Emission]()
     members = np.concatenate([table.scopes.ravel() for table in sequences.tables])
     uses = np.bincount(members % width, minlength=width)
-    for table in sequences.tables if sequences.is_hard else ():
+    for table in sequences.tables:
         if table.wide is None and table.scopes.shape == (sequences.steps, 2):
             parent, node = table.scopes[0].tolist()
-            if node == table.owners[0] and uses[node] == sequences.steps and node not in kept:
+            if node == table.owners[0] and uses[node] == sequences.steps:
                 found.append(Emission(node, parent, table))
     return found
 
@@ -54,4 +63,6 @@ def _looked_up(options: Tensor, choices: Tensor) -> Tensor:
         choices = (
             choices + options.shape[1] * torch.arange(len(options), device=options.device)[:, None]
         )
-    return torch.nn.functional.embedding(choices, options.flatten(0, -2).contiguous())
+    # Of the ways to pick rows, this has the quickest gradient.
+    places = choices.reshape(-1, 1).expand(-1, options.shape[-1])
+    return options.flatten(0, -2).gather(0, places).unflatten(0, choices.shape)

@@ -28,11 +28,13 @@ def best_paths(
     sequences: Sequences,
     settings: Settings,
     variables: tuple[int, ...] | None,
-    searches: tuple[Search, Search],
+    rank: Search,
+    best_of: Search,
 ) -> list[BestState]:
-    """The first search ranks the paths within the data, and the second continues each."""
+    """One search ranks the paths within the data, and the other continues each."""
     started, rows, width = time.monotonic(), len(sequences.lengths), len(sequences.sizes)
-    emissions = [] if variables else emissions_of(sequences)
+    # A folded emission takes its best state, which is right for the one best path alone.
+    emissions = emissions_of(sequences) if rank is best_of and not variables else []
     halved = replace(settings, time=settings.time and settings.time / 2)
     like = sequences.tables[0].values.new_zeros(rows, dtype=model._score_dtype)
     found = [_Path(sequences, like, is_first=True)]
@@ -46,11 +48,11 @@ def best_paths(
         if variables and not asked:  # only the score is wanted, which any sole state gives
             part, evidence, asked = *_with_a_constant(part, evidence), (count,)
             columns = columns[:0]
-        for rank, best in enumerate(searches[0](part, evidence, own, asked)):
-            found += [_Path(sequences, like, is_first=False)] * (rank == len(found))
-            found[rank].add(members.to(like.device), columns, best)
+        for place, best in enumerate(rank(part, evidence, own, asked)):
+            found += [_Path(sequences, like, is_first=False)] * (place == len(found))
+            found[place].add(members.to(like.device), columns, best)
     each = replace(halved, time=halved.time and halved.time / len(found))
-    paths = [path.continued(emissions, each, variables, searches[1]) for path in found]
+    paths = [path.continued(emissions, each, variables, best_of) for path in found]
     return [replace(path, model=model, seconds=time.monotonic() - started) for path in paths]
 
 
@@ -125,9 +127,11 @@ def _with_states(sequences: Sequences, states: Tensor, exist: Tensor) -> Tensor:
     return given.detach().where((seen < 0) | (seen == numbers), -torch.inf).where(exist, 0)
 
 
-def _with_a_constant(model: Model, evidence: Evidence) -> tuple[Model, Evidence]:
+def _with_a_constant(
+    model: Model, evidence: Tensor | LogLikelihood | None
+) -> tuple[Model, Tensor | LogLikelihood | None]:
     """One more variable, with a single state."""
     longer = Model([*model.cardinalities, 1], model.factors)
     if isinstance(evidence, LogLikelihood):
         return longer, LogLikelihood(torch.nn.functional.pad(evidence.log_values, (0, 1)))
-    return longer, None if evidence is None else torch.nn.functional.pad(evidence, (0, 1))  # type: ignore[arg-type]
+    return longer, None if evidence is None else torch.nn.functional.pad(evidence, (0, 1))

@@ -64,15 +64,15 @@ def posed(sequences: Sequences, emissions: Sequence[Emission], maximise: bool = 
     terms: dict[int, Tensor] = {}
     for table in (table for table in sequences.tables if table.owners[0] % width in folded):
         emission = folded[table.owners[0] % width]._replace(table=table)
-        own = emission.terms(sequences.evidence[..., emission.node], is_live, maximise)
+        own = emission.terms(
+            sequences.evidence[..., emission.node], maximise, is_live if is_padded else None
+        )
         terms[emission.parent] = terms[emission.parent] + own if emission.parent in terms else own
     evidence = _evidence(sequences, nodes, is_padded)
     if is_padded:
         tables = [table._replace(values=pad(table.values, (0, 1) * table.axes)) for table in tables]
-        blank = tables[0].values.new_zeros(())
-        terms = {
-            n: _padded(terms.get(n, blank), is_live, sequences.sizes[n]) for n in nodes.tolist()
-        }
+        bare = [node for node in nodes.tolist() if node not in terms]
+        terms |= {node: _ends(is_live, sequences.sizes[node]).to(tables[0].values) for node in bare}
     factors = [table.factor(places) for table in tables]
     factors += [FactorStack(places[node::width], values) for node, values in terms.items()]
     sizes = np.tile(sequences.sizes[nodes] + is_padded, steps)
@@ -83,15 +83,10 @@ def _kept(sequences: Sequences, emissions: Sequence[Emission]) -> Array:
     return np.delete(np.arange(len(sequences.sizes)), [emission.node for emission in emissions])
 
 
-def _padded(terms: Tensor, is_live: Tensor, states: int) -> Tensor:
-    """With the state that is taken after the end, and only then."""
-    allowed = torch.arange(states + 1, device=terms.device) < states
-    masks = torch.stack([~allowed, allowed]).to(terms.dtype).log()
-    chosen = masks.index_select(0, is_live.to(terms.device).flatten().long()).view(
-        *is_live.shape, -1
-    )
-    chosen[..., :states] += terms
-    return chosen
+def _ends(is_live: Tensor, states: int) -> Tensor:
+    """Log values that allow one more state after the end, and only that."""
+    is_last = torch.arange(states + 1, device=is_live.device) == states
+    return torch.where(is_live[..., None] == is_last, -torch.inf, 0.0)
 
 
 def _evidence(sequences: Sequences, nodes: Array, is_padded: bool) -> Tensor | LogLikelihood | None:

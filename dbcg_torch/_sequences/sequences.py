@@ -93,7 +93,9 @@ class Sequences:
     def of_rows(self, rows: Tensor, steps: int) -> "Sequences":
         """With only their first steps."""
         last, rows = steps * len(self.sizes), rows.to(self.evidence.device)
-        tables = (table.where(table.owners < last) for table in self.tables)
+        tables = (
+            each.where(each.owners < last) if steps < self.steps else each for each in self.tables
+        )
         return replace(
             self,
             tables=[table.of_rows(rows) for table in tables if len(table.owners)],

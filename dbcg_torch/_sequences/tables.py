@@ -57,6 +57,8 @@ class Table(NamedTuple):
     def factor(self, places: Array) -> AnyFactor:
         """Over the variables at these places."""
         scopes = places[self.scopes]
+        if self.wide is None and len(scopes) == 1:
+            return Factor(scopes[0].tolist(), self.values)
         if self.wide is None:
             return FactorStack(scopes, self.values.unsqueeze(-self.axes - 1))
         moved = copy.copy(self.wide)
