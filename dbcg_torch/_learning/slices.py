@@ -52,7 +52,7 @@ def slices_of(sequences: Sequences) -> Iterator[tuple["Slice", range]]:
 
 
 class Slice:
-    """Its variables are the nodes that are no emissions, and then the interface of the step before."""
+    """Its variables are the nodes but the emissions, and then the interface of the step before."""
 
     def __init__(
         self,
@@ -126,7 +126,9 @@ class Slice:
             for node in self._nodes
         }
         for each in self._emissions:
-            found[each.parent] = found[each.parent] + each.terms(given[..., each.node], True, False)
+            found[each.parent] = found[each.parent] + each.terms(
+                given[..., each.node], maximise=False
+            )
         return [*found.values()]
 
     def _answer(
