@@ -134,6 +134,17 @@ def phases(device, _):
     yield layer(dbcg.ising(1.0 + field, field.expand(10), edges=edges))
 
 
+def learning(device, _):
+    coat = dbcg.Node("Coat", NO_YES, numbers(device, 2, 2).softmax(1), ["Rain"])
+    rain = dbcg.Node("Rain", NO_YES, coat.table, ["Rain[-1]"])
+    model = dbcg.unroll([rain, coat], [dbcg.Node("Rain", NO_YES, [0.5, 0.5])], 4)
+    for seen in (ROWS[:2, :2].to(device), dbcg.LogLikelihood(numbers(device, 2, 2, 2))):
+        evidence = dbcg.evidence_over_time(model, {"Coat": seen}, lengths=[2, 1])
+        fitted = dbcg.fit(model, evidence, iterations=1).model
+        yield dbcg.filtered(fitted, evidence)[2], dbcg.marginals(fitted, evidence).over_time("Coat")
+        yield dbcg.most_probable(model, evidence).over_time("Rain")
+
+
 def compressing(device, _):
     """With cuts and a crossing."""
     options = {"method": "compressed", "bond": 2, "sweeps": 1, "seed": 0}
@@ -165,7 +176,7 @@ def tagging(device, _):
 
 
 CALLS = building, marginals, results, draws, best_states, training, phases, constraints, tagging
-CALLS += (compressing,)
+CALLS += (compressing, learning)
 
 
 def answers(call, device):

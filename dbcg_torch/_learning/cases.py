@@ -1,4 +1,4 @@
-"""The data of a fit: its distinct rows with their weights, a piece at a time."""
+"""The data of a fit: its rows with their weights, a piece at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from .._model.tensors import as_floats, is_frame
 from .._runtime.ranks import Ranks
 from .._sequences.sequences import Sequences
 
-_PIECE_BYTES = 1e8  # larger pieces leave the cache, and are no quicker
+_PIECE_BYTES = 6e7  # larger pieces leave the cache, and are no quicker
 _BYTES_PER_CELL = 32  # its value, its belief, and their copies
 
 

@@ -2,10 +2,9 @@
 
 import math
 import numbers
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from .._model.model import Model
 from .._model.names import Key
 from .._model.steps import nodes_of, step_width, steps_of
 from .._results.fit import Fit
-from .._runtime.interrupts import progress_bar
 from .._runtime.randomness import Randomness
 from .._runtime.ranks import Ranks
 from .._runtime.transforms import eager
@@ -26,7 +24,8 @@ from .._solving.problems.problem import seed_of
 from .._solving.problems.questions import LogZ
 from .cases import Cases
 from .expecting import Expecting
-from .parameters import Parameter, drawn_like, maximised
+from .iterating import Run, Schedule
+from .parameters import Parameter, drawn_like
 from .symmetry import warn_of_symmetry
 
 _SWEEPS = 100  # for each piece of the data in each iteration, if it must be sampled
@@ -75,51 +74,27 @@ def fit(
     """
     settings = checked_for(parse(options), LogZ, "fit")
     refuse_others(settings, FitOptions, "fit")
-    schedule = _Schedule(
+    schedule = Schedule(
         _not_negative("prior", prior),
         whole_number("iterations", iterations),
         _not_negative("tolerance", tolerance),
     )
     restarts = whole_number("restarts", restarts) if restarts != 0 else 0
-    parameters, ranks = (
-        Parameter.all_of(_checked(model), _variables(model, fixed)),
-        Ranks(settings.distributed),
-    )
-    seed = ranks.decide(lambda: seed_of(settings))
-    own = replace(
-        settings,
-        sweeps=settings.sweeps or _SWEEPS,
-        seed=seed,
-        generator=None,
-        progress=False,
-        distributed=False,
-    )
+    parameters = Parameter.all_of(_checked(model), _variables(model, fixed))
+    ranks = Ranks(settings.distributed)
+    seed, is_leader = ranks.decide(lambda: seed_of(settings)), ranks.rank == 0
+    inner = replace(settings, seed=seed, generator=None, progress=False, distributed=False)
+    inner = replace(inner, sweeps=settings.sweeps or _SWEEPS)
     with torch.inference_mode(False), torch.enable_grad():
         cases = Cases.of(model, data, weights, ranks, memory_for(model, settings))
-        if not restarts and not ranks.rank:
+        if is_leader and not restarts:
             warn_of_symmetry(model, cases)
-        expecting, start = (
-            Expecting(model, parameters, cases, own, ranks),
-            [each.start() for each in parameters],
-        )
+        expecting = Expecting(model, parameters, cases, inner, ranks)
         generator = Randomness.derived(cases.sequences.evidence.device, seed).generator
-        starts = [
-            start,
-            *([drawn_like(rows, generator) for rows in start] for _ in range(restarts)),
-        ]
-        with (
-            progress_bar("fit" if settings.progress and not ranks.rank else None) as show,
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore", ConvergenceWarning)  # one is given for the whole fit
-            runs = [
-                schedule.run(
-                    expecting, rows, lambda share, done=done: show((done + share) / len(starts))
-                )  # type: ignore[misc]
-                for done, rows in enumerate(starts)
-            ]
-    best = max(runs, key=lambda run: run.objective)
-    if not ranks.rank:
+        starts = [[each.start() for each in parameters]]
+        starts += [[drawn_like(rows, generator) for rows in starts[0]] for _ in range(restarts)]
+        best = schedule.best(expecting, starts, "fit" if settings.progress and is_leader else None)
+    if is_leader:
         _warn_of_doubts(best, schedule, expecting.inexact)
     return Fit(
         model=_with_rows(model, parameters, best.rows),
@@ -127,39 +102,6 @@ def fit(
         converged=best.converged,
         exact=expecting.inexact is None,
     )
-
-
-class _Run(NamedTuple):
-    rows: Sequence[Tensor]  # for each parameter
-    log_likelihoods: list[float]
-    objective: float  # with the prior, which is what EM raises
-    converged: bool
-
-
-class _Schedule(NamedTuple):
-    prior: float
-    iterations: int
-    tolerance: float
-
-    def run(
-        self, expecting: Expecting, rows: Sequence[Tensor], show: Callable[[float], None]
-    ) -> _Run:
-        log_likelihood, counts = expecting(rows, with_counts=True)
-        run = _Run(rows, [], self._objective(log_likelihood, rows), False)
-        for done in range(1, self.iterations + 1):
-            rows = [maximised(*pair, self.prior) for pair in zip(rows, counts, strict=True)]
-            log_likelihood, counts = expecting(rows, with_counts=done < self.iterations)
-            objective = self._objective(log_likelihood, rows)
-            converged = objective - run.objective <= self.tolerance * abs(objective)
-            run = _Run(rows, [*run.log_likelihoods, log_likelihood], objective, converged)
-            show(done / self.iterations)
-            if converged and self.tolerance:
-                break
-        return run
-
-    def _objective(self, log_likelihood: float, rows: Sequence[Tensor]) -> float:
-        logs = (float(each.where(each > 0, 1).log().sum()) for each in rows if self.prior)
-        return log_likelihood + self.prior * sum(logs)
 
 
 def _checked(model: Model) -> Model:
@@ -204,7 +146,7 @@ def _with_rows(model: Model, parameters: Sequence[Parameter], rows: Sequence[Ten
     return model._with_tables(tables)
 
 
-def _warn_of_doubts(run: _Run, schedule: _Schedule, inexact: str | None) -> None:
+def _warn_of_doubts(run: Run, schedule: Schedule, inexact: str | None) -> None:
     if inexact:
         verb = "approximated" if inexact in ("compressed", "bp") else "sampled"
         warn(

@@ -27,7 +27,7 @@ def warn_of_symmetry(model: Model, cases: Cases) -> None:
                 one, other = (model.states(model.variables[node])[state] for state in pair)
                 name = model.variables[node].removesuffix("[0]" * (cases.sequences.steps > 1))
                 warn(
-                    f"the start is symmetric in the hidden variable {name!r}: its states {one!r} and "
-                    f"{other!r} have the same effect, so EM cannot tell them apart. Start from tables "
-                    "that differ between them, or give restarts=1 or more for random ones"
+                    f"the start is symmetric in the hidden variable {name!r}: its states {one!r} "
+                    f"and {other!r} have the same effect, so EM cannot tell them apart. Start from "
+                    "tables that differ between them, or give restarts=1 or more for random ones"
                 )

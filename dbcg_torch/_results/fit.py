@@ -31,10 +31,13 @@ class Fit(Stored):
     exact: bool
 
     def __repr__(self) -> str:
+        return f"Fit({self._headline()})"
+
+    def _headline(self) -> str:
         count, about = len(self.log_likelihoods), "" if self.exact else "about "
         return (
-            f"Fit({'' if self.converged else 'NOT '}converged after {count} iteration"
-            f"{'s' * (count != 1)}, log likelihood {about}{float(self.log_likelihoods[-1]):.9g})"
+            f"{'' if self.converged else 'NOT '}converged after {count} iteration"
+            f"{'s' * (count != 1)}, log likelihood {about}{float(self.log_likelihoods[-1]):.9g}"
         )
 
     def _plain(self) -> dict[str, Any]:
