@@ -21,25 +21,31 @@ def _choice(names: Any) -> click.Choice[str]:
     return click.Choice(get_args(names))
 
 
-_PROBLEM = (
-    click.argument("model"),
-    click.option("--evidence", metavar="FILE", help="UAI evidence, JSON of names, or CSV rows."),
-    click.option("--observe", metavar="NAME=STATE", multiple=True, help="Evidence; repeatable."),
+_READING = (
     click.option("--encoding", metavar="NAME", help="Of the input files, if not UTF-8 or UTF-16."),
     click.option("--keep-rows", is_flag=True, help="Do not normalise the rows of a NET file."),
+)
+_COMPUTING = (
     click.option("--method", type=_choice(MethodName), help="Default: auto."),
-    click.option("--time", type=float, metavar="SECONDS", help=f"Default: {DEFAULT_SECONDS:g}."),
     click.option("--sweeps", type=int, metavar="N", help="A repeatable budget, instead of time."),
     click.option("--chains", type=int, metavar="N", help="Chains run as one batch."),
-    click.option("--alpha", type=int, metavar="A", help="Largest width of the collapse."),
-    click.option("--beta", type=int, metavar="B", help="Largest width of a block."),
-    click.option("--gamma", type=int, metavar="G", help="Most edges that collapsing may add."),
-    click.option("--bond", type=int, metavar="N", help="Largest bond of method compressed."),
     click.option("--seed", type=int, metavar="N"),
     click.option("--device", metavar="D", help="A torch device, such as cpu or cuda."),
     click.option(
         "--memory", metavar="SIZE", help="Such as 2GB. Default: up to half of what is free."
     ),
+)
+_PROBLEM = (
+    click.argument("model"),
+    click.option("--evidence", metavar="FILE", help="UAI evidence, JSON of names, or CSV rows."),
+    click.option("--observe", metavar="NAME=STATE", multiple=True, help="Evidence; repeatable."),
+    *_READING,
+    click.option("--time", type=float, metavar="SECONDS", help=f"Default: {DEFAULT_SECONDS:g}."),
+    *_COMPUTING,
+    click.option("--alpha", type=int, metavar="A", help="Largest width of the collapse."),
+    click.option("--beta", type=int, metavar="B", help="Largest width of a block."),
+    click.option("--gamma", type=int, metavar="G", help="Most edges that collapsing may add."),
+    click.option("--bond", type=int, metavar="N", help="Largest bond of method compressed."),
 )
 
 _ANSWER = (
@@ -99,6 +105,31 @@ def most_probable(over: tuple[str, ...], **arguments: Any) -> None:
     from .commands import Inputs, Outputs, run_most_probable
 
     run_most_probable(Inputs(**inputs), Outputs(**outputs), over, arguments)
+
+
+@dbcg.command()
+@click.argument("model")
+@click.argument("data")
+@click.option("--output", metavar="FILE", help="Write the model here. Default: BIF, printed.")
+@click.option("--prior", type=float, metavar="C", help="A count for every entry. Default: 1.")
+@click.option("--iterations", type=int, metavar="N", help="At most. Default: 100.")
+@click.option("--tolerance", type=float, metavar="T", help="Of the gain. Default: 1e-6.")
+@click.option("--restarts", type=int, metavar="N", help="Random starts to try as well.")
+@click.option("--fixed", metavar="NAMES", multiple=True, help="Keep these tables; repeatable.")
+@_with(*_READING, *_COMPUTING)
+def fit(
+    model: str,
+    data: str,
+    output: str | None,
+    encoding: str | None,
+    keep_rows: bool,
+    **arguments: Any,
+) -> None:
+    """Fit the tables of the Bayesian network MODEL to the cases in DATA, a CSV file."""
+    from .commands import Inputs, run_fit
+
+    given = {name: value for name, value in arguments.items() if value is not None}
+    run_fit(Inputs(model, data, (), encoding, keep_rows), output, given)
 
 
 @dbcg.command()

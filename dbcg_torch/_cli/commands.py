@@ -1,4 +1,4 @@
-"""What `dbcg marginals`, `dbcg most-probable` and `dbcg inspect` do."""
+"""What `dbcg marginals`, `dbcg most-probable`, `dbcg fit` and `dbcg inspect` do."""
 
 import os
 import sys
@@ -12,11 +12,12 @@ import torch
 from .._errors import InputError
 from .._examples import mean_hellinger
 from .._formats.evidence import Observations
-from .._formats.files import load, load_evidence
+from .._formats.files import load, load_evidence, model_bytes
 from .._formats.reports import format_for
 from .._formats.solutions import read_marginals, read_query
 from .._formats.text.atomic import check_writable, write_atomically
 from .._formats.text.source import read_source
+from .._learning.fit import fit
 from .._model.model import Model
 from .._queries.inspect import inspect
 from .._queries.marginals import marginals
@@ -62,11 +63,12 @@ class Outputs(NamedTuple):
             )
         return [variable for names in self.query for variable in _split_query(model, names)]
 
-    def write(self, text: str) -> None:
+    def write(self, content: str | bytes) -> None:
+        data = content.encode() if isinstance(content, str) else content
         if self.output is None:
-            click.echo(text.encode(), nl=False)
+            click.echo(data, nl=False)
         else:
-            write_atomically(self.output, text.encode())
+            write_atomically(self.output, data)
 
 
 def run_marginals(
@@ -110,6 +112,21 @@ def run_most_probable(
     )
     if _is_leader():
         outputs.write(best._render(outputs.chosen_format, queried))
+
+
+def run_fit(inputs: Inputs, output: str | None, options: dict[str, Any]) -> None:
+    outputs = Outputs((), None, output)
+    outputs.check(inputs.model, inputs.evidence)
+    loaded, cases = _read_problem(inputs)
+    if loaded._tables_of is not None:  # a name that the format cannot hold should fail early
+        model_bytes(loaded, output or ".bif")
+    fixed = [
+        loaded.variables[v] for names in options.pop("fixed") for v in _split_query(loaded, names)
+    ]
+    fitted = fit(loaded, cases, fixed=fixed, progress=sys.stderr.isatty(), **options)
+    if _is_leader():
+        click.echo(f"dbcg: {fitted._headline()}", err=True)
+        outputs.write(model_bytes(fitted.model, output or ".bif"))
 
 
 def run_inspect(inputs: Inputs, options: dict[str, Any]) -> None:

@@ -103,13 +103,18 @@ def save(model: Model, path: Path) -> None:
         >>> dbcg.load("coin.bif").states("Coin")
         ('heads', 'tails')
     """
+    write_atomically(path, model_bytes(model, path))
+
+
+def model_bytes(model: Model, path: Path) -> bytes:
+    """In the format that the name asks for."""
     if model._wide:
         model = as_tables(model, "a file")
     if dialect := DIALECTS.get(_ending(path)):
         data = write_network(model, dialect).encode()
     else:
         data = write_uai(model, logarithms=_ending(path) == ".lg").encode()
-    write_atomically(path, gzip.compress(data) if os.fspath(path).lower().endswith(".gz") else data)
+    return gzip.compress(data) if os.fspath(path).lower().endswith(".gz") else data
 
 
 def _ending(path: Path) -> str:
