@@ -16,6 +16,8 @@ from .._planning.cell_maps import CellMap
 # and that must fit in float64 as well.
 DIFFERENTIABLE_RANGE = 150.0
 
+_OF_TWO = {"sum": torch.add, "amax": torch.maximum, "amin": torch.minimum}
+
 
 def add_at(total: Tensor, axis: int, index: Tensor, terms: Tensor) -> Tensor:
     """`index_add_`, but in a fixed order on every device, so that seeded runs repeat."""
@@ -78,7 +80,11 @@ def _add_moved(
 def reduce_runs(values: Tensor, sizes: Array, how: str) -> Tensor:
     """Reduces runs along the last axis, such as a table's cells or a variable's states."""
     if len(sizes) and (sizes == sizes[0]).all():
-        return getattr(values.unflatten(-1, (len(sizes), -1)), how)(-1)
+        runs = values.unflatten(-1, (len(sizes), -1))
+        is_pair = (
+            sizes[0] == 2 and values.is_floating_point()
+        )  # torch is slow along so short an axis
+        return _OF_TWO[how](*runs.unbind(-1)) if is_pair else getattr(runs, how)(-1)
     owner = index_on(values.device, owners(sizes))
     empty = values.new_zeros(*values.shape[:-1], len(sizes))
     if how == "sum" and values.device.type != "cpu":

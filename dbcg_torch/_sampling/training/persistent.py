@@ -227,7 +227,8 @@ class PersistentSampler:
         kernel, last = self._kernel, BRIEF_STEPS / 2
         while True:
             room = _TRIP_SECONDS * self._sweeps / (2 * self._step_seconds(kernel, len(values)))
-            if (steps := next_size(min(room, _LONGEST_TRIP), last, _TRIP_GROWTH)) <= last:
+            steps = next_size(min(room, _LONGEST_TRIP), last, _TRIP_GROWTH)
+            if steps <= last or steps < BRIEF_STEPS:  # a shorter one trebles a large image's call
                 return
             kernel = self._on_blocks(values) if move is BLOCKS else kernel
             yield move, kernel, int(steps)
