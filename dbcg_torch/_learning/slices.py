@@ -19,11 +19,12 @@ from .._errors import BudgetError, InputError
 from .._model.evidence import observed
 from .._model.factors import Factor
 from .._model.log_likelihood import LogLikelihood
+from .._model.model import Model
 from .._model.tensors import float64_device
 from .._queries.marginals import marginals
 from .._sequences.emissions import Emission, emissions_of
 from .._sequences.sequences import Sequences
-from .._sequences.tables import Table, model_of
+from .._sequences.tables import Table
 
 _MOST_JOINT_STATES = 2**24
 
@@ -140,7 +141,7 @@ class Slice:
         if before is not None:
             factors.append(Factor(self._before, before.reshape(*before.shape[:2], *self._shape)))
         likelihoods = LogLikelihood(pad(logs, (0, int(self._sizes[self._before].sum()))))
-        model = model_of(self._sizes, factors)
+        model = Model._unchecked(self._sizes.tolist(), factors)
         result = marginals(
             model, likelihoods, method="exact", factor_marginals=True, distributed=False
         )

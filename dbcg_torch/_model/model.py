@@ -23,7 +23,7 @@ from .names import Key, Names
 from .scores import summed_cells
 from .structure import structure_of
 from .tensors import as_states, broadcast, float64_device
-from .values import check_values
+from .values import check_values, extremes_of
 from .wide.factor import WideFactor, check_scopes
 
 if TYPE_CHECKING:
@@ -73,8 +73,17 @@ class Model(Stored):
         with torch.no_grad():
             parts = self._parts()
             if not any(map(is_transformed, parts)):  # those are checked when inference unwraps them
-                check_values(self._structure, parts, self._name)
+                check_values(self._structure, parts, self._name, extremes_of(parts))
         self._check_wide()
+
+    @classmethod
+    def _unchecked(cls, cardinalities: Iterable[int], factors: Iterable[AnyFactor]) -> "Model":
+        """Without names, and without the checks of the values, which a query repeats."""
+        model = object.__new__(cls)
+        model.cardinalities = tuple(cardinalities)
+        model._set_names(None, None)
+        model._set_factors(factors)
+        return model
 
     @property
     def variables(self) -> tuple[str, ...]:

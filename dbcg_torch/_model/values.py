@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE
@@ -10,12 +11,26 @@ from .._errors import InputError
 from .structure import Structure
 
 
-def check_values(structure: Structure, parts: Sequence[Tensor], name: Callable[[int], str]) -> None:
+def extremes_of(parts: Sequence[Tensor]) -> list[list[float]]:
+    """The least and the largest value of each, with one wait for a GPU."""
+    pairs = [torch.stack(part.detach().aminmax()) for part in parts]
+    return (
+        torch.stack([pair.to(pairs[0].device, pairs[0].dtype) for pair in pairs]).tolist()
+        if pairs
+        else []
+    )
+
+
+def check_values(
+    structure: Structure,
+    parts: Sequence[Tensor],
+    name: Callable[[int], str],
+    extremes: Sequence[Sequence[float]],
+) -> None:
     """Runs before each inference too, since an optimiser may have changed the tensors."""
-    for part, first, starts in zip(
-        parts, structure.part_starts[1:], structure.stored, strict=False
+    for part, (low, high), first, starts in zip(
+        parts, extremes, structure.part_starts[1:], structure.stored, strict=False
     ):
-        low, high = map(float, part.aminmax())
         if low > IMPOSSIBLE and high <= 1e20:
             continue
         cells = part.detach().reshape(-1, part.shape[-1])

@@ -19,7 +19,6 @@ from .._model.log_likelihood import LogLikelihood
 from .._model.model import Model
 from .emissions import Emission
 from .sequences import Sequences
-from .tables import model_of
 
 _NARROW = 2**12  # joint states of the nodes of two steps
 _LEAST_GROUP = 2**14  # steps; fewer are not worth a query of their own
@@ -76,7 +75,7 @@ def posed(sequences: Sequences, emissions: Sequence[Emission], maximise: bool = 
     factors = [table.factor(places) for table in tables]
     factors += [FactorStack(places[node::width], values) for node, values in terms.items()]
     sizes = np.tile(sequences.sizes[nodes] + is_padded, steps)
-    return Posed(model_of(sizes, factors), evidence, nodes)
+    return Posed(Model._unchecked(sizes.tolist(), factors), evidence, nodes)
 
 
 def _kept(sequences: Sequences, emissions: Sequence[Emission]) -> Array:

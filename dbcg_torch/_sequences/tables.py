@@ -1,7 +1,6 @@
 """The factors of a Bayesian network, each with the variable that it belongs to."""
 
 import copy
-from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -68,12 +67,3 @@ class Table(NamedTuple):
             self.values,
         )
         return moved
-
-
-def model_of(sizes: Array, factors: Iterable[AnyFactor]) -> Model:
-    """Without names, and without the checks that a query repeats."""
-    model = object.__new__(Model)
-    model.cardinalities = tuple(sizes.tolist())
-    model._set_names(None, None)
-    model._set_factors(factors)
-    return model

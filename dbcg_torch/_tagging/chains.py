@@ -42,12 +42,6 @@ class Chains(NamedTuple):
         firsts, lasts = count * rows, count * rows + (kept.sum(1) - 1).clamp(min=0)
         for places, extra in ((firsts, starts), (lasts, ends)):
             scores.index_add_(0, places, pad(extra, (0, 1)).expand(len(rows), -1))
-        if not scores.detach().max() < torch.inf:
-            source = int(sources.flatten()[(~(scores < torch.inf)).nonzero()[0, 0]])
-            raise InputError(
-                f"a score is NaN or +inf at place {source % length} of sequence "
-                f"{source // length}, which the mask keeps"
-            )
         scores = scores.clamp(min=FORBIDDEN).view(len(rows), count, -1)
         transitions = pad(transitions.clamp(min=FORBIDDEN), (0, 1, 0, 1))
         return cls(scores, transitions, sources, batch, length)
@@ -56,11 +50,19 @@ class Chains(NamedTuple):
     def lengths(self) -> Tensor:
         return (self.sources[: self.batch] < self.batch * self.length).sum(1)
 
+    def check(self) -> None:
+        if not self.scores.detach().max() < torch.inf:
+            source = int(self.sources[~(self.scores < torch.inf).all(2)][0])
+            raise InputError(
+                f"a score is NaN or +inf at place {source % self.length} of sequence "
+                f"{source // self.length}, which the mask keeps"
+            )
+
     def model(self) -> Model:
         _, count, tags = self.scores.shape
         places = np.arange(count)
         pairs = FactorStack(np.stack([places[:-1], places[1:]], 1), self.transitions)
-        return Model([tags] * count, [FactorStack(places, self.scores), pairs])
+        return Model._unchecked([tags] * count, [FactorStack(places, self.scores), pairs])
 
     def limited_to(self, allowed: Tensor) -> "Chains":
         """`allowed` has a flag for each of the scores."""

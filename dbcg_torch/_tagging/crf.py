@@ -106,14 +106,9 @@ class CRF(torch.nn.Module):
         """
         if reduction not in get_args(Reduction):
             raise InputError(f"reduction must be none, sum, mean or token_mean, not {reduction!r}")
-        mask = self._checked_mask(emissions, mask)
-        try:
-            likelihoods = self._likelihoods(emissions, tags, mask)
-        except InputError:
-            if not (overflowed := _overflowed(emissions) & mask[..., None]).any():
-                raise
-            likelihoods = self._likelihoods(emissions.masked_fill(overflowed, 0), tags, mask)
-            likelihoods = _unbounded(likelihoods, self._swapped(overflowed).flatten(1).any(1))
+        mask = self._shaped_mask(emissions, mask)
+        if (likelihoods := self._if_all_is_well(emissions, tags, mask)) is None:
+            likelihoods = self._with_every_check(emissions, tags, _checked_mask(mask))
         if reduction == "none":
             return likelihoods
         if reduction == "token_mean":
@@ -128,7 +123,7 @@ class CRF(torch.nn.Module):
         Args:
             emissions, mask: As for `forward`.
         """
-        chains = self._chains(emissions, self._checked_mask(emissions, mask))
+        chains = self._chains(emissions, mask)
         best = most_probable(chains.model(), **_EXACT)
         _check_possible(best.log_score, _NO_PATH)
         return chains.paths(best.states)
@@ -144,7 +139,7 @@ class CRF(torch.nn.Module):
             emissions, mask: As for `forward`.
             k: How many paths, at most. A short sequence may have fewer.
         """
-        chains = self._chains(emissions, self._checked_mask(emissions, mask))
+        chains = self._chains(emissions, mask)
         model = chains.model()
         log_z = log_partition(model, **_EXACT)
         _check_possible(log_z, _NO_PATH)
@@ -164,7 +159,7 @@ class CRF(torch.nn.Module):
         Args:
             emissions, mask: As for `forward`.
         """
-        chains = self._chains(emissions, self._checked_mask(emissions, mask))
+        chains = self._chains(emissions, mask)
         result = marginals(chains.model(), **_EXACT)
         assert result.log_z is not None
         _check_possible(result.log_z, _NO_PATH)
@@ -182,8 +177,7 @@ class CRF(torch.nn.Module):
         """Between the user's order of the first two axes and (batch, length)."""
         return values if self.batch_first else values.transpose(0, 1)
 
-    def _checked_mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
-        """As bools."""
+    def _shaped_mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
         if emissions.dim() != 3 or emissions.shape[2] != self.num_tags:
             axes = "batch, length" if self.batch_first else "length, batch"
             raise InputError(
@@ -192,12 +186,32 @@ class CRF(torch.nn.Module):
         if mask is None:
             return emissions.new_ones(emissions.shape[:2], dtype=torch.bool)
         _check_shape("the mask", mask, emissions.shape[:2])
-        if mask.dtype != torch.bool and (wrong := (mask != 0) & (mask != 1)).any():
-            raise InputError(
-                f"the mask must be 1 where a place counts and 0 elsewhere, not {mask[wrong][0]:g}; "
-                "it holds no weights, and for an additive mask pass mask == 0"
-            )
-        return mask.bool()
+        return mask
+
+    def _if_all_is_well(self, emissions: Tensor, tags: Tensor, mask: Tensor) -> Tensor | None:
+        """The likelihoods of known tags. The checks are read together, as each waits for a GPU."""
+        if tags.shape != mask.shape or tags.is_floating_point():
+            return None
+        chains, tags = self._unchecked_chains(emissions, mask.bool()), self._swapped(tags).long()
+        known = tags.clamp(0, self.num_tags - 1)
+        scores = chains.score(chains.gathered(known, self.num_tags))
+        checks = (
+            (mask == 0) | ((mask == 1) & self._swapped(tags == known)),
+            chains.scores.detach().max() < torch.inf,
+            scores > FORBIDDEN / 2,
+        )
+        if not torch.stack([each.all() for each in checks]).all():
+            return None
+        return (scores - log_partition(chains.model(), **_EXACT))[: chains.batch]
+
+    def _with_every_check(self, emissions: Tensor, tags: Tensor, mask: Tensor) -> Tensor:
+        try:
+            return self._likelihoods(emissions, tags, mask)
+        except InputError:
+            if not (overflowed := _overflowed(emissions) & mask[..., None]).any():
+                raise
+        likelihoods = self._likelihoods(emissions.masked_fill(overflowed, 0), tags, mask)
+        return _unbounded(likelihoods, self._swapped(overflowed).flatten(1).any(1))
 
     def _likelihoods(self, emissions: Tensor, tags: Tensor, mask: Tensor) -> Tensor:
         chains = self._chains(emissions, mask)
@@ -205,7 +219,14 @@ class CRF(torch.nn.Module):
         _check_possible(scores, "has tags that are forbidden, or that the emissions rule out")
         return (scores - log_partition(chains.model(), **_EXACT))[: chains.batch]
 
-    def _chains(self, emissions: Tensor, mask: Tensor) -> Chains:
+    def _chains(self, emissions: Tensor, mask: Tensor | None) -> Chains:
+        chains = self._unchecked_chains(
+            emissions, _checked_mask(self._shaped_mask(emissions, mask))
+        )
+        chains.check()
+        return chains
+
+    def _unchecked_chains(self, emissions: Tensor, mask: Tensor) -> Chains:
         is_double = torch.float64 in (emissions.dtype, self.transitions.dtype)
         dtype = torch.float64 if is_double else torch.float32
         scores = self.start_transitions, self.end_transitions, self.transitions
@@ -237,6 +258,16 @@ class CRF(torch.nn.Module):
         every = torch.arange(self.num_tags + 1, device=tags.device)
         allowed = (tags[..., None] == every) | (tags[..., None] < 0)
         return log_partition(chains.limited_to(allowed).model(), **_EXACT)
+
+
+def _checked_mask(mask: Tensor) -> Tensor:
+    """As bools."""
+    if mask.dtype != torch.bool and (wrong := (mask != 0) & (mask != 1)).any():
+        raise InputError(
+            f"the mask must be 1 where a place counts and 0 elsewhere, not {mask[wrong][0]:g}; "
+            "it holds no weights, and for an additive mask pass mask == 0"
+        )
+    return mask.bool()
 
 
 def _overflowed(emissions: Tensor) -> Tensor:

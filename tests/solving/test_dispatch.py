@@ -30,7 +30,7 @@ def test_auto_samples_when_exact_is_out_of_reach():
 
 
 def test_auto_falls_back_to_sampling_when_the_contraction_runs_late(monkeypatch):
-    def stuck(_self, _values, poll):
+    def stuck(_self, _values, poll, *_):
         while True:
             poll(0.11)
 

@@ -40,7 +40,7 @@ class Linear:
         """Splits (models, cells) log values into tables."""
         low, high = positive_range(log_values.detach(), sizes)
         shift = (low + high) / 2
-        spreads = (high - shift).amax(0).tolist()
+        spreads = (high - shift).amax(0).tolist() if sizes.max() > 1 else [0.0] * len(sizes)
         if max(spreads) > _range_for(log_values):
             raise OutOfRange
         parts = (log_values - expand_runs(shift, sizes)).exp().split(sizes.tolist(), 1)

@@ -22,14 +22,20 @@ class Exact:
     def __init__(self, plan: ExactPlan, engine: Engine) -> None:
         self.plan, self._engine = plan, engine
 
-    def beliefs(self, values: Tensor, poll: Poll = lambda _: None) -> tuple[Tensor, Tensor]:
-        """log Z, and the marginal of each table that was planned for. Both are differentiable."""
+    def beliefs(
+        self, values: Tensor, poll: Poll = lambda _: None, has_zeros: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """log Z, and the marginal of each table that was planned for. Both are differentiable.
+
+        Only with zeros can Z be 0, and looking waits for a GPU.
+        """
+        checked = _possible if has_zeros else lambda log_z: log_z
         if self.plan.fused and not values.requires_grad:
             log_z, beliefs = self._fused(values)
-            return _possible(log_z), beliefs
+            return checked(log_z), beliefs
         summed_out = Collapsed(self._collapser, values)
         log_z, beliefs = self._core.beliefs(self._to_core.push(summed_out.values), poll)
-        return _possible(log_z), summed_out.backward(self._to_core.pull(beliefs))
+        return checked(log_z), summed_out.backward(self._to_core.pull(beliefs))
 
     def log_z(self, values: Tensor, poll: Poll) -> Tensor:
         """By the forward pass alone."""

@@ -183,7 +183,6 @@ def pose(
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         batch = Batch.of(shape, prepared.parts[0].dim() - 1, settings.temperatures)
         flat = [batch.flat(part.detach()) for part in parts]
-        check_values(model._structure, flat[1:], model._name)
         leaves = decomposition.leaves and decomposition.leaves.flattened(batch.shape, engine.device)
         values = LogValues(
             model._structure,
@@ -192,6 +191,7 @@ def pose(
             leaves,
             follows_zeros=not decomposition.shares_links,
         )
+        check_values(model._structure, flat[1:], model._name, values.extremes[1:])
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
     return Problem(

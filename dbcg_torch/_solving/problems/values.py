@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._arrays import IMPOSSIBLE, LOG_ZERO, Array, digest, integers
 from ..._model.structure import Structure
+from ..._model.values import extremes_of
 from ..._model.wide.leaves import Leaves
 from ..._planning.simplification.simplify import live_states
 
@@ -61,9 +62,13 @@ class LogValues:
         return not any(len(part) > 1 and joint[first:last].any() for part, (first, last) in spans)
 
     @functools.cached_property
+    def extremes(self) -> list[list[float]]:
+        return extremes_of(self.parts)
+
+    @functools.cached_property
     def support(self) -> Array | None:
         """The cells that some model allows, or None if that is all of them."""
-        if all(float(part.min()) > IMPOSSIBLE for part in self.parts):
+        if all(least > IMPOSSIBLE for least, _ in self.extremes):
             return None
         peaks = [part.amax(0) if len(part) > 1 else part[0] for part in self.parts]
         return torch.cat([(peak > IMPOSSIBLE).cpu() for peak in peaks]).numpy()

@@ -189,7 +189,9 @@ class _Contraction:
     ) -> Answer | Declined:
         first = 1 - (self._leaves.seconds / self._cost.seconds if self._leaves else 0)
         if any(wanted):
-            log_z, beliefs = self._exact.beliefs(values, lambda share: poll(first * share))
+            log_z, beliefs = self._exact.beliefs(
+                values, lambda share: poll(first * share), self._whole.values.support is not None
+            )
         else:
             log_z, beliefs = self._exact.log_z(values, poll), values
         dtype, draws = piece.model._score_dtype, None
