@@ -22,6 +22,7 @@ from ..moves.move import Move
 from ..phases.reference import MASK, Independent, log_reference
 
 TOLERANCE = 2.0  # nats
+FARTHEST = 1e3  # nats between the ends, and one more for each variable
 
 _MANY_STATES = 2**23  # in one sample; so large a model gains nothing from a second
 
@@ -56,15 +57,24 @@ def from_the_ends(
     chained, count = works(seen), len(seen)
     drawn = works(reference.draw(log_q, like, randomness.generator) for like in seen)
     # A draw from q may break a constraint, and then says only that the two are far apart.
-    ends = [side.view(count, len(log_q), -1) for side in (drawn.maximum(chained - 1e3), chained)]
+    drawn = drawn.maximum(chained - FARTHEST - len(seen[0]))
+    ends = [side.view(count, len(log_q), -1) for side in (drawn, chained)]
     low, high = (end.mean((0, 2)).view(models, -1).mean(1) for end in ends)
     first, last = (end.var((0, 2), correction=0).view(models, -1).mean(1) for end in ends)
-    gap, samples = (high - low).clamp(min=0), chained.numel() / models
+    found = between_the_ends(low, high, first, last, chained.numel() / models)
+    return found._replace(log_z=found.log_z + kernel.log_offset)
+
+
+def between_the_ends(
+    low: Tensor, high: Tensor, first: Tensor, last: Tensor, samples: float
+) -> LogZEstimate:
+    """From U's means under q and under the model, and then its variances."""
+    gap = (high - low).clamp(min=0)
     log_z = ((low + high) / 2 + (first - last) / 12).clamp(low.minimum(high), high)
     noise = (((first + last) / 4 + (first**2 + last**2) / 72) / samples).sqrt()
     # The variances must integrate to the gap. What they miss is curvature, or chains that lag.
     misfit = ((first + last) / 2 - gap).abs()
-    return LogZEstimate(log_z + kernel.log_offset, 3 * noise + misfit / 8 + gap / 100)
+    return LogZEstimate(log_z, 3 * noise + misfit / 8 + gap / 100)
 
 
 def by_round_trip(
