@@ -27,10 +27,10 @@ def sample(model: Model, n: int, evidence: Evidence = None, **options: Unpack[Op
 
     Args:
         model: The model, or a batch of them.
-        n: How many to draw from each model. Beyond the number of chains, a sampler sweeps on past
-            its budget.
+        n: How many to draw from each model. A sampler copies its chains as needed, and sweeps on
+            past its budget until the copies have parted. If they do not, it warns.
         evidence: As for `marginals`.
-        **options: Those of `marginals`.
+        **options: Those of `marginals`. With a `start` of n states, each draw continues one.
 
     Returns:
         State indices of shape (n, *batch, variables). `model.to_frame` gives their names.

@@ -8,13 +8,18 @@ from ...._sampling.deep_entries import without_deep_entries
 from ...._sampling.dynamic import dynamic_round
 from ...._sampling.plan import SamplingPlan
 from ...._sampling.rounds import recorded
-from ...._sampling.samples import chain_samples
+from ...._sampling.samples import PARTED, chain_samples
 from ...._sampling.state import State
 from ...problems.problem import Problem
 from ...problems.states import users_states
 from ..answer import MeansAnswer, SampledAnswer, StatesAnswer
 from .answers import means_answer, sampled_answer
 from .resuming import resumed, save
+
+_COPIES = (
+    "some draws are copies of one chain that have not parted, so the effective number of these "
+    "{:,} is about {:,.0f}; try more chains, time or sweeps"
+)
 
 
 class Run:
@@ -62,12 +67,15 @@ class Run:
 
     def samples(self, count: int, generator: torch.Generator) -> StatesAnswer:
         judged = self.answer()
-        states = chain_samples(self._settled(), self.plan, count, generator)
+        states, worth = chain_samples(self._settled(), self.plan, count, generator)
+        have_parted = worth >= PARTED * count
+        copies = None if have_parted.all() else _COPIES.format(count, float(worth.min()))
+        assert judged.trusted is not None
         return StatesAnswer(
             problem=self.problem,
             method=self.plan.scheme.name,
-            warning=judged.warning,
-            trusted=judged.trusted,
+            warning="; also, ".join(filter(None, (judged.warning, copies))) or None,
+            trusted=judged.trusted & have_parted,
             states=users_states(self.problem, states, generator).permute(1, 2, 0),
         )
 
