@@ -45,6 +45,7 @@ class Settings:
     gamma: int | None = None
     bond: int | None = None
     partition: Partition | None = None
+    start: "torch.Tensor | None" = None
     estimator: Estimator | None = None
     scan: Scan = "systematic"
     round_sweeps: int | None = None

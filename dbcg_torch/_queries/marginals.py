@@ -47,6 +47,8 @@ def marginals(
             on the edges that collapsing adds.
         bond: An upper bound on the bond of a compressed contraction.
         partition: A `Partition` for the paper's samplers to keep or start from.
+        start: States for those samplers' chains to begin at, (chains, *batch, variables). With
+            it, "auto" means "gibbs".
         estimator: "rao-blackwell", "mixture" or "histogram".
         scan: The order of the blocks in a sweep: "systematic" or "random".
         round_sweeps, round_growth: The sweeps in a round, and the factor by which they grow.

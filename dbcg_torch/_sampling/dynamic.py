@@ -68,7 +68,8 @@ def _first_state(plan: SamplingPlan, randomness: Randomness) -> State:
     chains, bounds = plan.clock.agreed(lambda: (chains, plan.sizes.bounds(plan.widths, chains)))
     if plan.first_partitioning:
         plan.sizes.check_fits(plan.first_partitioning, chains)
-    states = Valid().states(plan, chains, randomness)
+    if (states := plan.start(chains)) is None:
+        states = Valid().states(plan, chains, randomness)
     partitioning = plan.first_partitioning or partition(plan, bounds, unknown, randomness.rng)
     planned = not plan.first_partitioning and bool(bounds.alpha or bounds.beta)
     cut_short = plan.clock.agreed(lambda: planned and plan.clock.past(_FIRST_DEADLINE))

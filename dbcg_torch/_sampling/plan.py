@@ -44,6 +44,7 @@ class SamplingPlan(Target):
     clock: Clock
     observer: Observer | None  # of a function whose mean is wanted
     guide: Guide | None = None
+    start: Callable[[int], Tensor | None] = lambda _: None  # the user's, for so many chains
 
     @functools.cached_property
     def sizes(self) -> Sizes:

@@ -45,9 +45,9 @@ class Target:
         """Of `whole`, for the same or other models."""
         return replace(self, descendants=Descendants(self.descendants.descent, values, self.engine))
 
-    def scores(self, states: Tensor) -> Tensor:
-        """Of whole states of `network`."""
-        return self._scorer(self.values, states)
+    def scores(self, states: Tensor, values: Tensor | None = None) -> Tensor:
+        """Of whole states of `network`, under its own values or others."""
+        return self._scorer(self.values if values is None else values, states)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:

@@ -42,6 +42,7 @@ class _RunOptions(_CallOptions, total=False):
     temperatures: "Sequence[float] | torch.Tensor | None"
     tolerance: float | None
     partition: Partition | None
+    start: "torch.Tensor | None"
     estimator: Estimator | None
     round_sweeps: int | None
     round_growth: float | None
@@ -108,6 +109,12 @@ def parse(options: Mapping[str, Any]) -> Settings:
             given["method"] = "sbcg"
         if not able(given["method"], "partition"):
             raise InputError(f"method {given['method']!r} takes no partition")
+    if "start" in given:
+        given.setdefault("chains", len(given["start"]))
+        if given.setdefault("method", "auto") == "auto":
+            given["method"] = "gibbs"
+        if not able(given["method"], "start"):
+            raise InputError(f"method {given['method']!r} takes no start; the paper's samplers do")
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function")
     return Settings(**given)
@@ -210,6 +217,15 @@ def _temperatures(name: str, value: Any) -> "torch.Tensor":
     return values
 
 
+def checked_start(name: str, value: Any) -> "torch.Tensor":
+    from .._model.tensors import with_gaps
+
+    states, gaps = with_gaps(value, name)
+    if states.is_floating_point() or states.dim() < 2 or not states.numel() or gaps is not None:
+        raise InputError(f"{name} must be integer states of shape (chains, *batch, variables)")
+    return states.detach().long()
+
+
 def _generator(name: str, value: Any) -> Any:
     if not hasattr(value, "initial_seed"):
         raise InputError(f"{name} must be a torch.Generator, not a {type(value).__name__}")
@@ -228,6 +244,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "partition": _partition,
     "temperatures": _temperatures,
     "generator": _generator,
+    "start": checked_start,
     "seed": _whole(0, 2**64 - 1),
     **dict.fromkeys(("sweeps", "chains", "round_sweeps", "bond"), _whole(1)),
     **dict.fromkeys(("alpha", "beta", "gamma"), _whole(0)),

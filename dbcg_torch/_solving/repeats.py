@@ -22,7 +22,8 @@ def once_each(answer_to: Callable[[Problem], A], problem: Problem) -> A:
     """A checkpoint and a callback show the run itself, so with them it keeps every row."""
     settings, stops = problem.settings, problem.batch.rows_per_model
     is_shown = settings.checkpoint is not None or settings.callback is not None
-    if is_shown or not problem.question.shares_rows or not (found := _repeats(problem, stops)):
+    shares_rows = problem.question.shares_rows and problem.start is None
+    if is_shown or not shares_rows or not (found := _repeats(problem, stops)):
         return answer_to(problem)
     places = found[1]
     rows, copies = ((stops * each[:, None] + np.arange(stops)).ravel() for each in found)

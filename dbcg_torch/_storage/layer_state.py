@@ -22,6 +22,7 @@ class SavedChains(NamedTuple):
     signature: str  # of the numbering of variables and states
     states: Tensor  # (variables, models × chains)
     unary: Tensor | None  # (models, states): the log values of the unary tables in that call
+    shown: Tensor  # (the user's variables, models, chains)
 
 
 class LayerState:
@@ -43,12 +44,20 @@ class LayerState:
         self.plans = dict([*self.plans.items(), (key, plan)][-_KEPT:])
         return plan
 
-    def keep_chains(self, pieces: Sequence[SavedChains]) -> None:
-        signatures, states, unary = zip(*pieces, strict=True)
+    @property
+    def shown(self) -> Tensor | None:
+        """The chains as users see them, (chains, *batch, variables). Older states lack that."""
+        states = self.chains.get("shown")
+        is_stored = isinstance(states, Tensor) and states.dim() > 1
+        return states.transpose(0, -1).long().contiguous() if is_stored else None  # type: ignore[union-attr]
+
+    def keep_chains(self, pieces: Sequence[SavedChains], batch: Sequence[int]) -> None:
+        signatures, states, unary, shown = zip(*pieces, strict=True)
         self.chains = {
             "signature": signatures[0],
             "states": _joined(states, 1),
             "own": _joined(unary, 0),
+            "shown": _joined(shown, 1).view(len(shown[0]), *batch, -1),  # mostly a view of "states"
         }
         self.calls, self.trusted = self.calls + 1, True
 

@@ -56,7 +56,8 @@ class BeliefSums:
 
     def pooled(self, rows: int) -> Tensor:
         """The total with consecutive groups added, which spares the couplings their groups."""
-        self.cells = self.cells.unflatten(0, (rows, -1)).sum(1)
+        if rows < len(self.cells):
+            self.cells = self.cells.unflatten(0, (rows, -1)).sum(1)
         return self.total()
 
     def total(self) -> Tensor:

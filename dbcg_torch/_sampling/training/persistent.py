@@ -40,7 +40,7 @@ _CERTAIN = 1e-6  # a conditional probability below this is no chance to move
 _TRIP_GROWTH, _LONGEST_TRIP = 4, 256  # steps
 # Scouts go out in every call if a sweep is this quick, and otherwise in this share at least.
 _SCOUTING_SECONDS, _LEAST_SCOUTING = 0.01, 0.2
-_TRIP_SECONDS = 0.1  # that a trip may take, for each of the call's sweeps
+_TRIP_SECONDS = 0.04  # that a trip may take, for each of the call's sweeps
 
 
 class Chains(NamedTuple):
@@ -48,6 +48,7 @@ class Chains(NamedTuple):
 
     states: Tensor  # (variables, models × chains)
     unary: Tensor | None  # (models, states): the log values of the unary tables in that call
+    is_given: bool = False  # by the user, and so never replaced
 
     def of_models(self, first: int, count: int, chains: int) -> "Chains":
         states = self.states[:, first * chains : (first + count) * chains].contiguous()
@@ -58,6 +59,7 @@ class Outcome(NamedTuple):
     value: LogZEstimate
     beliefs: Tensor  # (models, cells)
     chains: Chains
+    states: Tensor  # of those, with the collapsed variables drawn
 
 
 class PersistentSampler:
@@ -85,30 +87,59 @@ class PersistentSampler:
         self._reference = Independent(self._kernel.network, plan.engine)
 
     def advance(
-        self, values: Tensor, last: Chains | None, randomness: Randomness, first: bool
+        self,
+        values: Tensor,
+        last: Chains | None,
+        randomness: Randomness,
+        first: bool,
+        estimates: bool,
     ) -> Outcome:
         """Half of the sweeps settle the chains, and half give the gradient."""
         kernel, settling = self._kernel, self._sweeps // 2
         kernel.load(values)
+        is_given = bool(last and last.is_given)
         thorough = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(kernel, len(values))))
-        steps, continues = max(settling, thorough * first, 1), last and not self._is_stale(last)
+        steps, continues = (
+            max(settling, thorough * first, 1),
+            last and (is_given or not self._is_stale(last)),
+        )
         if last and continues:
             start, states = last.states, last.states.clone()
             kernel.sweep(states, Sweeps(range(settling)), randomness)
         else:
             states = self._restart(values, steps, randomness)
             start = states.clone()
-        means, beliefs, seen = self._measure(states, randomness)
-        if (continues or steps < thorough) and self._is_frozen(start, states, means):
+        means, beliefs, seen = self._measure(states, randomness, estimates)
+        if (
+            not is_given
+            and (continues or steps < thorough)
+            and self._is_frozen(start, states, means)
+        ):
             states = self._restart(values, max(steps, thorough), randomness)
-            means, beliefs, seen = self._measure(states, randomness)
-        value, dealt = self._over_phases(values, start, means, seen, randomness)
-        if dealt is not None:
-            _, beliefs, _ = self._measure(states := dealt, randomness)
+            means, beliefs, seen = self._measure(states, randomness, estimates)
+        value = None
+        if estimates:
+            value, dealt = self._over_phases(values, start, means, seen, randomness)
+            if dealt is not None and not is_given:
+                _, beliefs, _ = self._measure(states := dealt, randomness, estimates)
+        whole = (
+            kernel.complete(states, randomness)
+            if len(self._kernel.collapse_plan.stage.steps)
+            else states
+        )
+        value = value or self._mean_score(values, whole)
         network = self._plan.network
         cells = network.size if self._plan.all_tables else network.constant
         beliefs = kernel.push_down(beliefs[:, None], cells)[:, 0]
-        return Outcome(value, beliefs, Chains(states, self._unary()))
+        return Outcome(value, beliefs, Chains(states, self._unary()), whole)
+
+    def _mean_score(self, values: Tensor, states: Tensor) -> LogZEstimate:
+        kernel = self._kernel
+        if len(kernel.collapse_plan.stage.steps):
+            means = self._plan.scores(states, values).view(len(values), -1).mean(1)
+        else:  # it may have products, which are faster
+            means = kernel.scores(states).view(len(values), -1).mean(1) + kernel.log_offset
+        return LogZEstimate(means, means + math.inf)
 
     def _is_stale(self, last: Chains) -> bool:
         """Whether these tables have little to do with the last ones, as with a fresh minibatch."""
@@ -164,12 +195,16 @@ class PersistentSampler:
         return hardened(kernel, path.hardening(), states, torch.zeros_like(scores), randomness)[0]
 
     def _measure(
-        self, states: Tensor, randomness: Randomness
+        self, states: Tensor, randomness: Randomness, by_halves: bool
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The marginals that each half of the chains shows, (models, halves, states); the beliefs
         of all together, (models, cells); and the states after the first sweep and the last.
         """
-        kernel, sweeps, halves = self._kernel, self._sweeps - self._sweeps // 2, 2 - self.chains % 2
+        kernel, sweeps, halves = (
+            self._kernel,
+            self._sweeps - self._sweeps // 2,
+            1 + (by_halves and not self.chains % 2),
+        )
         models = len(kernel.log_offset)
         beliefs = kernel.new_beliefs(models * halves)
         kernel.sweep(states, Sweeps(range(1), beliefs), randomness)
@@ -228,7 +263,7 @@ class PersistentSampler:
         while True:
             room = _TRIP_SECONDS * self._sweeps / (2 * self._step_seconds(kernel, len(values)))
             steps = next_size(min(room, _LONGEST_TRIP), last, _TRIP_GROWTH)
-            if steps <= last or steps < BRIEF_STEPS:  # a shorter one trebles a large image's call
+            if steps <= last or room < BRIEF_STEPS:  # or it would treble a large image's call
                 return
             kernel = self._on_blocks(values) if move is BLOCKS else kernel
             yield move, kernel, int(steps)

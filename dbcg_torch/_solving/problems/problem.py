@@ -32,6 +32,7 @@ from ..._settings import Settings
 from .conflicts import impossible_evidence
 from .prepared import Prepared
 from .questions import Mean, Question
+from .starts import flat_start
 from .temperatures import Batch
 from .values import LogValues
 
@@ -68,6 +69,7 @@ class Problem:
     memory: float
     first_row: int = 0  # of a piece, in the whole batch
     simplification: Simplification | None = None
+    start: Tensor | None = None  # (models, chains, the user's variables), if that is given
 
     @property
     def model(self) -> Model:
@@ -115,6 +117,7 @@ class Problem:
             clock=self.clock.part(seconds),
             seed=self.seed ^ first_row,
             first_row=first_row,
+            start=None if self.start is None else self.start[first_row : first_row + size],
         )
 
     def of_rows(self, rows: Array) -> "Problem":
@@ -192,11 +195,17 @@ def pose(
             follows_zeros=not decomposition.shares_links,
         )
         check_values(model._structure, flat[1:], model._name, values.extremes[1:])
+        start = (
+            None
+            if settings.start is None
+            else flat_start(settings.start, decomposition, batch, flat[0])
+        )
         _check_agreement(ranks, values, settings)
         seed, memory = ranks.decide(lambda: _seed_and_memory(settings, engine.device))
     return Problem(
         *(decomposition, values, batch, prepared.labels, question, settings),
         *(engine, clock, ranks, seed, memory),
+        start=start,
     )
 
 

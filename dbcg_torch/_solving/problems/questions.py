@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..._arrays import Array
 from ..._model.model import Model
 from ..._runtime.cache import CACHE
 from ..._runtime.transforms import is_tracked, is_transformed
@@ -46,6 +47,9 @@ class Question:
     all_tables: bool = False  # whether beliefs are needed beyond those of the unary tables
     whole_scopes: bool = False  # whether a table must keep axes that its values ignore
     margin: float | None = 0.0  # below the best score, from which no state is wanted; if known
+    graphs: Array | None = field(
+        default=None, compare=False
+    )  # of each variable, if log Z is by graph
     state: LayerState | None = None  # plans and chains that earlier calls have left
 
     @property
@@ -106,6 +110,8 @@ class LayerCall(LogZ):
     shares_rows = False
     usual_seconds = 1.0
     ignores = frozenset({"factor_marginals", "progress", "round_sweeps", "round_growth"})
+
+    estimates: bool = True  # whether chains also give log Z, or just their mean score
 
 
 @dataclass(frozen=True, kw_only=True)

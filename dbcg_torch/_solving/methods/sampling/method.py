@@ -40,7 +40,7 @@ class SamplingMethod(Method):
         answers: set[Ability] = {"marginals", "draws"}
         if self.scheme.anneals:
             return answers | {"log Z", "hidden variables", "totals"}
-        return answers | {"partition" if self.scheme.blocks else "totals"}
+        return answers | {"start", "partition" if self.scheme.blocks else "totals"}
 
     def ignores(self, kind: type[Question]) -> Set[str]:
         return self.scheme.ignores
@@ -110,11 +110,12 @@ def _for_the_value(problem: Problem) -> Problem:
     """A short annealing run, which wants no beliefs."""
     seconds = problem.settings.seconds and _VALUE_SHARE * problem.settings.seconds
     plain = replace(
-        problem.settings, partition=None, checkpoint=None, callback=None, tolerance=None
+        problem.settings, partition=None, start=None, checkpoint=None, callback=None, tolerance=None
     )
     return replace(
         problem,
         question=LogZ(wanted=(False,) * len(problem.values.parts)),
         settings=replace(plain, method=ANNEALED.name, time=seconds),
         clock=problem.clock.part(seconds),
+        start=None,
     )

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 from collections.abc import Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...._runtime.randomness import Randomness
 from ...._sampling.scheme import Scheme
@@ -11,8 +11,9 @@ from ...._sampling.training.persistent import Chains, PersistentSampler
 from ...._storage.layer_state import WITH_TOTALS, LayerState, SavedChains
 from ...._storage.snapshots import Damage, checked_states
 from ...problems.problem import Problem
-from ...problems.questions import Question
+from ...problems.questions import LayerCall, Question
 from ...problems.simplifying import pruned, unpruned
+from ...problems.states import started_states, users_states
 from ..answer import BeliefsAnswer, beliefs_by_part
 from ..method import Ability, Ask, Method, Solver
 from .planning import piece_size, sampling_plan
@@ -24,7 +25,7 @@ class PersistentMethod(Method):
 
     @property
     def abilities(self) -> Set[Ability]:
-        return {"gradient steps"}
+        return {"gradient steps", "lasting chains"}
 
     def ignores(self, kind: type[Question]) -> Set[str]:
         return self.scheme.ignores
@@ -39,10 +40,15 @@ def _solver(problem: Problem, scheme: Scheme, state: LayerState) -> Solver:
     simplifier, size, dtype = problem.simplifier, piece_size(problem), problem.model._score_dtype
 
     def plan() -> PersistentSampler:
-        first_piece = sampling_plan(problem.piece(0, size, None), scheme, dtype)
+        first_piece = sampling_plan(
+            replace(problem.piece(0, size, None), start=None), scheme, dtype
+        )
         return PersistentSampler(first_piece, problem.settings.sweeps or 1)
 
-    sampler = state.kept((simplifier, size, problem.question.all_tables, problem.engine), plan)
+    sampler = state.kept(
+        (simplifier, size, problem.question.all_tables, problem.engine, problem.settings.chains),
+        plan,
+    )
     numbering = simplifier.network.cardinalities.tobytes() + simplifier.variables.tobytes()
     signature = hashlib.sha256(numbering).hexdigest() + (
         WITH_TOTALS if problem.network.totals else ""
@@ -50,17 +56,29 @@ def _solver(problem: Problem, scheme: Scheme, state: LayerState) -> Solver:
     last = _last_chains(problem, state, signature, sampler)
     randomness = Randomness.derived(problem.engine.device, problem.seed, state.calls + 1)
 
+    estimates = not isinstance(problem.question, LayerCall) or problem.question.estimates
+
     def answer(piece: Problem) -> BeliefsAnswer:
         before = last and last.of_models(piece.first_row, piece.models, sampler.chains)
+        if (start := started_states(piece, sampler.chains)) is not None:
+            before = Chains(start, None, is_given=True)
         values, first = piece.simplified_values(dtype), not state.chains
-        estimate, beliefs, chains = sampler.advance(values, before, randomness, first)
+        estimate, beliefs, chains, whole = sampler.advance(
+            values, before, randomness, first, estimates
+        )
+        shown = whole.unflatten(1, (piece.models, -1))
+        if not simplifier.is_whole or piece.values.leaves:
+            shown = users_states(piece, shown, randomness.generator)
+        shown = shown[: len(problem.decomposition.model.cardinalities)]
         return BeliefsAnswer(
             problem=piece,
             method=scheme.name,
             log_z=estimate.log_z,
             beliefs=beliefs_by_part(piece, beliefs, piece.question.wanted, dtype),
             log_z_error_bound=estimate.worst,
-            saved_chains=(SavedChains(signature, *chains),),
+            saved_chains=(
+                SavedChains(signature, chains.states, chains.unary, shown.to(problem.model.device)),
+            ),
         )
 
     return Solver(problem, size, answer)

@@ -1,5 +1,6 @@
 """From what is asked to how a sampler will do it."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ...._sampling.sizes import least_bytes
 from ...._settings import Settings
 from ...problems.observable import observer
 from ...problems.problem import Problem
+from ...problems.states import started_states
 from ..leaves.estimates import leaf_observer, observed_cells
 from .user_partition import checked_partitioning
 
@@ -49,6 +51,9 @@ def sampling_plan(
         clock=problem.clock,
         maximises=question.maximises,
         stops=problem.batch.stops if scheme.anneals else np.ones(1),
+        start=functools.partial(started_states, problem)
+        if problem.start is not None
+        else lambda _: None,
         observer=observer(problem, problem.mean) if problem.mean else leaf_observer(problem),
     )
 
