@@ -29,10 +29,9 @@ class Expecting:
     ) -> None:
         self._parameters, self._cases, self._ranks = parameters, cases, ranks
         self._settings, self._sizes = settings, model._structure.network.cardinalities
-        device = cases.sequences.evidence.device
         self._tables = [
-            table._replace(values=table.values.detach().to(device).double())
-            for table in cases.sequences.tables
+            each._replace(values=each.values.detach())
+            for each in cases.sequences.in_float64().tables
         ]
         self.inexact: str | None = None  # the first method that was
 

@@ -47,7 +47,7 @@ def filtered(model: Model, evidence: Evidence) -> Result:
         raise InputError(
             "filtered needs a Bayesian network with the same nodes in every step, as from unroll"
         )
-    sequences = Sequences.of_any(model, evidence)
+    sequences = Sequences.of_any(model, evidence).in_float64()
     slices, rows = slices_of(sequences), len(sequences.lengths)
     message, log_z, parts = (
         None,

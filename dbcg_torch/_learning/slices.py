@@ -20,7 +20,6 @@ from .._model.evidence import observed
 from .._model.factors import Factor
 from .._model.log_likelihood import LogLikelihood
 from .._model.model import Model
-from .._model.tensors import float64_device
 from .._queries.marginals import marginals
 from .._sequences.emissions import Emission, emissions_of
 from .._sequences.sequences import Sequences
@@ -152,6 +151,5 @@ class Slice:
 
 
 def _by_step(table: Table) -> Table:
-    """In float64, and with an axis for the steps after that of its rows."""
-    values = table.values.to(float64_device(table.values.device)).double()
-    return table._replace(values=values.unsqueeze(1) if table.batch_shape else values)
+    """With an axis for the steps after that of its rows."""
+    return table._replace(values=table.values.unsqueeze(1)) if table.batch_shape else table

@@ -20,12 +20,15 @@ def without_collection() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def small_calls(on_one_thread: bool) -> Iterator[None]:
+def small_calls(device: torch.device, on_one_thread: bool) -> Iterator[None]:
     """For many calls of torch. On the smallest matrices, threads only wait for each other."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1 if on_one_thread else threads)
     try:
-        with without_collection(), torch.inference_mode():
+        with (
+            without_collection(),
+            torch.inference_mode() if device.type == "cpu" else torch.no_grad(),
+        ):
             yield
     finally:
         torch.set_num_threads(threads)

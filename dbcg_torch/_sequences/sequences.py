@@ -104,6 +104,14 @@ class Sequences:
             shape=rows.shape,
         )
 
+    def in_float64(self) -> "Sequences":
+        """Its tables, beside the evidence."""
+        device = self.evidence.device
+        moved = {id(each.values): each.values.to(device).double() for each in self.tables}
+        return replace(
+            self, tables=[each._replace(values=moved[id(each.values)]) for each in self.tables]
+        )
+
     def shaped(self, values: Tensor) -> Tensor:
         return values.reshape((*self.shape, *values.shape[1:]))
 

@@ -140,7 +140,9 @@ class Settling:
         run, started = functools.partial(sweep, self._sweeps.directions[direction]), clock.elapsed
         size = self._sweeps.piece_size(self._problem, bond)
         try:
-            with small_calls(on_one_thread=len(values) * cost.arithmetic < 2 * cost.calls):
+            with small_calls(
+                values.device, on_one_thread=len(values) * cost.arithmetic < 2 * cost.calls
+            ):
                 pieces = [run(some, bond, self._poll) for some in values.split(size)]
         except Stopped:
             pieces = []
