@@ -14,8 +14,13 @@ from ._runtime.transforms import eager
 from ._sampling.training.log_z import TOLERANCE
 from ._settings import Settings
 from ._solving.autograd import solve_differentiably
-from ._solving.options import LayerOptions, checked_for, parse
+from ._solving.by_graph.joined import Joined
+from ._solving.by_graph.values import own_values, sampled_values
+from ._solving.methods.answer import BeliefsAnswer
+from ._solving.methods.table import able
+from ._solving.options import LayerOptions, checked_for, checked_start, parse
 from ._solving.preparing import prepare
+from ._solving.problems.prepared import Prepared
 from ._solving.problems.questions import LayerCall, LogZ
 from ._storage.layer_state import LayerState, as_bytes, from_bytes
 from ._tagging.crf import CRF
@@ -32,6 +37,8 @@ class LogPartition(Stored, torch.nn.Module):
     under about a second. Otherwise its chains give the gradient, and are part of `state_dict()`.
 
     Args:
+        estimate: Whether chains also estimate log Z. If not, a call is quicker: its gradient is the
+            same, its value is the chains' mean score, and its `error` is infinite.
         **options: `method`, `sweeps` (10, for each call), `chains` (64), `alpha`, `beta`, `gamma`,
             `bond`, `partition`, `estimator`, `scan`, `seed`, `generator` and `memory`, as for
             `marginals`.
@@ -55,10 +62,20 @@ class LogPartition(Stored, torch.nn.Module):
     exact: bool | None = None
     error: float | None = None
 
-    def __init__(self, **options: Unpack[LayerOptions]) -> None:
+    _estimates = True
+
+    def __init__(self, *, estimate: bool = True, **options: Unpack[LayerOptions]) -> None:
         super().__init__()
         given = parse(options)
-        for name in ("time", "tolerance", "temperatures", "checkpoint", "callback", "device"):
+        for name in (
+            "time",
+            "tolerance",
+            "temperatures",
+            "checkpoint",
+            "callback",
+            "device",
+            "start",
+        ):
             if getattr(given, name) is not None:
                 raise InputError(f"LogPartition takes no {name} option")
         if given.impossible == "mark":
@@ -66,27 +83,47 @@ class LogPartition(Stored, torch.nn.Module):
         checked_for(given, LayerCall, "LogPartition")
         # Under data-parallel training each rank has its own batch, so ranks never share chains.
         self._settings = replace(given, sweeps=given.sweeps or _SWEEPS, distributed=False)
-        self._state, self._warned = LayerState(), False
+        self._state, self._warned, self._estimates = LayerState(), False, bool(estimate)
+
+    @property
+    def states(self) -> Tensor | None:
+        """Those of its chains, (chains, *batch, variables), or None if it has run none.
+
+        Example:
+            >>> layer = dbcg.nn.LogPartition(method="gibbs", estimate=False)
+            >>> copies = dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2).log())])
+            >>> _ = layer(copies, start=torch.tensor([[1, 1], [0, 0]]))
+            >>> layer.states.tolist()
+            [[1, 1], [0, 0]]
+        """
+        return self._state.shown
 
     @eager
-    def forward(self, model: Model, evidence: Evidence = None) -> Tensor:
+    def forward(
+        self,
+        model: Model,
+        evidence: Evidence = None,
+        *,
+        graphs: Any = None,
+        start: Tensor | None = None,
+    ) -> Tensor:
         """log Z, of shape (*batch), in float32 at least.
 
         Args:
             model: The model, or a batch of them.
             evidence: As for `marginals`.
+            graphs: As for `log_partition`.
+            start: States for the chains to begin at, (chains, *batch, variables), as in contrastive
+                divergence. The call then samples, even if it could contract.
         """
-        prepared = prepare(model, evidence, self._settings, LayerCall, (), self._state.takes_totals)
-        needs = LogZ.about(prepared)
-        # Later tables may vary along axes that these ignore, so plans keep whole scopes.
-        call = LayerCall(
-            wanted=needs.wanted, all_tables=needs.all_tables, whole_scopes=True, state=self._state
-        )
-        answer = solve_differentiably(prepared, call, self._settings)
-        if answer.saved_chains:
-            self._state.keep_chains(answer.saved_chains)
-        self.method, self.exact, self.error = answer.method, answer.exact, answer.log_z_error_bound
-        if self.error and self.error > TOLERANCE and not self._warned:
+        settings = self._settings if start is None else self._started(start)
+        if graphs is None:
+            value = self._of_the_whole(model, evidence, settings)
+        else:
+            value = self._by_graph(
+                Joined.of(model, evidence, graphs, settings, LayerCall), settings
+            )
+        if self._estimates and self.error and self.error > TOLERANCE and not self._warned:
             self._warned = True
             warn(
                 f"the layer's log Z may be off by {self.error:.2g} nats, so a loss with it is "
@@ -94,7 +131,47 @@ class LogPartition(Stored, torch.nn.Module):
                 "or bond help, and the layer's `error` has each call's figure",
                 ConvergenceWarning,
             )
-        return answer.value
+        return value
+
+    def _of_the_whole(self, model: Model, evidence: Evidence, settings: Settings) -> Tensor:
+        prepared = prepare(model, evidence, settings, LayerCall, (), self._state.takes_totals)
+        needs = LogZ.about(prepared)
+        # Later tables may vary along axes that these ignore, so plans keep whole scopes.
+        call = LayerCall(
+            wanted=needs.wanted,
+            all_tables=needs.all_tables,
+            whole_scopes=True,
+            state=self._state,
+            estimates=self._estimates,
+        )
+        return self._answer(prepared, call, settings).value
+
+    def _by_graph(self, joined: Joined, settings: Settings) -> Tensor:
+        answer = self._answer(
+            joined.prepared, LayerCall(**joined.needs, state=self._state, estimates=False), settings
+        )
+        if not answer.saved_chains:
+            values = own_values(joined, answer, settings)
+        elif self._estimates and (states := self.states) is not None:
+            estimate = sampled_values(joined, answer, states, self._state.calls)
+            values, self.error = estimate.log_z, estimate.worst
+        else:
+            values = joined.mean_scores(answer)
+        return joined.with_gradient(values, answer)
+
+    def _answer(self, prepared: Prepared, call: LayerCall, settings: Settings) -> BeliefsAnswer:
+        answer = solve_differentiably(prepared, call, settings)
+        if answer.saved_chains:
+            self._state.keep_chains(answer.saved_chains, answer.value.shape)
+        self.method, self.exact, self.error = answer.method, answer.exact, answer.log_z_error_bound
+        return answer
+
+    def _started(self, start: Tensor) -> Settings:
+        start, method = checked_start("start", start), self._settings.method
+        if not able(method, "lasting chains"):
+            raise InputError(f"method {method!r} has no chains, and so takes no start")
+        method = "annealed" if method == "auto" else method
+        return replace(self._settings, method=method, start=start, chains=len(start))
 
     def get_extra_state(self) -> Tensor:
         return as_bytes(self._state.plain())

@@ -145,6 +145,14 @@ def learning(device, _):
         yield dbcg.most_probable(model, evidence).over_time("Rain")
 
 
+def joining(device, _):
+    model = dbcg.ising(numbers(device, 2), numbers(device, 4), [(0, 1), (2, 3)])
+    graphs, layer = torch.tensor([0, 0, 1, 1]).to(device), dbcg.nn.LogPartition(sweeps=2, seed=0)
+    yield dbcg.log_partition(model, graphs=graphs), model.log_score([0] * 4, graphs=graphs)
+    yield layer(model, graphs=graphs, start=ROWS[:, :4].abs().to(device)), layer.states
+    yield dbcg.marginals(dbcg.Model([2] * 9, [dbcg.CountFactor(range(9), numbers(device, 10))]))[0]
+
+
 def compressing(device, _):
     """With cuts and a crossing."""
     options = {"method": "compressed", "bond": 2, "sweeps": 1, "seed": 0}
@@ -176,7 +184,7 @@ def tagging(device, _):
 
 
 CALLS = building, marginals, results, draws, best_states, training, phases, constraints, tagging
-CALLS += (compressing, learning)
+CALLS += (compressing, learning, joining)
 
 
 def answers(call, device):

@@ -1,6 +1,6 @@
 """Moving values between the cells of networks, and finding the cell that a chain is in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -16,7 +16,11 @@ from .._planning.cell_maps import CellMap
 # and that must fit in float64 as well.
 DIFFERENTIABLE_RANGE = 150.0
 
-_OF_TWO = {"sum": torch.add, "amax": torch.maximum, "amin": torch.minimum}
+_OF_TWO: dict[str, Callable[..., Tensor]] = {
+    "sum": torch.add,
+    "amax": torch.maximum,
+    "amin": torch.minimum,
+}
 
 
 def add_at(total: Tensor, axis: int, index: Tensor, terms: Tensor) -> Tensor:

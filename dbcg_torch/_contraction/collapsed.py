@@ -38,8 +38,8 @@ class Collapsed:
                 values.gather(1, collapser.leaves[1].expand(len(values), -1)).T,
             )
             self._pass = Pass(collapser.levels, rows, values, maximise)
-            roots = rows.index_select(0, collapser.root_rows)
-            self.values = collapser.mapper.push(values, roots.T)
+            self.roots = rows.index_select(0, collapser.root_rows)  # messages that no step takes
+            self.values = collapser.mapper.push(values, self.roots.T)
 
     def backward(self, beliefs: Tensor) -> Tensor:
         """The source's beliefs from the collapsed network's, both (models × any number, cells)."""

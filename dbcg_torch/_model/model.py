@@ -10,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Ragged, index_on
+from .._arrays import Array, Ragged, index_on
 from .._display import html_table
 from .._errors import InputError
 from .._pickling.stored import Stored
 from .._runtime.transforms import eager, first_flagged, is_transformed
 from .factors import Factor, FactorStack
 from .families import cycle_among
+from .graphs import checked_graphs
 from .interventions import forced_tables, with_tables
 from .kinds import AnyFactor, plain_factor, restored_factor, scope_and_shape
 from .names import Key, Names
-from .scores import summed_cells
+from .scores import Groups, summed_cells
 from .structure import structure_of
 from .tensors import as_states, broadcast, float64_device
 from .values import check_values, extremes_of
@@ -175,11 +176,13 @@ class Model(Stored):
         return self._with_tables(tables)
 
     @eager
-    def log_score(self, states: Tensor) -> Tensor:
+    def log_score(self, states: Tensor, *, graphs: Any = None) -> Tensor:
         """The unnormalised log probability of joint states, in float32 at least.
 
         Args:
             states: Indices of shape (..., variables). The leading axes broadcast with the batch.
+            graphs: The number of each variable's graph, if the model joins several. The result
+                then has a last axis, with a score for each.
 
         Example:
             >>> dbcg.Model([2, 2], [dbcg.Factor((0, 1), torch.eye(2))]).log_score([[1, 1], [0, 1]])
@@ -193,13 +196,18 @@ class Model(Stored):
         shape = broadcast(states.shape[:-1], self.batch_shape, "the states")
         # In float32 the sum could round to more than log Z.
         exact = torch.float64 if float64_device(self.device) == self.device else self._score_dtype
-        total = torch.zeros(shape, dtype=exact, device=self.device)
+        groups = Groups(None if graphs is None else self._graphs(graphs), exact)
+        total = torch.zeros((*shape, groups.count), dtype=exact, device=self.device)
         for part, readers in zip(parts, self._structure.readers, strict=True):
             for reader in readers:
-                total = total + summed_cells(part, states, reader, exact)
+                total = total + summed_cells(part, states, reader, groups)
         for factor in self._wide.values():
-            total = total + factor._log_score(states)
-        return total.to(self._score_dtype)
+            terms = factor._log_score(states).expand(*shape, -1).movedim(-1, 0)
+            total = total + groups.sums(terms, factor._scopes.T).movedim(0, -1)
+        return (total[..., 0] if graphs is None else total).to(self._score_dtype)
+
+    def _graphs(self, given: Any) -> Array:
+        return checked_graphs(given, self._structure, self._wide, self._name)
 
     def __repr__(self) -> str:
         sizes = (

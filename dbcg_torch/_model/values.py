@@ -14,11 +14,9 @@ from .structure import Structure
 def extremes_of(parts: Sequence[Tensor]) -> list[list[float]]:
     """The least and the largest value of each, with one wait for a GPU."""
     pairs = [torch.stack(part.detach().aminmax()) for part in parts]
-    return (
-        torch.stack([pair.to(pairs[0].device, pairs[0].dtype) for pair in pairs]).tolist()
-        if pairs
-        else []
-    )
+    if len({pair.device for pair in pairs}) > 1:  # the evidence of a device without float64
+        pairs = [pair.cpu() for pair in pairs]
+    return torch.stack(pairs).tolist() if pairs else []
 
 
 def check_values(

@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from .._sequences.grouped import log_partitions
 from .._sequences.sequences import Sequences
 from .._settings import Settings
 from .._solving.autograd import solve_differentiably
+from .._solving.by_graph.joined import Joined
+from .._solving.by_graph.values import own_values
 from .._solving.methods.answer import BeliefsAnswer
 from .._solving.options import Options
 from .._solving.preparing import prepare
@@ -24,7 +26,9 @@ from .sampler import parse_with_callback
 
 
 @eager
-def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Options]) -> Tensor:
+def log_partition(
+    model: Model, evidence: Evidence = None, *, graphs: Any = None, **options: Unpack[Options]
+) -> Tensor:
     """log Z, differentiable in every factor's `log_values` and in soft evidence.
 
     In a Bayesian network it is the log probability of the evidence. Its gradient is the factors'
@@ -34,6 +38,8 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
     Args:
         model: The model, or a batch of them.
         evidence: As for `marginals`.
+        graphs: The number of each variable's graph, if the model joins several, as the `batch` of
+            torch_geometric does. The result then has a last axis, with the log Z of each.
         **options: Those of `marginals`.
 
     Returns:
@@ -47,11 +53,21 @@ def log_partition(model: Model, evidence: Evidence = None, **options: Unpack[Opt
         (4.0, tensor([0.2500, 0.7500]))
     """
     settings = parse_with_callback(options, LogZ, "log_partition")
+    if graphs is not None:
+        return _by_graph(model, evidence, graphs, replace(settings, factor_marginals=True))
     # The plain query names an impossible row, and its conflict.
     with contextlib.suppress(ImpossibleEvidenceError):
         if sequences := Sequences.of(model, evidence, settings):
             return sequences.shaped(log_partitions(sequences, settings, _log_z))
     return _log_z(model, evidence, settings)
+
+
+def _by_graph(model: Model, evidence: Evidence, graphs: Any, settings: Settings) -> Tensor:
+    joined = Joined.of(model, evidence, graphs, settings, LogZ)
+    half = replace(settings, time=settings.time and settings.time / 2)  # values may need the rest
+    answer = solve_differentiably(joined.prepared, LogZ(**joined.needs), half)
+    values = joined.with_gradient(own_values(joined, answer, settings), answer)
+    return marked(values, joined.prepared.impossible, -torch.inf)
 
 
 def _log_z(model: Model, evidence: Evidence, settings: Settings) -> Tensor:

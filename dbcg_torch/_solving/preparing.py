@@ -20,12 +20,13 @@ from .._model.wide.noisy import NoisyMax
 from .._runtime.devices import default_memory, usable_device
 from .._runtime.transforms import refuse_tracing
 from .._settings import Settings
+from .methods.exact.counts import beats_chains, has_lone_counts
 from .methods.leaves.leaving_out import decomposed
 from .methods.sampling.counts import with_counts
 from .methods.table import able
 from .problems.conflicts import possible_parts
 from .problems.prepared import Prepared
-from .problems.questions import Question
+from .problems.questions import Beliefs, Question
 from .problems.temperatures import tempered
 
 
@@ -36,9 +37,11 @@ def prepare(
     kind: type[Question] = Question,
     asked: Sequence[int] = (),
     takes_totals: bool = True,
+    shares_tables: bool = True,
 ) -> Prepared:
     """For that kind of question. No variable that is `asked` about is dropped."""
     factor_marginals = settings.factor_marginals and "factor_marginals" not in kind.ignores
+    factor_marginals = factor_marginals or not shares_tables
     likelihoods = _likelihoods(model, evidence)
     decomposition = Decomposition(model, model)
     if model._wide:
@@ -46,7 +49,19 @@ def prepare(
         if kind.prefers_tables and any(isinstance(each, NoisyMax) for each in model._wide.values()):
             wishes = wishes._replace(largest_table=LARGEST_TABLE)
         takes_totals = takes_totals and kind.takes_totals and not settings.partition
-        if takes_totals and able(settings.method, "totals"):
+        is_exact = (
+            issubclass(kind, Beliefs)
+            and able(settings.method, "lone counts")
+            and not settings.checkpoint
+        )
+        if (
+            takes_totals
+            and is_exact
+            and has_lone_counts(model, wishes.memory)
+            and beats_chains(model)
+        ):
+            wishes = wishes._replace(totals=[*model._wide])
+        elif takes_totals and able(settings.method, "totals"):
             wishes = with_counts(model, likelihoods, settings, wishes)
         needs_tables = kind.leaves != "dropped" and able(settings.method, "only tables")
         leaves = "kept" if needs_tables else kind.leaves

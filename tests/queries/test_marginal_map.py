@@ -10,6 +10,7 @@ from builders import clinic, randn
 from oracle import complete_model, enumerate_model, from_tables, random_model
 
 import dbcg_torch as dbcg
+from dbcg_torch._solving.methods.compressed import method as compressed
 from dbcg_torch._solving.methods.exact.choosing import ExactBudget
 from dbcg_torch._solving.methods.marginal_map import method as solving
 
@@ -56,6 +57,7 @@ def test_it_differs_from_the_full_state_cut_down(climbs, request):
 
 def test_a_score_that_had_to_be_estimated_says_so(too_wide_to_sum, monkeypatch, seed):
     monkeypatch.setattr(ExactBudget, "affords", lambda *_: False)
+    monkeypatch.setattr(compressed, "_left_to_chains", lambda _: "the test says so")
     model = complete_model(seed, 10)
     best = dbcg.most_probable(model, variables=ASKED, sweeps=200, alpha=0, beta=0, seed=seed)
     error = float(best.log_score_standard_error)

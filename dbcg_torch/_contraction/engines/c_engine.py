@@ -145,8 +145,9 @@ def call(name: str, job: Job, active: Array, *arguments: Any, in_groups: bool = 
     if job.generator is not None:
         seed = int(torch.randint(2**62, (), generator=job.generator, device="cpu"))
     shapes = *job.states.shape, *job.values.shape, *groups
+    by_root = job.totals is not None and job.totals.dim() == 2
     packed = record(
-        *tensors, active, len(active), *shapes, threads, job.chooses, job.maximise, seed
+        *tensors, active, len(active), *shapes, threads, job.chooses, job.maximise, by_root, seed
     )
     name = f"{name}{8 * job.values.itemsize}"
     # Sixteen lanes pay where each tile has one model and one group, and there are tiles to share.

@@ -19,7 +19,9 @@ class Job:
     generator: torch.Generator | None = None  # draws the states
     maximise: bool = False  # takes the best states
     beliefs: Tensor | None = None  # (groups, watched cells), float64; is added to
-    totals: Tensor | None = None  # (chains,), float64; each tree's log Z is added to it
+    # (chains,), float64; each tree's log Z is added to it. The C engine also takes (variables,
+    # chains), and adds each to the row of its root.
+    totals: Tensor | None = None
     fields: Tensor | None = None  # (field rows, chains): logs, which beliefs overwrite
 
     @property

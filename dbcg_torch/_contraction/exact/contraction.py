@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from ..._arrays import IMPOSSIBLE
+from ..._arrays import IMPOSSIBLE, index_on
 from ..._planning.exact.search import ExactPlan
 from ..._planning.simplification.simplify import Contradiction
 from ..beam import Beam
@@ -29,7 +29,7 @@ class Exact:
 
         Only with zeros can Z be 0, and looking waits for a GPU.
         """
-        checked = _possible if has_zeros else lambda log_z: log_z
+        checked = possible if has_zeros else lambda log_z: log_z
         if self.plan.fused and not values.requires_grad:
             log_z, beliefs = self._fused(values)
             return checked(log_z), beliefs
@@ -40,9 +40,26 @@ class Exact:
     def log_z(self, values: Tensor, poll: Poll) -> Tensor:
         """By the forward pass alone."""
         if self.plan.fused:
-            return _possible(self._fused(values, with_beliefs=False)[0])
+            return possible(self._fused(values, with_beliefs=False)[0])
         summed_out = Collapsed(self._collapser, values)
-        return _possible(self._core.log_z(self._to_core.push(summed_out.values), poll))
+        return possible(self._core.log_z(self._to_core.push(summed_out.values), poll))
+
+    def by_tree(self, values: Tensor) -> Tensor | None:
+        """(models, variables): the log Z of each connected part, at one of its variables.
+
+        None if a core is left, whose parts are multiplied together.
+        """
+        plan = self.plan.collapse_plan
+        if len(plan.network.variables):
+            return None
+        sums = values.new_zeros(len(plan.source.cardinalities), len(values))
+        if self.plan.fused and self._engine.name == "compiled":
+            states = values.new_empty(0, len(values), dtype=torch.int32)
+            self._program.run(Job(values, states, totals=sums), [0])
+        elif len(sums):
+            roots = plan.stage.step_field("variable")[plan.stage.trees[1:] - 1]
+            sums[index_on(sums.device, roots)] = Collapsed(self._collapser, values).roots
+        return sums.T
 
     def draw(
         self, values: Tensor, count: int, generator: torch.Generator, poll: Poll = lambda _: None
@@ -53,10 +70,10 @@ class Exact:
         if len(values) * count <= self.plan.fused_draws:  # each draw is a chain of the kernel
             totals = values[:, self.plan.collapse_plan.source.constant].repeat_interleave(count)
             self._program.run(Job(values, states.flatten(1), generator, totals=totals), [0])
-            return states.flatten(1), _possible(totals[::count])
+            return states.flatten(1), possible(totals[::count])
         summed_out = Collapsed(self._collapser, values)
         log_z = self._core.draw(self._to_core.push(summed_out.values), states, generator, poll)
-        log_z = _possible(log_z)
+        log_z = possible(log_z)
         return summed_out.draw(states.flatten(1), generator), log_z
 
     def best(self, values: Tensor, poll: Poll = lambda _: None) -> Tensor:
@@ -66,11 +83,11 @@ class Exact:
         if self.plan.fused:
             scores = values[:, source.constant].clone()
             self._program.run(Job(values, states, maximise=True, totals=scores), [0])
-            _possible(scores)
+            possible(scores)
             return states
         summed_out = Collapsed(self._collapser, values, maximise=True)
         core_values = self._to_core.push(summed_out.values)
-        _possible(self._core.best(core_values, states[..., None], poll)[:, 0])
+        possible(self._core.best(core_values, states[..., None], poll)[:, 0])
         return summed_out.draw(states, None)
 
     def top(self, values: Tensor, count: int, poll: Poll) -> tuple[Tensor, Tensor]:
@@ -79,7 +96,7 @@ class Exact:
         states = torch.zeros(shape, dtype=torch.int32, device=values.device)
         summed_out = Collapsed(self._collapser, values, maximise=True)
         scores = self._core.best(self._to_core.push(summed_out.values), states, poll)
-        beam = Beam(_possible(scores[:, 0])[:, None] - scores)
+        beam = Beam(possible(scores[:, 0])[:, None] - scores)
         return summed_out.draw(states.flatten(1), beam).view(shape), beam.regrets < -IMPOSSIBLE
 
     def _fused(self, values: Tensor, with_beliefs: bool = True) -> tuple[Tensor, Tensor]:
@@ -110,7 +127,7 @@ class Exact:
         return Pairwise(self.plan.tree, self._engine.device, self._engine.costs(repeatable=True))
 
 
-def _possible(log_z: Tensor) -> Tensor:
+def possible(log_z: Tensor) -> Tensor:
     impossible = log_z.detach() < IMPOSSIBLE
     if impossible.any():
         raise Contradiction(int(impossible.nonzero()[0]))

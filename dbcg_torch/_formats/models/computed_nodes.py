@@ -31,7 +31,7 @@ def as_wide_factor(table: Any, scope: list[int]) -> WideFactor | None:
     states = states.repeat(truth.shape[1], 1)
     states[..., scope[:-1]], states[..., scope[-1]] = probes[:, None], np.arange(truth.shape[1])
     for factor in itertools.chain(_maxima(rows, scope), _sums(rows, scope)):
-        predicted = factor._log_score(torch.from_numpy(states)).exp().numpy()
+        predicted = factor._log_score(torch.from_numpy(states))[..., 0].exp().numpy()
         if np.allclose(predicted, truth, rtol=1e-9, atol=1e-14):
             return factor
     return None

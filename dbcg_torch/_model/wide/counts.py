@@ -110,7 +110,7 @@ class CountFactor(WideFactor):
         rows = torch.arange(len(self._inputs), device=states.device) % max(factors, 1)
         child = 0 if self._child is None else states[..., self._child, None]
         places = (rows * sums + seen.sum(-1)) * children + child
-        return picked(self._scores.flatten(-3), places).sum(-1)
+        return picked(self._scores.flatten(-3), places)
 
 
 class CountNode(CountFactor, public=False):

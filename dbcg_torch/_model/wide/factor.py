@@ -60,7 +60,7 @@ class WideFactor(Stored, public=False):
         raise NotImplementedError
 
     def _log_score(self, states: Tensor) -> Tensor:
-        """Of (..., variables) states, summed over the stack."""
+        """Of (..., variables) states, with a last axis for the stack."""
         raise NotImplementedError
 
     def _is_factorised(self, possible: Array) -> bool:

@@ -59,7 +59,7 @@ class NoisyMax(WideFactor, public=False):
         rows = states[..., index_on(device, self._inputs[0])] + index_on(device, self._first_rows)
         totals = [picked(terms, rows).sum(-1) for terms in maximiser.all_terms.unbind(-1)]
         values = maximiser.log_values(torch.stack(totals, -1), -1)
-        return picked(values, states[..., self._child, None])[..., 0]
+        return picked(values, states[..., self._child, None])
 
     def _is_factorised(self, possible: Array) -> bool:
         return not possible[self._levels[1:]].any()

@@ -83,6 +83,7 @@ class BeliefsAnswer(Answer):
     log_z_standard_error: Tensor | None = None
     log_z_error_bound: float | None = 0.0  # the layer's, for the worst model, if one is known
     saved_chains: tuple[SavedChains, ...] = ()  # the layer's, for each piece
+    entropies: Tensor | None = None  # (models, graphs), if they are asked for and known
     sweeps: int = 0
     draws: Trace | ExactDraws | None = None  # of a single model
     recomputation: Recomputation | None = None

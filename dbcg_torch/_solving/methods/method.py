@@ -16,9 +16,12 @@ Ability = (
     | Literal[
         "log Z",  # beside its marginals
         "partition",  # to follow one that is given
+        "start",  # to begin at states that are given
+        "lasting chains",  # from one call of the layer to the next
         "bond",  # to cut a frontier to one
         "only tables",  # it can answer for no leaf that is left out
         "hidden variables",  # to sum out or move a wide factor's together
+        "lone counts",  # to sum them out as totals, if no table ties their variables
         "totals",  # to keep the running total of a count
         "parity",  # to pass a parity table in time linear in its variables
     ]

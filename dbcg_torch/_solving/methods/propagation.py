@@ -20,6 +20,7 @@ from ..problems.questions import Question
 from ..problems.simplifying import pruned, unpruned
 from .answer import Answer, BeliefsAnswer, StatesAnswer, beliefs_by_part
 from .exact.method import ExactMethod
+from .graphs import bethe_entropies
 from .leaves.estimates import as_if_independent, asked_leaves
 from .method import CHAIN_OPTIONS, Ability, Ask, Declined, Method, Report, Solver
 
@@ -101,6 +102,7 @@ def beliefs_answer(piece: Problem, found: Propagated, because: str = "") -> Beli
         ),
         log_z=found.log_z,
         log_z_error_bound=None,
+        entropies=bethe_entropies(piece, found.beliefs),
         sweeps=found.sweeps,
     )
     return as_if_independent(answer)

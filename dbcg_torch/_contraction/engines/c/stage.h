@@ -35,5 +35,6 @@ typedef struct {
     int32_t *active;    /* the variables whose states matter; collapsed ones do not */
     int64_t active_count, variables, chains, models, cells, groups, belief_cells;
     int64_t threads, draws, maximises;
+    int64_t by_root; /* whether `totals` has a row for each variable */
     uint64_t seed;
 } Job;

@@ -129,9 +129,11 @@ static void forward(const Bundle *bundle, const Tile *tile, int fresh) {
             else if (step->operands == 4) sum_binary(step, 4, index, rows, conditional, sends);
             else sum_binary(step, step->operands, index, rows, conditional, sends);
         }
-        if (totals && step->root)
+        if (totals && step->root) {
+            const int64_t row = bundle->job->by_root * step->variable * bundle->job->chains;
             for (int lane = 0; lane < tile->used; lane++)
-                totals[tile->first + lane] += rows[step->message][lane];
+                totals[row + tile->first + lane] += rows[step->message][lane];
+        }
     }
 }
 

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from ...._contraction.exact.contraction import Exact
 from ...._contraction.exact.pairwise import Poll
-from ...._contraction.simplifier import Simplifier
 from ...._planning.exact.search import ExactCost
 from ...._planning.simplification.simplify import Contradiction
-from ...._results.draws import ExactDraws
 from ...._runtime.randomness import Randomness
 from ...._storage.layer_state import LayerState
 from ...problems.problem import Problem
@@ -26,18 +24,20 @@ from ...problems.questions import (
 )
 from ...problems.simplifying import without_dominated_states
 from ...problems.states import users_states
-from ..answer import Answer, BeliefsAnswer, Recomputation, StatesAnswer, beliefs_by_part, joined
+from ..answer import Answer, StatesAnswer, joined
+from ..graphs import exact_entropies
 from ..leaves.estimates import asked_leaves, with_leaves
 from ..leaves.exact import LeafPlan
 from ..method import CHAIN_OPTIONS, Ability, Ask, Declined, Method, Report, Solver
+from .answers import exact_answer, recomputation
 from .averaging import Averaging
 from .choosing import Choice, ExactBudget, choose, describe
+from .counts import counting_solver
 from .margin import with_margin
 
 _AUTOGRAD_MEMORY = 4  # times more than without
 _LEAVES = "exact marginals of the unobserved noisy nodes {}; method 'auto' would sample instead"
 _COUNTS = "a contraction through the model's counts is out of reach"
-_ROUNDING = 2.0**-40  # breaks ties upwards on the way to float32, so log Z stays above any score
 
 
 class _Late(Exception):
@@ -51,7 +51,7 @@ class ExactMethod(Method):
     @property
     def abilities(self) -> Set[Ability]:
         answers: set[Ability] = {"marginals", "gradient steps", "draws", "best state", "top states"}
-        return answers | {"log Z", "hidden variables"}
+        return answers | {"log Z", "hidden variables", "lone counts"}
 
     def ignores(self, kind: type[Question]) -> Set[str]:
         return CHAIN_OPTIONS - {"chains"} if kind.is_endless else CHAIN_OPTIONS
@@ -59,7 +59,7 @@ class ExactMethod(Method):
     def prepare(self, problem: Problem, ask: Ask) -> Solver | Declined:
         path, question = problem.settings.checkpoint, problem.question
         if problem.network.totals:
-            return Declined(problem, _COUNTS)
+            return counting_solver(problem) or Declined(problem, _COUNTS)
         if self.has_fallback and path and problem.clock.agreed(lambda: os.path.exists(path)):
             return Declined(problem, "a saved run is to go on")
         if self.has_fallback and path and question.is_endless:
@@ -75,6 +75,9 @@ class ExactMethod(Method):
         ]
 
     def report(self, problem: Problem) -> Report:
+        if problem.network.totals and counting_solver(problem):
+            lines = {"exact": "an exact answer multiplies the polynomials of the counts"}
+            return Report(problem, "exact", "answer exactly", lines, ExactCost(0, 0, 0, 0, None))
         if problem.network.totals:
             cost = ExactCost(math.inf, math.inf, math.inf, math.inf, None, lower_bound=True)
             return Report(problem, "exact", None, {"exact": _COUNTS}, cost)
@@ -194,17 +197,11 @@ class _Contraction:
             )
         else:
             log_z, beliefs = self._exact.log_z(values, poll), values
-        dtype, draws = piece.model._score_dtype, None
-        if piece.models == 1:
-            draws = ExactDraws.of(piece.decomposition, piece.values.parts, piece.seed)
-        answer = BeliefsAnswer(
-            problem=piece,
-            method="exact",
-            exact=True,
-            log_z=log_z if dtype == log_z.dtype else log_z + _ROUNDING * log_z.abs(),
-            beliefs=beliefs_by_part(piece, beliefs, wanted, dtype),
-            draws=draws,
-            recomputation=_recomputation(self._exact, piece.simplifier, piece),
+        exact, size = self._exact, max(1, self._exact.plan.piece // _AUTOGRAD_MEMORY)
+        answer = replace(
+            exact_answer(piece, log_z, beliefs),
+            recomputation=recomputation(lambda own: exact.beliefs(own)[1], piece, size),
+            entropies=exact_entropies(piece, exact, values, beliefs),
         )
         if not self._leaves:
             return answer
@@ -229,13 +226,3 @@ class _Contraction:
             expected = taken / done if done > 0.1 and taken > 0.1 * allowed else taken
             if expected > 1.05 * allowed + 0.3:
                 raise _Late
-
-
-def _recomputation(exact: Exact, simplifier: Simplifier, problem: Problem) -> Recomputation:
-    cuts = problem.model._structure.part_starts[1:-1]
-
-    def beliefs_of(parts: Tensor) -> Tensor:
-        beliefs = exact.beliefs(simplifier.push(*parts.tensor_split(cuts, 1)))[1]
-        return torch.cat(simplifier.pull_all(beliefs), 1).to(parts.device)
-
-    return Recomputation(beliefs_of, max(1, exact.plan.piece // _AUTOGRAD_MEMORY))
