@@ -73,3 +73,10 @@ def test_the_benchmark_script_prints_a_board(tmp_path):
     # It starts processes of its own, which one of `Python`'s may not.
     arguments = [sys.executable, ROOT / "scripts/benchmarks/benchmark.py", tmp_path]
     assert f"| **Board** | **{error:.2g}** |" in subprocess.check_output(arguments, text=True)
+
+
+def test_a_potts_model_learns_which_letters_go_together(tmp_path):
+    (tmp_path / "pairs.fasta").write_text(">one\nACD\nE\n>other\nWYV-\n" * 20)
+    arguments = tmp_path / "pairs.fasta", tmp_path / "fit.png", "--chains=256"
+    report, _, *drawn = script("scripts/examples/fit_protein.py", *arguments).splitlines()
+    assert float(report.split()[3]) >= 0.9 and [*map(len, drawn)] == [4] * 5
