@@ -54,7 +54,8 @@ def chain_decoding(tags):
 
 
 def rbm_training(pixels=784, features=100):
-    weights, layer = torch.randn(pixels, features).mul(0.1).requires_grad_(), dbcg.nn.LogPartition()
+    weights = torch.randn(pixels, features).mul(0.1).requires_grad_()
+    layer = dbcg.nn.LogPartition(estimate=False)
     pairs = torch.cartesian_prod(torch.arange(pixels), torch.arange(pixels, pixels + features))
     both_on, chains = torch.diag(torch.tensor([0.0, 1.0])), [torch.zeros(CHAINS, pixels)]
 
