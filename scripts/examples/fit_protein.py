@@ -88,9 +88,8 @@ if __name__ == "__main__":
     print("a correlation of {1:.3f} after {0:.1f} s".format(*history[-1]))
     drawn = dbcg.sample(model, len(states), start=states, sweeps=100, seed=options.seed)
     pairs = torch.combinations(torch.arange(data.shape[1]))
-    print(
-        f"{correlation(connected(data, pairs), connected(drawn, pairs)):.3f} for new sequences, such as"
-    )
+    found = correlation(connected(data, pairs), connected(drawn, pairs))
+    print(f"{found:.3f} for new sequences, such as")
     for sequence in drawn[:5].tolist():
         print("".join(LETTERS[letter] for letter in sequence))
     _, axes = plt.subplots(figsize=(5, 3), layout="constrained")
