@@ -33,8 +33,8 @@ _SWEEPS = 10
 class LogPartition(Stored, torch.nn.Module):
     """`log_partition` for training: it keeps its plans and chains from call to call.
 
-    Give it a new `Model` each step. It contracts the model, exactly or compressed, if a call takes
-    under about a second. Otherwise its chains give the gradient, and are part of `state_dict()`.
+    Give it a new `Model` each step. It is exact if a call takes under about a second. Otherwise
+    its chains give the gradient, and are part of `state_dict()`.
 
     Args:
         estimate: Whether chains also estimate log Z. If not, a call is quicker: its gradient is the

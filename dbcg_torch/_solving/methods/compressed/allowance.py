@@ -25,7 +25,7 @@ class Allowance(NamedTuple):
     def of(cls, problem: Problem, has_fallback: bool, crossings: int) -> Self:
         clock, share = problem.clock, _DRAWING if problem.question.need == "draws" else 1
         spent = clock.agreed(lambda: clock.elapsed) if clock.seconds else 0
-        left = share * (_seconds(problem, has_fallback) - spent)
+        left = share * (_seconds(problem) - spent)
         if not has_fallback:
             first, doubted = left if problem.settings.time else math.inf, _WHOLE * left
         elif is_nearly_planar(problem, crossings):
@@ -46,10 +46,9 @@ def is_nearly_planar(problem: Problem, crossings: int) -> bool:
 def most_crossings(problem: Problem, has_fallback: bool) -> float:
     """Planning gives up beyond these."""
     variables = len(problem.simplifier.variables)
-    affordable = _TRIAL * _seconds(problem, has_fallback) / STEP_SECONDS / 2 - variables
+    affordable = _TRIAL * _seconds(problem) / STEP_SECONDS / 2 - variables
     return max(affordable, _NEARLY_PLANAR * variables) if has_fallback else math.inf
 
 
-def _seconds(problem: Problem, has_fallback: bool) -> float:
-    usual = problem.question.usual_seconds if has_fallback else DEFAULT_SECONDS
-    return problem.clock.seconds or usual
+def _seconds(problem: Problem) -> float:
+    return problem.clock.seconds or DEFAULT_SECONDS

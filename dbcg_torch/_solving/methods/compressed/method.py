@@ -91,8 +91,10 @@ def _sweeps(problem: Problem, crossings: float) -> Sweeps | None:
 
 def _left_to_chains(problem: Problem) -> str | None:
     settings, state = problem.settings, problem.question.state
-    if settings.checkpoint is not None or settings.callback or (state and state.chains):
+    if settings.checkpoint is not None or settings.callback:
         return "a run of chains is to be kept or shown"
+    if state:
+        return "the layer's chains make a training step many times quicker"
     if problem.network.totals or asked_leaves(problem):
         return "some wide factors have no tables"
     return "it was interrupted" if problem.clock.interrupted else None
