@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ...._contraction.compressed.contraction import Estimate
 
-TRUSTED = 3e-3  # beyond this a sampler may do as well, and the two sweeps may err alike
+# Beyond these a sampler may do as well, and the two sweeps may err alike.
+_TRUSTED, _TRUSTED_LOG_Z = 1e-2, 3e-3
 _SETTLED = 1e-5
 _ROUNDING = 1e-14  # as a share of log Z
 _EXACT = 100 * _ROUNDING
@@ -67,7 +68,7 @@ class Agreement(NamedTuple):
 
     @property
     def trusted(self) -> Tensor:
-        return self.worst <= TRUSTED
+        return (self.error <= _TRUSTED) & (self.log_z_error <= _TRUSTED_LOG_Z)
 
     @property
     def exact(self) -> Tensor:
@@ -75,7 +76,7 @@ class Agreement(NamedTuple):
         return ~self.was_cut & (self.worst <= _EXACT * (1 + self.log_z.abs()))
 
     def within(self, tolerance: float | None) -> Tensor:
-        return self.worst <= min(tolerance or _SETTLED, TRUSTED)
+        return self.trusted & (self.worst <= (tolerance or _SETTLED))
 
     def improved(self, rows: Tensor, later: "Agreement") -> "Agreement":
         """With those rows from later sweeps, where they agree more closely."""

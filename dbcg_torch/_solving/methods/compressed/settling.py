@@ -12,7 +12,7 @@ from ...._contraction.compressed.contraction import Compressed, Estimate, Poll
 from ...._planning.compressed.plan import CompressedPlan, least_bond
 from ...._runtime.overheads import small_calls
 from ...problems.problem import Problem
-from .agreement import TRUSTED, Agreement, Attempt
+from .agreement import Agreement, Attempt
 from .allowance import Allowance
 
 T = TypeVar("T")
@@ -20,7 +20,7 @@ T = TypeVar("T")
 # The first direction has this share of the bond. Equal ones would lose alike in a symmetric model.
 _STAGGER = 0.8
 _FORWARDS = 0.4  # of the time for there and back
-_HOPEFUL = 10 * TRUSTED  # a loss from which doubling the bond mostly leads to trust
+_HOPEFUL = 0.03  # a loss from which doubling the bond mostly leads to trust
 _PIECE_BYTES = 2e8
 
 
@@ -102,7 +102,7 @@ class Settling:
         """Goes on with the models that have not settled, if there are any."""
         problem, estimate = self._problem, attempt.estimate
         # The weights of draws correct whatever a trusted sweep leaves.
-        tolerance = TRUSTED if problem.question.need == "draws" else problem.settings.tolerance
+        tolerance = math.inf if problem.question.need == "draws" else problem.settings.tolerance
         is_open = ~found.within(tolerance)[self._rows]
         is_hopeful = found.trusted[self._rows] | (estimate.loss <= _HOPEFUL)
         is_open, is_hopeful = problem.clock.agreed(lambda: (is_open.cpu(), is_hopeful.cpu()))
