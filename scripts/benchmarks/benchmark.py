@@ -46,13 +46,15 @@ def cell(rows):
         text = "-"
     if all(row["method"] == "exact" for row in rows):
         return f"{text} (exact, {max(row['seconds'] for row in rows):.1f} s)"
+    if all(row["method"] == "compressed" and row["converged"] for row in rows):
+        return f"{text}* (compressed, {max(row['seconds'] for row in rows):.1f} s)"
     return text + "*" * all(row["converged"] for row in rows)
 
 
 def summarise(method, rows):
     """What the boards do not show: cost, and whether the verdicts can be trusted."""
     done = [row for row in rows if "failure" not in row]
-    sampled = [row for row in done if row["method"] not in ("exact", "bp")]
+    sampled = [row for row in done if row["method"] not in ("exact", "compressed", "bp")]
     exact = [row for row in done if row["method"] == "exact"]
     trusted = [row for row in done if row["converged"] and row["error"] is not None]
     facts = [f"{len(rows) - len(done)} of {len(rows)} failed", f"{len(exact)} exact"]
@@ -88,6 +90,11 @@ def summarise(method, rows):
     add(
         "sampled log Z off by {:.1f} errors",
         (abs(r["log_z_miss"]) / r["log_z_standard_error"] for r in with_log_z if r in sampled),
+    )
+    add(
+        "the median by {:.1f}",
+        (abs(r["log_z_miss"]) / r["log_z_standard_error"] for r in with_log_z if r in sampled),
+        statistics.median,
     )
     print(f"{method}: {', '.join(facts)}")
 
