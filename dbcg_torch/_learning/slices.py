@@ -98,10 +98,7 @@ class Slice:
             axes = [1] * (axis + 1) + [-1] + [1] * (len(self._now) - axis - 1)
             found = found + evidence[variable].unflatten(2, axes)
         return (
-            found.flatten(3)
-            .reshape(*found.shape[:3], -1)
-            .expand(-1, len(steps), -1, -1)
-            .clamp(min=LOG_ZERO)
+            found.reshape(*found.shape[:3], -1).expand(-1, len(steps), -1, -1).clamp(min=LOG_ZERO)
         )
 
     def answer(self, steps: range, before: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

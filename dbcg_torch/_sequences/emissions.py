@@ -22,6 +22,7 @@ class Emission(NamedTuple):
         With `is_live` they are padded, and allow the last state where that is false.
         """
         values = self.table.values
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
         unseen = values.amax(-1) if maximise else values.logsumexp(-1)
         options = torch.cat([unseen[..., None], values], -1).mT
         if is_live is None:

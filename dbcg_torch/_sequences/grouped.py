@@ -33,8 +33,14 @@ def by_group(
 
 def log_partitions(sequences: Sequences, settings: Settings, query: Query[Tensor]) -> Tensor:
     """(rows,). An empty sequence has the log Z 0."""
-    total = sequences.tables[0].values.new_zeros(len(sequences.lengths))
+    total = sequences.tables[0].values.new_zeros(
+        len(sequences.lengths), dtype=sequences.score_dtype
+    )
     for rows, (model, evidence, _), own in by_group(sequences, emissions_of(sequences), settings):
-        found = query(model, evidence, own)
-        total = total.to(found).index_copy(0, rows.to(found.device), found)
-    return total
+        total = total.index_copy(0, rows.to(total.device), query(model, evidence, own).to(total))
+    last = int(sequences.lengths.max()) * len(sequences.sizes)
+    # A table that no sequence reaches gets a gradient of 0, and not None.
+    unreached = {
+        id(each.values): each.values for each in sequences.tables if not (each.owners < last).any()
+    }
+    return sum((0 * values.clamp(-1, 1).sum() for values in unreached.values()), total)

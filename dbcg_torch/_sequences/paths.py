@@ -36,7 +36,7 @@ def best_paths(
     # A folded emission takes its best state, which is right for the one best path alone.
     emissions = emissions_of(sequences) if rank is best_of and not variables else []
     halved = replace(settings, time=settings.time and settings.time / 2)
-    like = sequences.tables[0].values.new_zeros(rows, dtype=model._score_dtype)
+    like = sequences.tables[0].values.new_zeros(rows, dtype=sequences.score_dtype)
     found = [_Path(sequences, like, is_first=True)]
     for members, (part, evidence, nodes), own in by_group(
         sequences, emissions, halved, not variables
@@ -72,8 +72,8 @@ class _Path:
         places = index_on(rows.device, columns)
         self._states[rows[:, None], places] = best.states[:, : len(columns)]
         self._exist[rows] = ~best.impossible
-        self._scores = self._scores.index_copy(0, rows, best.log_score)
-        self._bounds = self._bounds.index_copy(0, rows, best.upper_bound)
+        self._scores = self._scores.index_copy(0, rows, best.log_score.to(self._scores))
+        self._bounds = self._bounds.index_copy(0, rows, best.upper_bound.to(self._bounds))
         self._errors = self._errors.index_copy(
             0, rows, best.log_score_standard_error.to(self._errors)
         )
@@ -87,25 +87,16 @@ class _Path:
     ) -> BestState:
         sequences, device = self._sequences, self._states.device
         states = self._states.view(len(self._states), sequences.steps, -1)
-        is_live = (
-            torch.arange(sequences.steps, device=device) < sequences.lengths.to(device)[:, None]
+        if sequences.lengths.min() < sequences.steps:
+            self._fill(states, emissions, settings, variables, search)
+        for each in emissions:
+            seen = sequences.evidence[..., each.node].to(device)
+            states[..., each.node] = each.best_states(seen, states[..., each.parent])
+        found = (
+            self._states[:, index_on(device, integers(variables))] if variables else self._states
         )
-        states = states.where(is_live[..., None], -1)
-        whole = replace(
-            sequences,
-            evidence=_with_states(sequences, states, self._exist),
-            lengths=torch.full_like(sequences.lengths, sequences.steps),
-        )
-        with torch.no_grad():
-            model, evidence, nodes = posed(whole, emissions, not variables)
-            best = search(model, evidence, settings, variables)[0]
-        if not variables:
-            states[..., index_on(device, nodes)] = best.states.view(*states.shape[:2], -1)
-            for each in emissions:
-                seen = sequences.evidence[..., each.node].to(device)
-                states[..., each.node] = each.best_states(seen, states[..., each.parent])
-        found = (best.states if variables else states.flatten(1)).where(self._exist[:, None], -1)
-        inexact = next((part for part in self._parts if not part.exact), best)
+        found = found.where(self._exist[:, None], -1)
+        inexact = next((part for part in self._parts if not part.exact), self._parts[0])
         return replace(
             inexact,
             states=sequences.shaped(found),
@@ -114,6 +105,34 @@ class _Path:
             _variables=variables,
             _error=sequences.shaped(self._errors),
         )
+
+    def _fill(
+        self,
+        states: Tensor,
+        emissions: Sequence[Emission],
+        settings: Settings,
+        variables: tuple[int, ...] | None,
+        search: Search,
+    ) -> None:
+        """The steps after the data, in (rows, steps, nodes) states."""
+        sequences, device = self._sequences, states.device
+        is_past = (
+            torch.arange(sequences.steps, device=device) >= sequences.lengths.to(device)[:, None]
+        )
+        whole = replace(
+            sequences,
+            evidence=_with_states(
+                sequences, states.masked_fill(is_past[..., None], -1), self._exist
+            ),
+            lengths=torch.full_like(sequences.lengths, sequences.steps),
+        )
+        with torch.no_grad():
+            model, evidence, nodes = posed(whole, emissions, not variables)
+            self._parts.append(best := search(model, evidence, settings, variables)[0])
+        if variables:
+            self._states[:, index_on(device, integers(variables))] = best.states
+        else:
+            states[..., index_on(device, nodes)] = best.states.view(*states.shape[:2], -1)
 
 
 def _with_states(sequences: Sequences, states: Tensor, exist: Tensor) -> Tensor:

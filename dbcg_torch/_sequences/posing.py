@@ -59,9 +59,10 @@ def posed(sequences: Sequences, emissions: Sequence[Emission], maximise: bool = 
     is_live = torch.arange(steps, device=device) < sequences.lengths.to(device)[:, None]
     places = np.cumsum(np.isin(np.arange(steps * width) % width, nodes)) - 1
     folded = {emission.node: emission for emission in emissions}
-    tables = [table for table in sequences.tables if table.owners[0] % width not in folded]
+    whole = [table for table in sequences.tables if len(table.owners)]
+    tables = [table for table in whole if table.owners[0] % width not in folded]
     terms: dict[int, Tensor] = {}
-    for table in (table for table in sequences.tables if table.owners[0] % width in folded):
+    for table in (table for table in whole if table.owners[0] % width in folded):
         emission = folded[table.owners[0] % width]._replace(table=table)
         own = emission.terms(
             sequences.evidence[..., emission.node], maximise, is_live if is_padded else None

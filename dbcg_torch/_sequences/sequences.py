@@ -31,7 +31,7 @@ class Sequences:
 
     @classmethod
     def of(cls, model: Model, evidence: Evidence, settings: Settings) -> Self | None:
-        """If the evidence is of a kind that `evidence_over_time` gives.
+        """If the evidence is of a kind that `evidence_over_time` gives, and has some data.
 
         Options that concern one run on the whole model leave it as it is.
         """
@@ -41,11 +41,12 @@ class Sequences:
         ):
             return None
         whole = settings.temperatures, settings.checkpoint, settings.callback, settings.partition
-        if any(each is not None for each in whole) or not step_width(model):
+        if any(each is not None for each in (*whole, settings.start)) or not step_width(model):
             return None
         if isinstance(evidence, Tensor) and is_transformed(evidence):  # its lengths cannot be read
             return None
-        return cls.of_any(model, evidence)
+        sequences = cls.of_any(model, evidence)
+        return sequences if sequences.lengths.any() else None
 
     @classmethod
     def of_any(cls, model: Model, evidence: Evidence) -> Self:
@@ -71,6 +72,11 @@ class Sequences:
     @property
     def steps(self) -> int:
         return self.evidence.shape[1]
+
+    @property
+    def score_dtype(self) -> torch.dtype:
+        dtypes = (table.values.dtype for table in self.tables)
+        return functools.reduce(torch.promote_types, dtypes, torch.float32)
 
     @property
     def is_hard(self) -> bool:

@@ -42,7 +42,7 @@ def smoothed(
         model=model,
         log_z=log_z,
         log_z_standard_error=torch.zeros_like(log_z),
-        _marginals=_Unfolded(model, sequences, emissions, result._marginals._flat),
+        _marginals=_Unfolded(model, sequences, emissions, result._marginals._flat.to(model.dtype)),
         _errors=result._errors.new_zeros(()).expand(
             *sequences.shape, sequences.steps * int(sequences.sizes.sum())
         ),

@@ -189,3 +189,19 @@ def test_an_impossible_sequence_is_named_or_marked():
 def test_bad_data_is_named(rows, lengths, message):
     with pytest.raises(dbcg.InputError, match=message):
         dbcg.evidence_over_time(weather(3), rows, lengths)
+
+
+def test_a_table_that_no_sequence_reaches_has_a_gradient_of_zero():
+    nodes, first = hidden_markov(0)
+    model = dbcg.unroll(nodes, first, 3)
+    log_z = dbcg.log_partition(model, dbcg.evidence_over_time(model, {"X": [1]}))
+    assert not torch.autograd.grad(log_z, nodes[0].table)[0].any()
+
+
+def test_steps_that_are_not_linked_and_a_node_that_is_always_set():
+    model = weather(3).do({f"Rain[{step}]": [0.3, 0.7] for step in range(3)})
+    for seen in ([1, 0], [1, 0, 0]):
+        evidence = dbcg.evidence_over_time(model, {"Coat": seen})
+        expected = dbcg.marginals(model, evidence).over_time("Rain")
+        torch.testing.assert_close(dbcg.filtered(model, evidence).over_time("Rain"), expected)
+        assert dbcg.most_probable(model, evidence).over_time("Rain")[:2].tolist() == [1, 0]
