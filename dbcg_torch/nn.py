@@ -114,15 +114,17 @@ class LogPartition(Stored, torch.nn.Module):
             evidence: As for `marginals`.
             graphs: As for `log_partition`.
             start: States for the chains to begin at, (chains, *batch, variables), as in contrastive
-                divergence. The call then samples, even if it could contract.
+                divergence. The call then samples, even if it could contract, and later calls go on
+                from there.
         """
         settings = self._settings if start is None else self._started(start)
+        if start is None and self._state.started_chains:
+            settings = replace(settings, chains=self._state.started_chains)
         if graphs is None:
             value = self._of_the_whole(model, evidence, settings)
         else:
-            value = self._by_graph(
-                Joined.of(model, evidence, graphs, settings, LayerCall), settings
-            )
+            joined = Joined.of(model, evidence, graphs, settings, LayerCall)
+            value = self._by_graph(joined, settings)
         if self._estimates and self.error and self.error > TOLERANCE and not self._warned:
             self._warned = True
             warn(
@@ -147,14 +149,18 @@ class LogPartition(Stored, torch.nn.Module):
         return self._answer(prepared, call, settings).value
 
     def _by_graph(self, joined: Joined, settings: Settings) -> Tensor:
-        answer = self._answer(
-            joined.prepared, LayerCall(**joined.needs, state=self._state, estimates=False), settings
-        )
+        call = LayerCall(**joined.needs, state=self._state, estimates=self._estimates)
+        answer = self._answer(joined.prepared, call, settings)
         if not answer.saved_chains:
             values = own_values(joined, answer, settings)
         elif self._estimates and (states := self.states) is not None:
             estimate = sampled_values(joined, answer, states, self._state.calls)
-            values, self.error = estimate.log_z, estimate.worst
+            # Only the estimate for the whole has looked for other modes.
+            gap = (estimate.log_z.sum(-1) - answer.value.detach().to(estimate.log_z.device)).abs()
+            values, self.error = (
+                estimate.log_z,
+                max(estimate.worst, float(gap.max()) - (self.error or 0)),
+            )
         else:
             values = joined.mean_scores(answer)
         return joined.with_gradient(values, answer)
@@ -162,7 +168,8 @@ class LogPartition(Stored, torch.nn.Module):
     def _answer(self, prepared: Prepared, call: LayerCall, settings: Settings) -> BeliefsAnswer:
         answer = solve_differentiably(prepared, call, settings)
         if answer.saved_chains:
-            self._state.keep_chains(answer.saved_chains, answer.value.shape)
+            started = self._state.started_chains if settings.start is None else settings.chains
+            self._state.keep_chains(answer.saved_chains, answer.value.shape, started)
         self.method, self.exact, self.error = answer.method, answer.exact, answer.log_z_error_bound
         return answer
 

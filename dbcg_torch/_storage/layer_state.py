@@ -45,18 +45,30 @@ class LayerState:
         return plan
 
     @property
+    def started_chains(self) -> int | None:
+        """How many the user last started, if ever."""
+        count, states = self.chains.get("started"), self.chains.get("shown")
+        is_stored = (
+            type(count) is int and isinstance(states, Tensor) and states.shape[-1:] == (count,)
+        )
+        return count if is_stored else None
+
+    @property
     def shown(self) -> Tensor | None:
         """The chains as users see them, (chains, *batch, variables). Older states lack that."""
         states = self.chains.get("shown")
         is_stored = isinstance(states, Tensor) and states.dim() > 1
         return states.transpose(0, -1).long().contiguous() if is_stored else None  # type: ignore[union-attr]
 
-    def keep_chains(self, pieces: Sequence[SavedChains], batch: Sequence[int]) -> None:
+    def keep_chains(
+        self, pieces: Sequence[SavedChains], batch: Sequence[int], started: int | None
+    ) -> None:
         signatures, states, unary, shown = zip(*pieces, strict=True)
         self.chains = {
             "signature": signatures[0],
             "states": _joined(states, 1),
             "own": _joined(unary, 0),
+            "started": started,
             "shown": _joined(shown, 1).view(len(shown[0]), *batch, -1),  # mostly a view of "states"
         }
         self.calls, self.trusted = self.calls + 1, True

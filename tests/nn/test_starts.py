@@ -60,6 +60,18 @@ def test_skipping_the_estimate_keeps_the_gradient_and_is_quiet(seed):
         )
 
 
+def test_later_calls_go_on_from_the_start(seed):
+    model, layer = (
+        two_modes(field=0),
+        dbcg.nn.LogPartition(method="gibbs", estimate=False, seed=seed),
+    )
+    layer(model, start=torch.ones(10, 10).long())
+    resumed = dbcg.nn.LogPartition(method="gibbs", estimate=False)
+    resumed.load_state_dict(layer.state_dict())
+    resumed(model)
+    assert resumed.states.shape == (10, 10)
+
+
 def test_a_start_sets_a_count(seed):
     count = dbcg.CountFactor(range(12), (torch.arange(13) == 3).log())
     start = randn(seed, 8, 12).argsort(1) < 3
