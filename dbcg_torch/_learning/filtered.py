@@ -1,6 +1,7 @@
 """Each step's marginals from the evidence up to that step."""
 
 import time
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -48,29 +49,13 @@ def filtered(model: Model, evidence: Evidence) -> Result:
             "filtered needs a Bayesian network with the same nodes in every step, as from unroll"
         )
     sequences = Sequences.of_any(model, evidence).in_float64()
-    slices, rows = slices_of(sequences), len(sequences.lengths)
-    message, log_z, parts = (
-        None,
-        torch.zeros((), dtype=torch.float64, device=sequences.evidence.device),
-        [],
-    )
-    for one, steps in slices:
-        is_scanned = rows * one.joint_states**3 <= _SCANNED
-        size = max(1, _PIECE_CELLS // (rows * one.cells)) if is_scanned else 1
-        for first in range(steps.start, steps.stop, size):
-            some = range(first, min(first + size, steps.stop))
-            try:
-                before = _messages(one, some, message)
-                marginals, message, gain = one.answer(some, before)
-            except ImpossibleEvidenceError:
-                raise _impossible(model, evidence, some) from None
-            parts.append(marginals)
-            log_z = log_z + gain
-    flat, log_z = sequences.shaped(torch.cat(parts, 1).flatten(1)), sequences.shaped(log_z)
-    flat, log_z = (
-        flat.to(model.dtype).to(model.device),
-        log_z.to(model._score_dtype).to(model.device),
-    )
+    try:
+        marginals, gains = zip(*_pieces(sequences), strict=True)
+    except ImpossibleEvidenceError:
+        log_partition(model, evidence, distributed=False)  # names the row and its conflict
+        raise ImpossibleEvidenceError("some step's evidence is too unlikely for float64") from None
+    flat = sequences.shaped(torch.cat(marginals, 1).flatten(1)).to(model.dtype).to(model.device)
+    log_z = sequences.shaped(torch.stack(gains).sum(0)).to(model._score_dtype).to(model.device)
     return Result(
         model=model,
         method="exact",
@@ -90,14 +75,20 @@ def filtered(model: Model, evidence: Evidence) -> Result:
     )
 
 
+def _pieces(sequences: Sequences) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each run of steps: their marginals, (rows, steps, states), and their gain in log Z."""
+    rows, message = len(sequences.lengths), None
+    for one, steps in slices_of(sequences):
+        is_scanned = rows * one.joint_states**3 <= _SCANNED
+        size = max(1, _PIECE_CELLS // (rows * one.cells)) if is_scanned else 1
+        for first in range(0, len(steps), size):
+            some = steps[first : first + size]
+            marginals, message, gain = one.answer(some, _messages(one, some, message))
+            yield marginals, gain
+
+
 def _messages(one: Slice, steps: range, first: Tensor | None) -> Tensor | None:
     """What the earlier steps tell each of these, (rows, steps, joint states of the interface)."""
-    if first is None or len(steps) == 1:
-        return first if first is None else first[:, None]
-    return forward_messages(first, one.transfers(steps[:-1]))
-
-
-def _impossible(model: Model, evidence: Evidence, steps: range) -> ImpossibleEvidenceError:
-    """The plain query names the row and its conflict."""
-    log_partition(model, evidence, distributed=False)
-    return ImpossibleEvidenceError(f"by step {steps[-1]} the evidence is too unlikely for float64")
+    if first is None:
+        return None
+    return forward_messages(first, one.transfers(steps[:-1])) if len(steps) > 1 else first[:, None]

@@ -57,13 +57,8 @@ def _apart(joined: Joined) -> Iterator[tuple[Model, LogLikelihood]]:
             if isinstance(factor, Factor) and is_own[factor.scope[0]]:
                 factors.append(Factor(places[[*factor.scope]].tolist(), own))
             elif isinstance(factor, FactorStack) and len(rows := _rows(factor.scopes, is_own)):
-                axis = -factor.scopes.shape[1] - 1
-                factors.append(
-                    FactorStack(
-                        places[factor.scopes[rows]],
-                        own.index_select(axis, index_on(own.device, rows)),
-                    )
-                )
+                some = own.index_select(-factor.scopes.shape[1] - 1, index_on(own.device, rows))
+                factors.append(FactorStack(places[factor.scopes[rows]], some))
         seen = evidence[..., index_on(evidence.device, np.flatnonzero(is_own[owners(sizes)]))]
         model = Model._unchecked([*sizes[is_own].tolist(), 1], factors)
         yield model, LogLikelihood(torch.nn.functional.pad(seen, (0, 1)))
@@ -82,12 +77,8 @@ def sampled_values(
     network, graphs = model._structure.network, joined.graphs[: states.shape[-1]]
     cells, device = int(network.state_starts[-1]), evidence.device
     evidence = evidence[..., :cells].expand(*states.shape[1:-1], -1)
-    shown = answer.beliefs[0][..., :cells].to(device).double()
-    log_q = (
-        shown + _FLOOR * (below_peaks(evidence, network.cardinalities) + MASK).clamp(max=0).exp()
-    ).log()
-    log_q = log_q - expand_runs(
-        reduce_runs(log_q.exp(), network.cardinalities, "sum").log(), network.cardinalities
+    log_q = _log_reference(
+        answer.beliefs[0][..., :cells].to(device), evidence, network.cardinalities
     )
     generator = Randomness.derived(device, answer.problem.seed, calls, 1).generator
     noise = log_q.new_empty(_DRAWS, *log_q.shape).exponential_(generator=generator).log_()
@@ -103,3 +94,9 @@ def sampled_values(
     moments = (torch.var_mean(each, 0, correction=0) for each in (drawn, chained))
     (first, low), (last, high) = moments
     return between_the_ends(low, high, first, last, len(states))
+
+
+def _log_reference(marginals: Tensor, evidence: Tensor, sizes: Array) -> Tensor:
+    """Independent variables, in which each state that the evidence allows has some chance."""
+    weights = marginals + _FLOOR * (below_peaks(evidence, sizes) + MASK).clamp(max=0).exp()
+    return (weights / expand_runs(reduce_runs(weights, sizes, "sum"), sizes)).log()

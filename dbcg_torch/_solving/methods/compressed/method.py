@@ -28,9 +28,9 @@ class CompressedMethod(Method):
 
     @property
     def abilities(self) -> Set[Ability]:
-        abilities: set[Ability] = {"marginals", "gradient steps", "draws", "log Z", "bond"}
-        abilities.add("hidden variables")
-        return abilities if self.has_fallback else abilities | {"only tables"}
+        abilities: set[Ability] = {"marginals", "draws", "log Z", "bond", "hidden variables"}
+        # The layer is not compressed unasked, since its chains make a step many times quicker.
+        return abilities if self.has_fallback else abilities | {"gradient steps", "only tables"}
 
     def ignores(self, kind: type[Question]) -> Set[str]:
         return CHAIN_OPTIONS - {"chains"} if kind.is_endless else CHAIN_OPTIONS
@@ -52,9 +52,7 @@ class CompressedMethod(Method):
             f"up to {plan.directions[0].width:,} sites, with {plan.crossings:,} crossings; "
             f"about {2 * plan.cost(bond).seconds(problem.models):.2g} s at a bond of {bond}"
         )
-        verb = (
-            "compress the contraction" + ", and anneal if that does not settle" * self.has_fallback
-        )
+        verb = "compress" + ", and anneal if that does not settle" * self.has_fallback
         is_likely = not self.has_fallback or is_nearly_planar(found.problem, plan.crossings)
         return Report(
             found.problem, "compressed", verb if is_likely else None, {"compression": line}
@@ -90,11 +88,9 @@ def _sweeps(problem: Problem, crossings: float) -> Sweeps | None:
 
 
 def _left_to_chains(problem: Problem) -> str | None:
-    settings, state = problem.settings, problem.question.state
+    settings = problem.settings
     if settings.checkpoint is not None or settings.callback:
         return "a run of chains is to be kept or shown"
-    if state:
-        return "the layer's chains make a training step many times quicker"
     if problem.network.totals or asked_leaves(problem):
         return "some wide factors have no tables"
     return "it was interrupted" if problem.clock.interrupted else None

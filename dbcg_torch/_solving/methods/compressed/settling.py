@@ -66,19 +66,16 @@ class Settling:
         found, last = None, None
         try:
             for direction, bond in self._turns(first_bond):
-                # log Z alone is a check too, and all there may be time for.
-                if last and direction and not (self._of_beliefs and (found or self._fits(bond))):
-                    other = self._swept(Compressed.log_z, direction, bond, _FORWARDS)
-                    later, attempt = Agreement.of_one(last, torch.cat(other)), last
+                if direction == 0 and (last is None or last.direction == 0):
+                    last = self._attempt(direction, bond)
+                    continue
+                assert last is not None
+                # log Z alone is a check too, and may be all that there is time for.
+                if self._of_beliefs and (found or self._fits(bond)):
+                    later = Agreement.of_two(last, attempt := self._attempt(direction, bond))
                 else:
-                    pieces = self._swept(Compressed.estimate, direction, bond, 1)
-                    attempt = Attempt(
-                        Estimate(*map(torch.cat, zip(*pieces, strict=True))), direction, bond
-                    )
-                    if not last or last.direction == direction:
-                        last = attempt
-                        continue
-                    later = Agreement.of_two(last, attempt)
+                    other = self._swept(Compressed.log_z, direction, bond, _FORWARDS)
+                    later = Agreement.of_one(attempt := last, torch.cat(other))
                 later = later if self._of_beliefs else later.of_log_z()
                 found = found.improved(self._rows, later) if found else later
                 if not (last := self._unsettled(found, attempt)):
@@ -88,6 +85,10 @@ class Settling:
                 raise
         assert found is not None
         return found
+
+    def _attempt(self, direction: int, bond: int) -> Attempt:
+        pieces = self._swept(Compressed.estimate, direction, bond, 1)
+        return Attempt(Estimate(*map(torch.cat, zip(*pieces, strict=True))), direction, bond)
 
     def _turns(self, bond: int) -> Iterator[tuple[int, int]]:
         """Directions and bonds. A corrected log Z needs half the bond of the one that checks it."""
@@ -110,11 +111,8 @@ class Settling:
         self._insists = False
         kept = is_open.nonzero()[:, 0].to(self._rows.device)
         self._rows = self._rows[kept]
-        return (
-            attempt._replace(estimate=Estimate(*(each[kept] for each in estimate)))
-            if len(kept)
-            else None
-        )
+        left = Estimate(*(each[kept] for each in estimate))
+        return attempt._replace(estimate=left) if len(kept) else None
 
     def _fits(self, bond: int, share: float = 1) -> bool:
         """A budget in sweeps must repeat its choices, so it goes by the predictions alone."""
@@ -132,17 +130,13 @@ class Settling:
         """By piece. It takes that `share` of the time for there and back."""
         if not self._insists and not self._fits(bond, share):
             raise Stopped
-        clock, cost, values = (
-            self._problem.clock,
-            self._sweeps.plan.cost(bond),
-            self._values[self._rows],
-        )
+        clock, cost = self._problem.clock, self._sweeps.plan.cost(bond)
+        values = self._values[self._rows]
+        is_small = len(values) * cost.arithmetic < 2 * cost.calls
         run, started = functools.partial(sweep, self._sweeps.directions[direction]), clock.elapsed
         size = self._sweeps.piece_size(self._problem, bond)
         try:
-            with small_calls(
-                values.device, on_one_thread=len(values) * cost.arithmetic < 2 * cost.calls
-            ):
+            with small_calls(values.device, on_one_thread=is_small):
                 pieces = [run(some, bond, self._poll) for some in values.split(size)]
         except Stopped:
             pieces = []
