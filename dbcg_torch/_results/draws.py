@@ -1,5 +1,6 @@
-"""Draws for an exact result, made when they are first asked for."""
+"""Draws for an exact or compressed result, made when they are first asked for."""
 
+import math
 import random
 from typing import NamedTuple
 
@@ -7,12 +8,16 @@ import torch
 from torch import Tensor
 
 from .._arrays import IMPOSSIBLE, LOG_ZERO
+from .._contraction.compressed.contraction import Compressed
+from .._contraction.compressed.draws import accepted
 from .._contraction.engines.engine import Engine
 from .._contraction.exact.contraction import Exact
 from .._contraction.simplifier import Simplifier
 from .._errors import BudgetError
 from .._model.decomposition import Decomposition, Wishes, decompose, possible_states
 from .._model.model import Model
+from .._model.network import Network
+from .._planning.compressed.plan import plan_compressed
 from .._planning.exact.search import Allowance, plan_exact
 from .._planning.simplification.simplify import live_axes, live_states, simplify
 
@@ -25,6 +30,7 @@ class ExactDraws(NamedTuple):
     # (1, cells) each. The evidence, and the tables as they were if the model has no wide factors.
     parts: list[Tensor]
     seed: int
+    bond: int | None = None  # if the contraction was compressed; weights then correct the draws
 
     @classmethod
     def of(cls, decomposition: Decomposition, parts: list[Tensor], seed: int) -> "ExactDraws":
@@ -44,15 +50,25 @@ class ExactDraws(NamedTuple):
         alive = live_states(network, (values[0] > IMPOSSIBLE).numpy())
         plan = simplify(network, alive, live_axes(network, alive, values.numpy()))
         simplifier = Simplifier(structure, plan, engine.device)
-        allowance = Allowance(
-            _SECONDS, _SEARCHING, _MEMORY, 1, False, engine.costs(repeatable=True)
-        )
-        if (found := plan_exact(plan.network, allowance, False, random.Random(0)).plan) is None:
-            raise BudgetError("exact draws from this model take too long here; use dbcg.sample")
         generator = torch.Generator().manual_seed(self.seed)
-        states, _ = Exact(found, engine).draw(simplifier.push(*parts), _CHAINS * _DRAWS, generator)
+        states = self._drawn(plan.network, simplifier.push(*parts), engine, generator)
         states = simplifier.joint_states(states)[: len(self.model.cardinalities), None]
         if leaves := decomposition.leaves:
             leaves = leaves.flattened(torch.Size(), engine.device)
             states = leaves.drawn(states, network.state_starts, generator)
         return states.view(-1, _CHAINS, _DRAWS)
+
+    def _drawn(
+        self, network: Network, values: Tensor, engine: Engine, generator: torch.Generator
+    ) -> Tensor:
+        count = _CHAINS * _DRAWS
+        if self.bond and (plan := plan_compressed(network, math.inf)):
+            compressed = Compressed(plan.directions[0], engine.device)
+            swept = compressed.forwards(values, self.bond, lambda: None)
+            return accepted(compressed, swept, values, count, generator, lambda: False)[0][:, 0]
+        allowance = Allowance(
+            _SECONDS, _SEARCHING, _MEMORY, 1, False, engine.costs(repeatable=True)
+        )
+        if (found := plan_exact(network, allowance, False, random.Random(0)).plan) is None:
+            raise BudgetError("exact draws from this model take too long here; use dbcg.sample")
+        return Exact(found, engine).draw(values, count, generator)[0]

@@ -229,7 +229,8 @@ class Result(Stored, Mapping[Key, Tensor]):
         plain["marginals"] = self._marginals._flat
         plain["variables"] = list(self._marginals._variables)
         if isinstance(self._draws, ExactDraws):
-            plain["draws"] = self._draws.parts[0], self._draws.seed
+            bond = [self._draws.bond] if self._draws.bond else []
+            plain["draws"] = self._draws.parts[0], self._draws.seed, *bond
         if (measured := self._dependence) is not None:
             plain["dependence"] = (
                 torch.from_numpy(measured.pairs),
@@ -241,7 +242,7 @@ class Result(Stored, Mapping[Key, Tensor]):
         model, draws, measured = plain["model"], plain["draws"], plain["dependence"]
         plain["marginals"] = ByVariable(model, plain["marginals"], plain["variables"])
         if isinstance(draws, tuple):
-            plain["draws"] = ExactDraws(model, [draws[0].reshape(1, -1)], draws[1])
+            plain["draws"] = ExactDraws(model, [draws[0].reshape(1, -1)], *draws[1:])
         if measured is not None:
             plain["dependence"] = Dependence(
                 len(model.cardinalities), *(each.cpu().numpy() for each in measured)

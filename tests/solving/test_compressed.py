@@ -1,6 +1,7 @@
 """Compressed contraction, against enumeration and exact contraction."""
 
 import itertools
+import pickle
 
 import pytest
 import torch
@@ -129,6 +130,12 @@ def test_draws_keep_constraints_and_evidence_across_crossings(seed):
     truth = enumerate_model(model)
     draws = dbcg.sample(model, 4000, seed=seed, **COMPRESSED)
     assert_frequencies(truth.frequencies(draws), truth.probabilities, 4000)
+
+
+def test_a_stored_result_has_draws_for_arviz(seed):
+    result = pickle.loads(pickle.dumps(dbcg.marginals(glass(seed, 10), seed=seed, **COMPRESSED)))
+    draws = result.to_arviz()["55"]
+    assert_frequencies([draws.mean()], result[55][1:].numpy(), draws.size)
 
 
 def test_auto_anneals_only_the_models_that_do_not_settle(no_exact, seed):

@@ -2,17 +2,49 @@
 
 import copy
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..._runtime.overheads import without_collection
 from .contraction import Compressed, Swept
 from .frontier import TINY, largest, merged
 from .gates import Gate
 from .sides import Sides
 
+_SPARE, _LEAST_SPARE = 0.05, 16  # proposals beyond those that are wanted
+_MOST_PROPOSALS = 50  # for each draw
 
-def drawn(
+
+def accepted(
+    compressed: Compressed,
+    swept: Swept,
+    log_values: Tensor,
+    count: int,
+    generator: torch.Generator,
+    is_late: Callable[[], bool],
+) -> tuple[Tensor, Tensor]:
+    """States, (variables, models, count), and the models for which enough were accepted.
+
+    This is rejection sampling. The proposals with the largest weights over uniform numbers are
+    kept, and they are exact draws once those ratios all exceed the largest weight.
+    """
+    size = count + int(_SPARE * count) + _LEAST_SPARE
+    states, keys, bound = list[Tensor](), log_values[:, :0], log_values[:, 0] - torch.inf
+    for _ in range(_MOST_PROPOSALS):
+        with without_collection():
+            new, log_weights = _proposed(compressed, swept, log_values, size, generator)
+        noise = torch.empty_like(log_weights).exponential_(generator=generator)
+        keys, best = torch.cat([keys, log_weights + noise], 1).topk(count, 1)
+        states = [torch.cat([*states, new], 2).gather(2, best.expand(len(new), -1, -1))]
+        bound = bound.maximum(log_weights.amax(1))
+        if (enough := (keys[:, -1] >= bound) & (bound > -torch.inf)).all() or is_late():
+            break
+    return states[0], enough
+
+
+def _proposed(
     compressed: Compressed, swept: Swept, log_values: Tensor, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """States, (variables, models, count), and the logs of their importance weights."""

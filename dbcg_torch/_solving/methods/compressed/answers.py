@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...._arrays import IMPOSSIBLE, Array, index_on
 from ...._planning.simplification.simplify import Contradiction
+from ...._results.draws import ExactDraws
 from ...._runtime.randomness import Randomness
 from ...problems.problem import Problem
 from ...problems.questions import Samples
@@ -115,7 +116,9 @@ def _beliefs(problem: Problem, found: Agreement) -> BoundedAnswer:
     is_shown = question.is_gradient or exact or problem.settings.factor_marginals
     wanted = question.wanted if is_shown else (True, *[False] * (len(question.wanted) - 1))
     errors = error.clamp(max=0.5)[:, None].expand(-1, simplifier.network.constant)
+    draws = ExactDraws.of(problem.decomposition, problem.values.parts, problem.seed)
     return BoundedAnswer(
+        draws=draws._replace(bond=int(found.bond[0])) if problem.models == 1 else None,
         problem=problem,
         method=_NAME,
         exact=exact,

@@ -4,15 +4,12 @@ import torch
 from torch import Tensor
 
 from ...._contraction.compressed.contraction import Swept
-from ...._contraction.compressed.draws import drawn
-from ...._runtime.overheads import without_collection
+from ...._contraction.compressed.draws import accepted
 from ...problems.problem import Problem
 from .agreement import Agreement
 from .settling import Sweeps
 
-_SPARE, _LEAST_SPARE = 0.05, 16  # proposals beyond those that are wanted
 _AMPLITUDES = 2**15
-_MOST_PROPOSALS = 50  # for each draw
 
 
 class Proposals:
@@ -38,23 +35,11 @@ class Proposals:
     def _accepted(
         self, values: Tensor, count: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Rejection sampling. The proposals with the largest weights over uniform numbers are kept,
-        and they are exact draws once those ratios all exceed the largest weight.
-        """
         if self._kept is None or self._kept[0] is not values:
             self._kept = None  # frees it first
             self._kept = values, self._compressed.forwards(values, self._bond, self._clock.report)
-        size, proposed = count + int(_SPARE * count) + _LEAST_SPARE, 0
-        states, keys, bound = list[Tensor](), values[:, :0], values[:, 0] - torch.inf
-        while True:
-            with without_collection():
-                new, log_weights = drawn(self._compressed, self._kept[1], values, size, generator)
-            bound, proposed = bound.maximum(log_weights.amax(1)), proposed + 1
-            noise = torch.empty_like(log_weights).exponential_(generator=generator)
-            keys, best = torch.cat([keys, log_weights + noise], 1).topk(count, 1)
-            states = [torch.cat([*states, new], 2).gather(2, best.expand(len(new), -1, -1))]
-            enough = keys[:, -1] >= bound
-            self._clock.report()
-            is_late = proposed >= _MOST_PROPOSALS or self._clock.past(1)
-            if is_late or enough.all():
-                return states[0], enough & (bound > -torch.inf)
+        return accepted(self._compressed, self._kept[1], values, count, generator, self._is_late)
+
+    def _is_late(self) -> bool:
+        self._clock.report()
+        return self._clock.past(1)
