@@ -1,6 +1,6 @@
 """The data of a fit: its rows with their weights, a piece at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from .._runtime.ranks import Ranks
 from .._sequences.sequences import Sequences
 
 _PIECE_BYTES = 6e7  # larger pieces leave the cache, and are no quicker
+_LOOKED_AT = 2**22  # entries of the evidence at a time
 _BYTES_PER_CELL = 32  # its value, its belief, and their copies
 
 
@@ -26,9 +27,8 @@ class Cases:
 
     sequences: Sequences
     weights: Tensor  # (rows,), in float64 on the CPU
-    own: Tensor  # the rows that count and that are this rank's, from the longest
+    pieces: Sequence[Tensor]  # of the rows that count and that are this rank's, from the longest
     labels: Any
-    piece_size: int
 
     @classmethod
     def of(cls, model: Model, data: Evidence, weights: Any, ranks: Ranks, memory: float) -> Self:
@@ -40,14 +40,15 @@ class Cases:
             raise InputError("the data has no row with an observation and a positive weight")
         rows = counted.nonzero()[:, 0]
         rows = rows[sequences.lengths[rows].argsort(descending=True, stable=True)]
-        cells = model._cells + model._structure.network.state_starts[-1] / sequences.steps**0.5
-        size = max(1, int(min(_PIECE_BYTES, memory / 4) / _BYTES_PER_CELL / cells))
-        return cls(
-            sequences, weights, rows[ranks.rank :: ranks.size], row_labels(model, data), size
+        rows = rows[ranks.rank :: ranks.size]
+        cells = model._cells + sequences.lengths[rows] * int(sequences.sizes.sum())
+        numbers = cells.cumsum(0) * _BYTES_PER_CELL // int(min(_PIECE_BYTES, memory / 4) + 1)
+        pieces = (
+            rows.split(numbers.unique_consecutive(return_counts=True)[1].tolist())
+            if len(rows)
+            else ()
         )
-
-    def pieces(self) -> Iterator[Tensor]:
-        yield from filter(len, self.own.split(self.piece_size))
+        return cls(sequences, weights, pieces, row_labels(model, data))
 
     def label(self, row: int) -> Any:
         return label_of(self.labels, row)
@@ -55,7 +56,7 @@ class Cases:
     def hidden_nodes(self) -> list[int]:
         """Those that no row says anything about."""
         sequences, seen = self.sequences, np.zeros(len(self.sequences.sizes), bool)
-        for some in sequences.evidence.split(self.piece_size):
+        for some in sequences.evidence.split(1 + _LOOKED_AT // sequences.evidence[0].numel()):
             flags = (some != -sequences.is_hard).any(0).any(0).cpu().numpy()
             seen |= (
                 flags

@@ -61,7 +61,7 @@ class Expecting:
     def _summed(self, whole: Sequences) -> tuple[float, Error | None]:
         """Over this rank's cases. An error is returned, since all ranks must raise it."""
         total, cases = 0.0, self._cases
-        for rows in cases.pieces():
+        for rows in cases.pieces:
             piece = whole.of_rows(rows, whole.steps)
             try:
                 found = log_partitions(piece, self._settings, self._log_z)
