@@ -4,7 +4,6 @@ import math
 from itertools import chain
 from typing import NamedTuple
 
-import networkx
 import numpy as np
 
 from ..._arrays import Array, Ragged, integers
@@ -41,6 +40,8 @@ def drawn(graph: Around) -> Drawing:
 def _planar_order(graph: Around) -> Around | None:
     if sum(map(len, graph)) > 6 * len(graph):  # Euler's bound
         return None
+    import networkx  # it takes a while, and most calls never come here
+
     edges = networkx.Graph((a, b) for a, others in enumerate(graph) for b in others if a < b)
     edges.add_nodes_from(range(len(graph)))
     is_planar, embedding = networkx.check_planarity(edges)
@@ -51,6 +52,8 @@ def _planar_order(graph: Around) -> Around | None:
 
 def _local_edges(graph: Around) -> Around:
     """Those on a cycle of three or four, and enough others to keep the graph connected."""
+    from networkx.utils import UnionFind
+
     near = [*map(set, graph)]
     short, others = list[tuple[int, int]](), list[tuple[int, int]]()
     for a, neighbours in enumerate(graph):
@@ -58,7 +61,7 @@ def _local_edges(graph: Around) -> Around:
             # A neighbour of both ends, or of one end and a neighbour of the other, closes a cycle.
             closed = any(c in near[b] or len(near[c] & near[b]) > 1 for c in neighbours if c != b)
             (short if closed else others).append((a, b))
-    joined, kept = networkx.utils.UnionFind(), set(short)
+    joined, kept = UnionFind(), set(short)
     for a, b in chain(short, others):
         if joined[a] != joined[b]:
             joined.union(a, b)
