@@ -27,10 +27,8 @@ def chain_samples(
     the same.
     """
     assert state.averages is not None
-    kernel, randomness = (
-        plan.kernels.of(state.partitioning),
-        Randomness.derived(plan.engine.device, plan.seed, count),
-    )
+    kernel = plan.kernels.of(state.partitioning)
+    randomness = Randomness.derived(plan.engine.device, plan.seed, count)
     weights = state.averages.weights(state.groups * plan.sharing.sharers, plan.values)
     weights = weights.repeat_interleave(state.averages.group_chains, 1)
     chains = plan.sharing.everyones(state.states.unflatten(1, (plan.models, -1)).transpose(1, 2))

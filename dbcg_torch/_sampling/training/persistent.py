@@ -99,10 +99,8 @@ class PersistentSampler:
         kernel.load(values)
         is_given = bool(last and last.is_given)
         thorough = int(min(_FIRST_STEPS, _FIRST_SECONDS / self._step_seconds(kernel, len(values))))
-        steps, continues = (
-            max(settling, thorough * first, 1),
-            last and (is_given or not self._is_stale(last)),
-        )
+        steps = max(settling, thorough * first, 1)
+        continues = last and (is_given or not self._is_stale(last))
         if last and continues:
             start, states = last.states, last.states.clone()
             kernel.sweep(states, Sweeps(range(settling)), randomness)
@@ -200,11 +198,8 @@ class PersistentSampler:
         """The marginals that each half of the chains shows, (models, halves, states); the beliefs
         of all together, (models, cells); and the states after the first sweep and the last.
         """
-        kernel, sweeps, halves = (
-            self._kernel,
-            self._sweeps - self._sweeps // 2,
-            1 + (by_halves and not self.chains % 2),
-        )
+        kernel, sweeps = self._kernel, self._sweeps - self._sweeps // 2
+        halves = 2 if by_halves and self.chains % 2 == 0 else 1
         models = len(kernel.log_offset)
         beliefs = kernel.new_beliefs(models * halves)
         kernel.sweep(states, Sweeps(range(1), beliefs), randomness)
